@@ -6,19 +6,19 @@ import sys
 from common import LCXCTL, figure, finish, seconds
 
 from controller.assembly import Bench, Site
-from controller.session import Session
+from controller.control import Control
 
 FRAMES = 500
 
 
 def run(mode: str) -> None:
     bench = Bench(Site.load(None, ["clock=virtual", f"schedule.mode={mode}"]))
-    assert bench.clock.run(Session(bench).run(FRAMES))["missed_dwells"] == 0
+    assert bench.clock.run(Control(bench).run(FRAMES)).missed_dwells == 0
 
 
 for mode in ("dynamic", "static"):
     speed = FRAMES * 4 * 0.5 / seconds(lambda mode=mode: run(mode), 3)
-    figure(f"virtual time over real time, {mode}, 50 slots, 4 users", speed, at_least=100)
+    figure(f"virtual time over real time, {mode}, 50 slots, 4 users", speed, at_least=200)
 help_s = seconds(lambda: subprocess.run([*LCXCTL, "--help"], check=True, capture_output=True))
 figure("lcxctl --help, s", help_s, at_most=0.5)
 figure(

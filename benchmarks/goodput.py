@@ -8,7 +8,7 @@ from common import figure, finish
 from joblib import Parallel, delayed
 
 from controller.errors import InputError
-from controller.reports.figures import new_figure, save
+from controller.reports.figures import new_figure, png
 from tests.support.rigs import Recording
 
 ROOMS, DWELLS_MS, MODES = range(1, 41), (20, 100, 200, 500, 2000), ("auto", "static", "dynamic")
@@ -43,5 +43,5 @@ if len(sys.argv) > 1:
         title="Mean of 40 rooms; 100 ms stroke, 10 ms settling",
     )
     axes.legend(frameon=False)
-    save(picture, Path(sys.argv[1]))
+    Path(sys.argv[1]).write_bytes(png(picture))
 finish()

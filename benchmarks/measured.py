@@ -13,8 +13,8 @@ from joblib import Parallel, delayed
 
 from controller.assembly import Bench, Site
 from controller.cli import invoke
+from controller.control import Control
 from controller.scheduling.actuators import Actuators
-from controller.session import Session
 
 ROOMS = 50
 
@@ -35,7 +35,7 @@ def told_the_truth(site: Site) -> Site:
 def outcome(site: Site) -> tuple[float, float]:
     """The users' mean delivered SNR in dB, and the goodput."""
     bench = Bench(site)
-    summary = bench.clock.run(Session(bench).run(2))
+    summary = bench.clock.run(Control(bench).run(2)).as_record()
     snr = [2 ** (4 * user["delivered_rate"]) - 1 for user in summary["users"]]
     return float(np.mean(10 * np.log10(snr))), summary["goodput"]
 

@@ -9,19 +9,20 @@ import numpy as np
 from common import figure, finish, resident_mb, seconds
 
 from controller.assembly import Bench, Site
-from controller.cli.common import run_until_signalled
-from controller.runtime.events import DwellEnded
+from controller.cli.operating import run_until_signalled
+from controller.control import Control
+from controller.frames.events import DwellEnded
 from controller.scheduling.planner import make_plan
-from controller.session import Session
 from controller.testing import EmulatedRig
 from tests.support.rigs import options, overrides, problem
 
 
-def run(frames: int, **settings: object) -> tuple[Session, dict, list[DwellEnded]]:
+def run(frames: int, **settings: object) -> tuple[Control, dict, list[DwellEnded]]:
     events: list = []
-    session = Session(Bench(Site.load(None, overrides(**settings))), [events.append])
-    summary = run_until_signalled(session.bench.clock, session.run(frames))
-    return session, summary, [event for event in events if isinstance(event, DwellEnded)]
+    control = Control(Bench(Site.load(None, overrides(**settings))))
+    control.events.listeners.append(events.append)
+    summary = run_until_signalled(control.clock, control.run(frames)).as_record()
+    return control, summary, [event for event in events if isinstance(event, DwellEnded)]
 
 
 def punctuality(rig: EmulatedRig) -> None:
@@ -29,12 +30,12 @@ def punctuality(rig: EmulatedRig) -> None:
     emulator = rig.serve(*options(emulator__clock_ppm=500))
     busy = subprocess.Popen([sys.executable, "-c", "while True: pass"])
     try:
-        session, summary, dwells = run(
+        control, summary, dwells = run(
             100, boards__1__port=emulator.endpoint, schedule={"mode": "dynamic", "dwell_ms": 150}
         )
     finally:
         busy.kill()
-    due = np.array([dwell.start_s for dwell in dwells]) + session.loop.epoch + session.setup.skew_s
+    due = np.array([dwell.start_s for dwell in dwells]) + control.events.epoch + control.setup.skew_s
     moved = np.array([move["time_s"] for move in emulator.moves("move")[1:]])
     errors_ms = np.abs(moved[:, None] - due).min(1) * 1e3
     print(f"{len(moved)} moves over a pty beside a busy process, {summary['missed_dwells']} dwells missed")
@@ -55,10 +56,10 @@ def scale(rig: EmulatedRig) -> None:
         ("on 16 ptys", [{"port": port} for port in emulator.endpoints]),
         ("in process", [{}] * 16),
     ):
-        session, summary, _ = run(2, boards=boards, **large)
+        control, summary, _ = run(2, boards=boards, **large)
         print(f"1,000 slots, 32 users, 16 boards {where}: {summary['reason']}")
         figure(f"  dwells missed, of {summary['dwells']}", summary["missed_dwells"], at_most=0)
-        figure("  seconds to the first plan", session.tally.plan.time_s)
+        figure("  seconds to the first plan", control.tally.plan.time_s)
     figure("  peak memory, MB", resident_mb("VmHWM"), at_most=300)
 
 

@@ -4,7 +4,7 @@ import sys
 
 from common import figure, finish, resident_mb
 
-from controller.runtime.events import DwellEnded
+from controller.frames.events import DwellEnded
 from tests.support.rigs import Recording
 
 DWELLS = 100_000
@@ -32,7 +32,7 @@ def audit(event: object) -> None:
         memory.append((resident_mb(), sys.getallocatedblocks()))
 
 
-run.session.loop.listeners.append(audit)
+run.control.events.listeners.append(audit)
 summary = run.run(DWELLS // 4).summary
 print(f"{summary['dwells']} dwells, {summary['missed_dwells']} missed; {sum(audited)} moves audited")
 print(summary["faults"])

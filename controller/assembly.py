@@ -1,6 +1,6 @@
 """Builds a rig from a config. Besides the command line and the studies, only this knows the emulator."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -21,11 +21,11 @@ from controller.files.channels import read_channels
 from controller.hardware.board import Board, Duty
 from controller.hardware.drivers import DRIVERS
 from controller.hardware.gnuradio import GnuRadioReceiver
-from controller.hardware.links import InProcessLink, Link, SerialLink, ZmqLink
+from controller.hardware.links import InProcessLink, Link, ZmqLink
 from controller.hardware.receivers import InProcessReceiver, Receiver
 from controller.hardware.security import as_client
+from controller.hardware.serial_link import SerialLink
 from controller.limits import MAX_SLOTS, MAX_USERS
-from controller.runtime.rig import Rig
 from controller.scheduling.actuators import Actuators
 from simulator.emulator import BoardBuild, Emulator
 from simulator.faults import schedule_faults
@@ -65,6 +65,8 @@ class Site:
     uncalibrated: Actuators
     actuators: Actuators
     """With the calibration, if there is one to use."""
+    path: Path | None
+    """Of the config. None for the built-in one."""
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -122,7 +124,7 @@ class Site:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
         exact = setup.emulated and setup.emulator.ideal
         linear = replace(Actuators.build(layout, setup), error=0 if exact else UNCALIBRATED_ERROR)
-        site = cls(setup, layout, room, gains, linear, linear)
+        site = cls(setup, layout, room, gains, linear, linear, path)
         if not calibration or (exact and not setup.calibration.file):
             return site
         if not setup.calibration.file:
@@ -199,7 +201,7 @@ class Bench:
     def boards(self) -> list[Board]:
         layout = self.site.actuators.layout  # The calibration knows which end is shut.
         safety = self.setup.safety
-        safe = {"shut": layout.shut, "open": layout.open}.get(safety.state)
+        safe = layout.safe(safety.state)
         links: dict[str, Link] = {}
         boards: list[Board] = []
         for spec in layout.boards:
@@ -209,8 +211,14 @@ class Bench:
             boards.append(DRIVERS[spec.driver](spec, link, duty))
         return boards
 
-    def rig(self) -> Rig:
-        return Rig(self.boards, self.site.actuators, self.setup, self.clock)
+    def place_user(self, user: int, channel: Complexes, in_use: Collection[int]) -> None:
+        """Give an emulated room this user's channel. It forgets visitors who are no longer `in_use`."""
+        if self.emulator:
+            residents = len(self.site.channels)
+            self.emulator.channels[user] = channel
+            for other in list(self.emulator.channels):
+                if other > residents and other not in in_use:
+                    del self.emulator.channels[other]
 
     def receivers(self, users: Sequence[int] | None = None) -> dict[int, Receiver]:
         """Receiver n stands at user n. With none in the config, an emulated rig has one at each user."""

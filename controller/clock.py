@@ -2,9 +2,11 @@
 
 import asyncio
 import selectors
+import threading
 import time
 import weakref
 from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -12,6 +14,8 @@ T = TypeVar("T")
 
 class Clock:
     """The wall clock: an event loop on the system's monotonic time."""
+
+    is_virtual = False
 
     def __init__(self) -> None:
         self.loop = self._new_loop()
@@ -28,8 +32,21 @@ class Clock:
         await asyncio.sleep(when - self.now())
 
     async def offload(self, work: Callable[[], T]) -> T:
-        """Do blocking work without holding up the loop."""
-        return await asyncio.to_thread(work)
+        """Do blocking work without holding up the loop.
+
+        Each piece has its own thread, so one that hangs can neither keep another waiting nor delay the exit.
+        """
+        outcome = Future[T]()
+        outcome.set_running_or_notify_cancel()
+
+        def run() -> None:
+            try:
+                outcome.set_result(work())
+            except BaseException as error:  # noqa: BLE001  It is raised again for whoever waits.
+                outcome.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        return await asyncio.wrap_future(outcome)
 
     def stall(self, seconds: float) -> None:
         """Freeze everything on this clock, as an overloaded host would."""
@@ -44,6 +61,8 @@ class Clock:
 class VirtualClock(Clock):
     """Jumps to the next event instead of waiting for it. Computing takes no time."""
 
+    is_virtual = True
+
     def _new_loop(self) -> asyncio.AbstractEventLoop:
         self._selector = _JumpingSelector()
         return _VirtualLoop(self._selector)
@@ -53,6 +72,34 @@ class VirtualClock(Clock):
 
     def stall(self, seconds: float) -> None:
         self._selector.now += seconds
+
+
+class Alarm:
+    """A sleep that can be cut short. It costs far less than an event with a timeout."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._loop = clock.loop
+        self._sleepers: list[asyncio.Future[bool]] = []
+
+    async def sleep_until(self, when: float) -> bool:
+        """Gives True if the alarm rang first."""
+        sleeper = self._loop.create_future()
+        self._sleepers.append(sleeper)
+        timer = self._loop.call_at(when, _wake, sleeper, False)
+        try:
+            return await sleeper
+        finally:
+            timer.cancel()
+            self._sleepers.remove(sleeper)
+
+    def ring(self) -> None:
+        for sleeper in self._sleepers:
+            _wake(sleeper, True)
+
+
+def _wake(sleeper: asyncio.Future[bool], rang: bool) -> None:
+    if not sleeper.done():
+        sleeper.set_result(rang)
 
 
 class _JumpingSelector(selectors.SelectSelector):

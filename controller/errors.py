@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from controller.faults import FaultKind
+
 
 class InputError(ValueError):
     """The caller's mistake: a file, a setting or an argument. Exit code 2."""
@@ -11,10 +13,14 @@ class RigError(RuntimeError):
     """A board, a link or an instrument failed. Exit code 1."""
 
 
-class BoardError(RigError):
-    """Trouble with one board. `kind` is the fault's name in logs and on the radio interface."""
+class StoppedError(RigError):
+    """An emergency stop cut the work short."""
 
-    def __init__(self, kind: str, message: str) -> None:
+
+class BoardError(RigError):
+    """Trouble with one board."""
+
+    def __init__(self, kind: FaultKind, message: str) -> None:
         super().__init__(message)
         self.kind = kind
 

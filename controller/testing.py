@@ -1,4 +1,4 @@
-"""The `lcx_rig` pytest fixture (docs/emulator.md). Installing the package makes it available.
+"""The `lcx_rig` pytest fixture (docs/running.md). Installing the package makes it available.
 
 Pytest loads this module in every project, so it imports nothing heavy until the fixture is used.
 """
@@ -54,13 +54,14 @@ class EmulatedRig:
         Whatever ports and receivers `config` names, emulated ones stand in for them.
         """
         from controller.assembly import Bench, Site
-        from controller.runtime.events import as_record
-        from controller.session import Session
+        from controller.control import Control
+        from controller.frames.events import as_record
 
         site = Site.load(Path(config) if config else None, list((settings or {}).items()), rehearsal=True)
         events: list[dict[str, Any]] = []
-        session = Session(Bench(site), [lambda event: events.append(as_record(event))])
-        return Outcome(session.bench.clock.run(session.run(frames)), events)
+        control = Control(Bench(site))
+        control.events.listeners.append(lambda event: events.append(as_record(event)))
+        return Outcome(control.clock.run(control.run(frames)).as_record(), events)
 
     def serve(self, *arguments: object) -> Served:
         """Start `lcxctl emulate` with these arguments, for as long as the test lasts."""

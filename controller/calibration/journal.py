@@ -9,7 +9,9 @@ from pydantic import FiniteFloat, TypeAdapter, ValidationError
 
 from controller.arrays import Complexes
 from controller.errors import InputError
-from controller.files.jsonl import Appender, read_records
+from controller.files.jsonl import Appender, read_records, require_kind
+
+_KIND, _OPENING = "sweep journal", b'{"format":"lcxctl-sweep"'
 
 
 class Reading(NamedTuple):
@@ -30,7 +32,10 @@ class Journal:
         self.gains: Complexes | None = None
         """From the sounding that comes before a sweep with no phase: each actuator's, then the background."""
         self._header = {"format": "lcxctl-sweep", "version": 1, **header}
-        records = [record for _, record in read_records(path) if record] if path.exists() else []
+        records = []
+        if path.exists():
+            require_kind(path, _KIND, _OPENING)
+            records = [record for _, record in read_records(path) if record]
         if records and records[0] != self._header:
             raise InputError(
                 f"{path} holds an unfinished sweep with other settings; "
@@ -59,7 +64,7 @@ class Journal:
 
     def _append(self, record: dict[str, Any]) -> None:
         try:
-            self._file = self._file or Appender(self.path)
+            self._file = self._file or Appender(self.path, _KIND, _OPENING)
             if not self._begun:
                 self._file.append(self._header)
                 self._begun = True

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from controller.arrays import Complexes, Floats, Ints
 from controller.errors import InputError
-from controller.files.disk import read_text, write_atomically
+from controller.files.disk import read_text
 from controller.limits import MAX_SLOTS
 
 Status = Literal["good", "weak", "stuck", "reversed", "non-monotone", "unverified"]
@@ -120,10 +120,10 @@ class Calibration(_Record):
             for back in reversed(range(sizes[curve.actuator - 1]))
         ]
 
-    def write(self, path: Path) -> None:
+    def as_json(self) -> str:
         head = json.dumps(self.model_dump(exclude={"actuators"}))[:-1]
         curves = ",\n".join(curve.model_dump_json() for curve in self.actuators)
-        write_atomically(path, f'{head}, "actuators": [\n{curves}\n]}}\n')
+        return f'{head}, "actuators": [\n{curves}\n]}}\n'
 
     @classmethod
     def read(cls, path: Path) -> Self:

@@ -8,11 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.cli.common import AsJson, ConfigPath, Device, Overrides, on_rig, run_until_signalled, show
-from controller.errors import InputError, RigError
+from controller.cli.common import AsJson, ConfigPath, Device, Overrides, show
+from controller.errors import InputError, listed
 
 _PLACEHOLDER = "/dev/serial/by-id/CHANGE-ME"
 _WAVES = 3
+_WAVE_PAUSE_S = 0.2
 
 
 def init(
@@ -41,13 +42,13 @@ def init(
 def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """List ports, and check the boards against the config. Nothing moves."""
     from controller.assembly import Bench, Site
+    from controller.cli.operating import run_until_signalled
+    from controller.control import Control
     from controller.hardware.ports import list_ports
-    from controller.runtime import bringup
 
-    bench = Bench(Site.load(config, overrides or (), measuring=True, calibration=False), prefer_virtual=True)
-    found = run_until_signalled(
-        bench.clock, bringup.scan(bench.boards, bench.site.actuators, bench.setup, bench.link)
-    )
+    site = Site.load(config, overrides or (), measuring=True, calibration=False)
+    control = Control(Bench(site, prefer_virtual=True))
+    found = run_until_signalled(control.clock, control.scan())
     show({"ports": list_ports(), **found}, as_json, _describe_scan)
     if any(board["problems"] for board in found["boards"]):
         raise typer.Exit(1)
@@ -83,11 +84,11 @@ def move(
     as_json: AsJson = False,
 ) -> None:
     """Move one shutter and no other. With no target, wave it, to find it."""
-    import asyncio
-
     import numpy as np
 
     from controller.assembly import Bench, Site
+    from controller.cli.operating import exit_if_unsafe, operate
+    from controller.control import Control
 
     site = Site.load(
         config, [*(overrides or ()), "safety.state=hold"], measuring=True, calibration=aperture is not None
@@ -107,24 +108,16 @@ def move(
             f"to feel for an end stop, widen that a little at a time with --set {end}={position}"
         )
     targets = [layout.open[row], layout.shut[row]] * _WAVES if position is None else [position]
-    rig = Bench(site, prefer_virtual=True).rig()
-
-    async def work() -> None:
-        for target in targets:
-            await rig.go(np.where(model.rows == row, target, -1))
-            if row in rig.state.stuck:
-                raise RigError(
-                    f"slot {slot} stopped at {rig.state.stuck[row]}, short of {target}: an end stop, or a jam"
-                )
-            await asyncio.sleep(0.2 * (position is None))
-
-    on_rig(rig, work)
+    pause_s = _WAVE_PAUSE_S if position is None else 0.0
+    control = Control(Bench(site, prefer_virtual=True))
+    operate(control, lambda: control.move_slot(slot, targets, pause_s))
     result = {"slot": slot, "actuator": row + 1, "position": int(targets[-1])}
     show(
         result,
         as_json,
         lambda _: [f"Slot {slot} (actuator {row + 1}) is at {targets[-1]}. `lcxctl safe` undoes it."],
     )
+    exit_if_unsafe(control.unsafe)
 
 
 def safe(
@@ -133,19 +126,26 @@ def safe(
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
-    """Put every shutter in the safe state."""
+    """Put every shutter in the safe state, and stop any controller that is driving them."""
     from controller.assembly import Bench, Site
-    from controller.runtime.bringup import make_safe
+    from controller.cli.operating import run_until_signalled
+    from controller.control import Control
+    from controller.remote.stop_socket import make_safe
 
     try:
         site = Site.load(config, overrides or (), measuring=True)
     except InputError:  # A missing calibration must not stand in the way. A bad config fails again here.
         site = Site.load(config, overrides or (), measuring=True, calibration=False)
-    bench = Bench(site, prefer_virtual=True)
-    boards = run_until_signalled(bench.clock, make_safe(bench.boards, bench.setup, clear))
-    lines = [
-        f"Board {b['board']} on {b['port']}: {'' if b['safe'] else 'NOT SAFE: '}{b['state']}." for b in boards
-    ]
-    show({"boards": boards}, as_json, lambda _: lines)
-    if not all(board["safe"] for board in boards):
+    control = Control(Bench(site))  # On the wall clock, which a running controller answers by.
+    boards = run_until_signalled(control.clock, make_safe(control, clear))
+    show({"boards": [board._asdict() for board in boards]}, as_json, _describe_safety)
+    if not all(board.safe for board in boards):
         raise typer.Exit(1)
+
+
+def _describe_safety(result: dict[str, Any]) -> Iterator[str]:
+    for board in result["boards"]:
+        state = board["state"] if board["safe"] else f"NOT SAFE: {board['state']}"
+        yield f"Board {board['board']} on {board['port']}: {state}."
+    if blind := [board["board"] for board in result["boards"] if board["safe"] and not board["feedback"]]:
+        yield f"{listed('Board', blind)}: with no position feedback, a jammed shutter would not show."

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller.cli.common import AsJson, ChannelsPath, ConfigPath, Overrides, columns, show
+from controller.cli.common import AsJson, ChannelsPath, ConfigPath, Overrides, backup_lines, columns, show
 from controller.errors import InputError, listed
 
 if TYPE_CHECKING:
     from controller.calibration.stored import Calibration
+    from controller.files.outputs import Outputs
 
 app = typer.Typer(help="Measure each shutter's amplitude against its position.")
 
@@ -45,12 +46,17 @@ def sweep(
     """Step each shutter open and shut, and fit its curve. Repeat the command to resume it."""
     from controller.assembly import Site
     from controller.cli.live_sweep import sweep_rig
-    from controller.files.disk import check_writable
+    from controller.cli.operating import exit_if_unsafe
+    from controller.files.outputs import Outputs
 
     site = Site.load(config, overrides or (), channels, measuring=True, calibration=False)
-    check_writable(out)
-    with sweep_rig(site, slots, out) as calibration:
-        _finish(calibration, out, as_json)
+    outputs = Outputs(config)
+    outputs.check(out, _plot_of(out))
+    with sweep_rig(site, slots, out) as swept:
+        accepted = _finish(swept.calibration, swept.actuators, out, outputs, as_json)
+    exit_if_unsafe(swept.unsafe)
+    if not accepted:
+        raise typer.Exit(1)
 
 
 @app.command()
@@ -74,17 +80,20 @@ def fit(
     from controller.calibration.stored import Calibration
     from controller.calibration.tables import read_sweeps
     from controller.calibration.verdicts import judge
+    from controller.files.outputs import Outputs, same_file
 
     site, tied = (
         Site.load(config, overrides or (), measuring=True, calibration=False),
         bool(config or overrides),
     )
-    if out and out.resolve() == table.resolve():
+    if out and same_file(out, table):
         raise InputError(f"--out {out} would overwrite the table; pick another name")
     hz = site.setup.cable.frequency_hz if frequency_hz is None else frequency_hz
     sweeps = read_sweeps(table, hz, units, site.layout if tied else None)
     rig = site.identity.model_copy(update={"frequency_hz": hz}) if tied else None
-    _finish(Calibration(rig=rig, actuators=judge(sweeps)), out, as_json)
+    calibration = Calibration(rig=rig, actuators=judge(sweeps))
+    if not _finish(calibration, [each.actuator for each in sweeps], out, Outputs(config), as_json):
+        raise typer.Exit(1)
 
 
 def inspect(
@@ -115,18 +124,31 @@ def inspect(
     show(result, as_json, lambda _: lines)
 
 
-def _finish(calibration: "Calibration", out: Path | None, as_json: bool) -> None:
-    files = []
+def _plot_of(out: Path) -> Path:
+    return out.with_name(out.name.removesuffix(".json") + ".png")
+
+
+def _finish(
+    calibration: "Calibration", measured: list[int], out: Path | None, outputs: "Outputs", as_json: bool
+) -> bool:
+    """Store and show it. Gives False if it is rejected, and then it has replaced nothing."""
+    rejected = None
     if out:
-        from controller.reports.calibration import plot_calibration
+        from controller.calibration.replacing import objection
+        from controller.files.outputs import rejected_name
+        from controller.reports.calibration import calibration_png
 
-        files = [out, out.with_name(out.name.removesuffix(".json") + ".png")]
-        calibration.write(out)
-        plot_calibration(calibration.actuators, files[1])
-    show({"slots": calibration.slots(), "files": list(map(str, files))}, as_json, _describe)
+        outputs.check(out, _plot_of(out))
+        rejected = objection(calibration, measured, out)
+        target = rejected_name(out) if rejected and out.exists() else out
+        outputs.write(target, calibration.as_json())
+        outputs.write(_plot_of(target), calibration_png(calibration.actuators))
+    result = {"slots": calibration.slots(), "rejected": rejected, **outputs.as_record()}
+    show(result, as_json, lambda _: _describe(result, out))
+    return not rejected
 
 
-def _describe(result: dict[str, Any]) -> Iterator[str]:
+def _describe(result: dict[str, Any], out: Path | None) -> Iterator[str]:
     def text(value: float | None, form: str) -> str:
         return "-" if value is None else format(value, form)
 
@@ -152,7 +174,14 @@ def _describe(result: dict[str, Any]) -> Iterator[str]:
     for status, advice in _ADVICE.items():
         if numbers := [slot["slot"] for slot in result["slots"] if slot["status"] == status]:
             yield f"{listed('Slot', numbers)}: {advice}."
-    if result["files"]:
-        yield f"Wrote {' and '.join(result['files'])}. To use it: --set calibration.file={result['files'][0]}"
-    else:
+    files = result["files"]
+    if not files:
         yield "Nothing was written. Add --out FILE to keep the calibration."
+    elif not result["rejected"]:
+        yield f"Wrote {' and '.join(files)}. To use it: --set calibration.file={files[0]}"
+    else:
+        yield f"This calibration is rejected: {result['rejected']}."
+        if files[0] != str(out):
+            yield f"{out} is unchanged."
+        yield f"Wrote {' and '.join(files)}, for you to look into."
+    yield from backup_lines(result)

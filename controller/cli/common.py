@@ -1,25 +1,19 @@
 """Options that mean the same in every command, and the ways in which commands speak."""
 
+import errno
 import json
 import os
-import signal
 import sys
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 
 from controller.errors import listed
 from controller.limits import MAX_USERS
-
-if TYPE_CHECKING:
-    from controller.clock import Clock
-    from controller.runtime.rig import Rig
-
-T = TypeVar("T")
 
 
 class Device(StrEnum):
@@ -50,12 +44,16 @@ def show(result: dict[str, Any], as_json: bool, describe: Callable[[dict[str, An
     text = json.dumps(result, allow_nan=False) if as_json else "\n".join(describe(result))
     try:
         print(text, flush=True)
-    except BrokenPipeError:  # The reader has seen enough, as `head` does. That is no failure of ours.
+    except OSError as error:
+        # The reader has seen enough, as `head` does, or the terminal has hung up. That is no failure of ours.
+        if error.errno not in (errno.EPIPE, errno.EIO):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr, flush=True)
+    with suppress(OSError):  # Work goes on without its terminal.
+        print(f"warning: {message}", file=sys.stderr, flush=True)
 
 
 def columns(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
@@ -73,6 +71,10 @@ def outage_lines(result: dict[str, Any]) -> list[str]:
     return [f"In outage, under the minimum rate of {result['min_rate']:g}: {users}."] * bool(result["outage"])
 
 
+def backup_lines(result: dict[str, Any]) -> list[str]:
+    return [f"The earlier {path} is kept as {backup}." for path, backup in result["backups"].items()]
+
+
 def sparkline(apertures: Sequence[float], width: int) -> str:
     """Apertures as bars. With more of them than `width`, each bar is the largest of a few."""
     bars = " ▁▂▃▄▅▆▇█" if "utf" in getattr(sys.__stdout__, "encoding", "").lower() else " .:-=+*#@"
@@ -80,52 +82,3 @@ def sparkline(apertures: Sequence[float], width: int) -> str:
     return "".join(
         bars[round(8 * min(max(apertures[i : i + step]), 1))] for i in range(0, len(apertures), step)
     )
-
-
-def run_until_signalled(clock: "Clock", main: Coroutine[Any, Any, T]) -> T:
-    """Run `main`. Ctrl-C, a kill or a hang-up cancels it once; its clean-up is then left to finish."""
-    import asyncio
-
-    sys.setswitchinterval(0.0005)  # So that a planning thread cannot hold up the frame loop for long.
-    task = clock.loop.create_task(main)
-    signalled = False
-
-    def cancel(*_: object) -> None:
-        nonlocal signalled
-        if not signalled and not clock.loop.is_closed():
-            signalled = True
-            clock.loop.call_soon_threadsafe(task.cancel)
-
-    async def wait() -> T:
-        return await task
-
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    # Under nohup a hang-up is ignored, and should stay so.
-    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]
-    before = {number: signal.signal(number, cancel) for number in numbers}
-    try:
-        return clock.run(wait())
-    except asyncio.CancelledError:
-        raise KeyboardInterrupt from None
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
-def on_rig(
-    rig: "Rig", work: Callable[[], Awaitable[T]], *receivers: AbstractAsyncContextManager[object]
-) -> T:
-    """Connect the receivers and then the rig, do `work`, and leave the shutters safe."""
-
-    async def main() -> T:
-        async with AsyncExitStack() as stack:
-            for part in (*receivers, rig):
-                await stack.enter_async_context(part)
-            return await work()
-
-    rig.on_fault = lambda kind, message: warn(f"{kind}: {message}")
-    try:
-        return run_until_signalled(rig.clock, main())
-    finally:
-        for problem in rig.unsafe:
-            warn(f"not made safe: {problem}")

@@ -13,7 +13,6 @@ from controller.cli.common import (
     ConfigPath,
     Device,
     Overrides,
-    run_until_signalled,
     show,
 )
 
@@ -47,6 +46,7 @@ def emulate(
 ) -> None:
     """Serve the emulated rig to other programs, until Ctrl-C."""
     from controller.assembly import Site
+    from controller.cli.operating import run_until_signalled
     from controller.cli.serving import serve
     from controller.clock import Clock
 

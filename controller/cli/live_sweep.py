@@ -5,28 +5,36 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from controller.assembly import Bench, Site
 from controller.calibration.applying import as_measured
 from controller.calibration.journal import Journal
 from controller.calibration.stored import Calibration, Curve
 from controller.calibration.verdicts import judge
-from controller.cli.common import on_rig, run_until_signalled, warn
+from controller.cli.common import warn
+from controller.cli.operating import operate, run_until_signalled
 from controller.cli.progress import progress
 from controller.config.layout import Layout
+from controller.control import Control
 from controller.errors import InputError
-from controller.runtime.bringup import make_safe
-from controller.runtime.sweeping import sweep
 from controller.scheduling.actuators import Actuators
 
 
+class Swept(NamedTuple):
+    calibration: Calibration
+    actuators: list[int]
+    """Those that were measured now."""
+    unsafe: list[str]
+
+
 @contextmanager
-def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Calibration]:
+def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
     """Yields the calibration. Its journal is deleted only once the caller has stored it."""
     actuators, settings = _actuators(slots, site.layout), site.setup.calibration
     kept = _kept(site, out, actuators) if slots and out.exists() else []
     bench = _bench(site, kept)  # What was found to be reversed is parked at its true shut end.
-    receiver, rig = bench.receivers([settings.receiver])[settings.receiver], bench.rig()
+    receiver, control = bench.receivers([settings.receiver])[settings.receiver], Control(bench)
     shut = bench.site.actuators.layout.shut
     header = {"rig": site.identity.model_dump(), "shut": shut.tolist(), "has_phase": receiver.has_phase}
     journal = Journal(
@@ -36,9 +44,7 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Calibration]
         warn(f"resuming from {sum(map(len, journal.readings.values()))} readings in {journal.path}")
     with closing(journal), progress("readings") as report:
         try:
-            sweeps = on_rig(
-                rig, lambda: sweep(rig, receiver, actuators, journal, bench.rng, report), receiver
-            )
+            sweeps = operate(control, lambda: control.sweep(receiver, actuators, journal, report), [receiver])
         except BaseException:
             if any(journal.readings.values()):
                 warn(f"the readings so far are in {journal.path}; repeat the command to carry on")
@@ -48,12 +54,12 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Calibration]
         replace(each, backwards=bool(each.shut != site.layout.shut[each.actuator - 1])) for each in sweeps
     ]
     curves = judge(sweeps, kept, common_baseline=True)
+    unsafe = control.unsafe
     if (as_measured(site.layout, curves).shut != shut).any():  # The safe state left those ones open.
-        bench = _bench(site, curves)
-        for board in run_until_signalled(bench.clock, make_safe(bench.boards, site.setup, clear=False)):
-            if not board["safe"]:
-                warn(f"not made safe: board {board['board']}: {board['state']}")
-    yield Calibration(rig=site.identity, actuators=curves)
+        again = Control(_bench(site, curves))
+        boards = run_until_signalled(again.clock, again.make_safe())
+        unsafe = [f"board {each.board}: {each.state}" for each in boards if not each.safe]
+    yield Swept(Calibration(rig=site.identity, actuators=curves), actuators, unsafe)
     if not any(readings and number not in actuators for number, readings in journal.readings.items()):
         journal.path.unlink(missing_ok=True)
 

@@ -3,20 +3,28 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from controller.background import Background
 
 _LINE_EVERY_S = 5.0
 
 
 @contextmanager
-def progress(noun: str) -> Iterator[Callable[[int, int], None]]:
+def progress(noun: str) -> Iterator[Callable[[int, int], object]]:
     """Yields a function to call with how many are done, and of how many."""
     console = Console(stderr=True)
     if not (sys.stderr.isatty() and console.is_interactive):
-        yield _Lines(noun)
+        say = _Lines(noun)
+        # A pipe that nobody reads must not hold up the measurement.
+        lines = Background[tuple[int, int]](lambda counts: say(*counts))
+        try:
+            yield lambda done, total: lines.put((done, total))
+        finally:
+            lines.finish()
         return
     parts = (BarColumn(), MofNCompleteColumn(), TextColumn(f"{noun}, time left"), TimeRemainingColumn())
     with Progress(*parts, console=console, transient=True, redirect_stdout=False) as bar:
@@ -36,5 +44,8 @@ class _Lines:
         due = now > max(self._last[0], began_at) + _LINE_EVERY_S or done == total
         if due and done > max(began_with, self._last[1]):
             left_s = (now - began_at) / (done - began_with) * (total - done)
-            print(f"{done} of {total} {self._noun}, about {left_s:.0f} s left", file=sys.stderr, flush=True)
+            with suppress(OSError):
+                print(
+                    f"{done} of {total} {self._noun}, about {left_s:.0f} s left", file=sys.stderr, flush=True
+                )
             self._last = (now, done)

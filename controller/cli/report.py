@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.common import AsJson, show, warn
+from controller.cli.common import AsJson, backup_lines, show, warn
 from controller.errors import InputError
 
 if TYPE_CHECKING:
+    from controller.frames.log import Header
     from controller.reports.run_plots import Geometry
-    from controller.runtime.log import Header
 
 
 def report(
@@ -22,28 +22,22 @@ def report(
     as_json: AsJson = False,
 ) -> None:
     """Turn a run log into one self-contained HTML page."""
-    from controller.files.disk import write_atomically
+    from controller.files.outputs import Outputs, same_file
     from controller.reports.history import read_history
     from controller.reports.page import render
 
     history = read_history(log, run)
     out = out or log.with_suffix(".html")
-    if out.resolve() == log.resolve():
+    if same_file(out, log):
         raise InputError(f"--out {out} would overwrite the log; pick another name")
     if history.damaged_lines:
         warn(f"{log}: damaged lines passed over: {history.damaged_lines}")
-    write_atomically(out, render(history, _geometry(history.header)).encode(errors="replace"))
-    result = {
-        "files": [str(out)],
-        "run": history.number,
-        "runs": history.runs,
-        "dwells": history.tally.dwells,
-    }
-    show(
-        result,
-        as_json,
-        lambda _: [f"Wrote {out}: run {history.number} of {history.runs}, {result['dwells']} dwells."],
-    )
+    outputs = Outputs()
+    outputs.write(out, render(history, _geometry(history.header)).encode(errors="replace"))
+    dwells = history.tally.dwells
+    result = {**outputs.as_record(), "run": history.number, "runs": history.runs, "dwells": dwells}
+    wrote = f"Wrote {out}: run {history.number} of {history.runs}, {dwells} dwells."
+    show(result, as_json, lambda _: [wrote, *backup_lines(result)])
 
 
 def _geometry(header: "Header") -> "Geometry | None":

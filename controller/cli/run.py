@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,11 +13,14 @@ from controller.cli.common import (
     Overrides,
     columns,
     outage_lines,
-    run_until_signalled,
     show,
     sparkline,
     warn,
 )
+
+if TYPE_CHECKING:
+    from controller.control import Control
+    from controller.frames.summary import Summary
 
 
 def run(
@@ -34,21 +37,43 @@ def run(
 ) -> None:
     """Drive the shutters frame by frame, then make them safe."""
     from controller.assembly import Bench, Site
+    from controller.cli.operating import exit_deadline, exit_if_unsafe, run_until_signalled, warn_unsafe
     from controller.cli.view import watching
-    from controller.session import Session
+    from controller.control import Control, provenance
+    from controller.files.outputs import refuse_config
 
-    session = Session(Bench(Site.load(config, overrides or (), channels)), log=log)
-    session.on_serving = lambda where: typer.echo(
-        "radio: requests at {requests}, grants at {grants}".format(**where), err=True
-    )
-    for warning in session.warnings:
+    control = Control(Bench(Site.load(config, overrides or (), channels)))
+    if log:
+        refuse_config(log, config)
+    for warning in provenance.warnings(control.bench.site):
         warn(warning)
-    with watching(session, quiet=as_json):
-        summary = run_until_signalled(session.bench.clock, session.run(frames))
-    show(summary, as_json, _describe)
-    if summary["unsafe"]:
-        typer.echo("lcxctl: some shutters were not made safe:\n" + "\n".join(summary["unsafe"]), err=True)
-        raise typer.Exit(1)
+    with exit_deadline() as exit_soon:
+        try:
+            with watching(control, quiet=as_json):
+                summary = run_until_signalled(control.clock, _serve_and_run(control, frames, log))
+                if summary.frames != frames:  # A signal ended it.
+                    exit_soon(1 if summary.unsafe else 0)
+        except BaseException:
+            warn_unsafe(control.unsafe)
+            raise
+        show(summary.as_record(), as_json, _describe)
+        exit_if_unsafe(summary.unsafe)
+
+
+async def _serve_and_run(control: "Control", frames: int | None, log: Path | None) -> "Summary":
+    from contextlib import AsyncExitStack
+
+    from controller.remote.radio import RadioServer
+    from controller.remote.stop_socket import serving_stops
+
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(serving_stops(control, warn))
+        if control.setup.radio.serve:
+            radio = RadioServer(control)
+            await stack.enter_async_context(radio.serving())
+            where = "radio: requests at {requests}, grants at {grants}".format(**radio.endpoints)
+            await control.clock.offload(lambda: typer.echo(where, err=True))
+        return await control.run(frames, log)
 
 
 def _describe(summary: dict[str, Any]) -> Iterator[str]:

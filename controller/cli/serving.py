@@ -1,12 +1,11 @@
 """Puts a site's emulator on real endpoints, for `lcxctl emulate`."""
 
 import asyncio
-import json
 from collections.abc import Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 import zmq
@@ -17,7 +16,9 @@ from controller.assembly import Site
 from controller.clock import Clock
 from controller.config.schema import EMULATED
 from controller.errors import InputError
-from controller.hardware.security import as_server
+from controller.files.jsonl import Appender
+from controller.files.outputs import refuse_config
+from controller.hardware.security import as_server, numeric_loopback
 from simulator.scpi import Instrument, serve_scpi
 from simulator.servers import serve_pty, serve_zmq
 
@@ -50,7 +51,7 @@ async def serve(
         context, secure = stack.enter_context(as_server(sockets, site.setup.zeromq))
         endpoints = []
         for where, wire in zip(listen, emulator.wires.values(), strict=True):
-            address = where.replace("//localhost:", "//127.0.0.1:")
+            address = numeric_loopback(where)
             server = serve_pty(wire) if where == "pty" else serve_zmq(wire, address, context, secure)
             try:
                 endpoints.append(await stack.enter_async_context(server))
@@ -59,10 +60,8 @@ async def serve(
                     f"--listen {where}: {error}; try tcp://127.0.0.1:0 for a free port"
                 ) from None
         if truth:
-            try:
-                file = stack.enter_context(truth.open("a", buffering=1))
-            except OSError as error:
-                raise InputError(f"{truth}: cannot be written ({error.strerror}); pick another") from None
+            refuse_config(truth, site.path)
+            file = stack.enter_context(closing(Appender(truth, "record of moves", b'{"time_s":')))
             for number, device in enumerate(emulator.devices, 1):
                 device.shutters.on_command = partial(_record, file, number)
         receivers = []
@@ -79,7 +78,9 @@ async def serve(
                 await asyncio.sleep(_TICK_S)
 
 
-def _record(file: TextIO, board: int, time_s: float, cause: str, commanded: Floats, resting: Floats) -> None:
+def _record(
+    file: Appender, board: int, time_s: float, cause: str, commanded: Floats, resting: Floats
+) -> None:
     record = {
         "time_s": time_s,
         "board": board,
@@ -87,4 +88,4 @@ def _record(file: TextIO, board: int, time_s: float, cause: str, commanded: Floa
         "commanded": [None if np.isnan(position) else round(position) for position in commanded.tolist()],
         "positions": resting.tolist(),
     }
-    print(json.dumps(record), file=file)
+    file.append(record)

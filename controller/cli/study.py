@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import AsJson, ConfigPath, Overrides, show
+from controller.cli.common import AsJson, ConfigPath, Overrides, backup_lines, show
 from controller.errors import InputError
 
 Name = StrEnum("Name", "power rate width users groups resolution all")
@@ -33,7 +33,8 @@ def study(
 ) -> None:
     """Compare the paper's schemes and ours over random rooms. Repeat the command to resume it."""
     from controller.cli.progress import progress
-    from controller.reports.study import plot_study
+    from controller.files.outputs import Outputs
+    from controller.reports.study import study_png
     from controller.studies import running
     from controller.studies.catalogue import STUDIES
 
@@ -45,12 +46,13 @@ def study(
     except OSError as error:
         raise InputError(f"--out {out}: cannot be made a folder ({error.strerror}); pick another") from None
     spread = partial(running.on_cluster, dask) if dask else partial(running.on_cores, jobs)
-    files = []
+    outputs = Outputs(config)
     for each, setups in chosen.items():
         journal, table, plot = (out / f"{each}{suffix}" for suffix in (".trials.jsonl", ".csv", ".png"))
+        outputs.check(journal, table, plot)
         with progress(f"trials of {each}") as report:
             summary = running.run_study(each, setups, trials, journal, spread, report)
-        running.write_csv(each, summary, table)
-        plot_study(STUDIES[each], summary, plot)
-        files += [str(table), str(plot)]
-    show({"files": files}, as_json, lambda _: (f"Wrote {file}" for file in files))
+        outputs.write(table, running.as_csv(each, summary))
+        outputs.write(plot, study_png(STUDIES[each], summary))
+    result = outputs.as_record()
+    show(result, as_json, lambda _: [*(f"Wrote {file}" for file in result["files"]), *backup_lines(result)])

@@ -95,6 +95,10 @@ class Layout:
     def high(self) -> Ints:
         return np.maximum(self.shut, self.open)
 
+    def safe(self, state: str) -> Ints | None:
+        """The positions for a value of safety.state. None means holding still."""
+        return {"shut": self.shut, "open": self.open}.get(state)
+
 
 def lay_out(config: Config, slots: int) -> Layout:
     sizes = group_sizes(config.actuators.groups, slots)

@@ -6,7 +6,6 @@ import numpy as np
 
 from controller.arrays import Complexes
 from controller.errors import InputError, listed
-from controller.files.disk import write_atomically
 from controller.files.table import read_table
 from controller.limits import MAX_SLOTS, MAX_USERS
 
@@ -34,10 +33,10 @@ def read_channels(path: Path) -> Complexes:
     return channels
 
 
-def write_channels(path: Path, channels: Complexes) -> None:
+def channels_as_csv(channels: Complexes) -> str:
     rows = (
         f"{user},{slot},{gain.real!r},{gain.imag!r}\n"
         for user, gains in enumerate(channels.tolist(), 1)
         for slot, gain in enumerate(gains, 1)
     )
-    write_atomically(path, "user,slot,re,im\n" + "".join(rows))
+    return "user,slot,re,im\n" + "".join(rows)

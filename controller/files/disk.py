@@ -64,6 +64,8 @@ def check_writable(path: Path) -> None:
     """Fail now, before a long measurement, if `path` could not be written after it."""
     if path.is_dir():
         raise InputError(f"{path}: is a folder; give the name of a file")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: is a device or a pipe; give the name of an ordinary file")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(
             f"{path}: the folder {path.parent} is missing or read-only; create it or pick another"
@@ -74,8 +76,6 @@ def write_atomically(path: Path, content: str | bytes, mode: int = 0o666) -> Non
     """Leave either the old file or the whole new one, whatever happens."""
     check_writable(path)
     target = path.resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"{path}: is a device or a pipe; give the name of an ordinary file")
     scratch = target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
         with open(scratch, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:

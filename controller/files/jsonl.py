@@ -2,23 +2,36 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from controller.errors import InputError
 
 _LONGEST_LINE = 2**24
+_ENOUGH_TO_TELL = 4096
 
 
 class Appender:
-    """Hands each record to the system at once, in one write. A torn line never spoils the next one."""
+    """Hands each record to the system at once, in one write. A torn line never spoils the next one.
 
-    def __init__(self, path: Path) -> None:
+    It is the file's only writer until it is closed. `kind` is for messages, as in "run log", and a file of
+    that kind begins with `opening`. Any other file is left alone.
+    """
+
+    def __init__(self, path: Path, kind: str, opening: bytes) -> None:
         self.path = path
+        self._torn = False
         try:
-            self._file = path.open("a+b", buffering=0)
-            self._torn = path.is_file() and self._file.seek(0, os.SEEK_END) > 0 and self._last_byte() != b"\n"
+            with ExitStack() as on_failure:
+                self._file = on_failure.enter_context(path.open("a+b", buffering=0))
+                if path.is_file():
+                    self._lock(kind)
+                    require_kind(path, kind, opening)
+                    self._torn = self._file.seek(0, os.SEEK_END) > 0 and self._last_byte() != b"\n"
+                on_failure.pop_all()
         except OSError as error:
             raise InputError(f"{path}: cannot be written ({error.strerror}); pick another") from None
 
@@ -35,9 +48,35 @@ class Appender:
     def close(self) -> None:
         self._file.close()
 
+    def _lock(self, kind: str) -> None:
+        """The system lifts the lock when the process ends, however it ends."""
+        if sys.platform == "win32":
+            return
+        import fcntl
+
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"{self.path}: another lcxctl is writing this {kind}; let it end, or pick another name"
+            ) from None
+        except OSError:
+            pass  # Some network disks have no locks, and the records matter more.
+
     def _last_byte(self) -> bytes:
         self._file.seek(-1, os.SEEK_END)
         return self._file.read(1)
+
+
+def require_kind(path: Path, kind: str, opening: bytes) -> None:
+    """Refuse a file that does not begin with `opening`, unless it is empty or was torn within that."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(_ENOUGH_TO_TELL).lstrip().replace(b" ", b"")[: len(opening)]
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    if not opening.startswith(start.partition(b"\n")[0]):
+        raise InputError(f"{path} exists and is not a {kind}, so it is left alone; pick another name")
 
 
 def read_records(path: Path) -> Iterator[tuple[int, dict[str, Any] | None]]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.errors import InputError, listed
-from controller.files.disk import write_atomically
 from controller.files.table import Table, read_table
 from controller.limits import MAX_READINGS, MAX_SLOTS, MAX_USERS
 
@@ -46,7 +45,7 @@ def _values(table: Table, feed_dbm: float) -> np.ndarray:
     raise InputError(f"{table.path}: no column holds the readings; add {_VALUES}")
 
 
-def write_readings(path: Path, soundings: dict[int, Sounding]) -> None:
+def readings_as_csv(soundings: dict[int, Sounding]) -> str:
     """If any user's readings are powers, all are written as powers."""
     phased = all(np.iscomplexobj(values) for _, values in soundings.values())
     slots = next(iter(soundings.values()))[0].shape[1]
@@ -57,4 +56,4 @@ def write_readings(path: Path, soundings: dict[int, Sounding]) -> None:
         else:
             columns = [np.abs(values) ** 2 if np.iscomplexobj(values) else values]
         lines += [",".join(map(repr, [user, *row])) for row in np.column_stack([patterns, *columns]).tolist()]
-    write_atomically(path, "\n".join(lines) + "\n")
+    return "\n".join(lines) + "\n"

@@ -1,14 +1,20 @@
-"""What the runtime needs from a board, whatever it speaks."""
+"""What supervision needs from a board, whatever it speaks."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from controller.arrays import Bools, Floats, Ints
 from controller.config.layout import BoardSpec
 from controller.errors import BoardError, listed
+from controller.faults import FaultKind
 from controller.hardware.links import Link
+
+CONNECT_PATIENCE_S = 4.0
+"""Opening its port resets an Arduino, which then takes up to 3 s to start."""
 
 
 class Abilities(NamedTuple):
@@ -38,6 +44,8 @@ class BoardStatus(NamedTuple):
     """Actuators, by index on the board, that will not follow commands, and why."""
     notices: Sequence[str] = ()
     """Warnings about the supply."""
+    stopped: bool = False
+    """Whether it refuses moves until it is resumed."""
 
 
 class Survey(NamedTuple):
@@ -61,7 +69,10 @@ class LinkHealth:
 
 @dataclass(eq=False)
 class Board(ABC):
-    """A driver. Its coroutines raise BoardError, after which the runtime calls `connect` again."""
+    """A driver. It sends what it is told and reports what it hears; its supervisor decides the rest.
+
+    Its coroutines raise BoardError, after which `connect` is called again. A stop may cancel any of them.
+    """
 
     spec: BoardSpec
     link: Link
@@ -78,24 +89,42 @@ class Board(ABC):
     give_up_s = 0.0
     """How long a status is retried before the board counts as lost."""
 
-    def error(self, kind: str, problem: str) -> BoardError:
+    def error(self, kind: FaultKind, problem: str) -> BoardError:
         return BoardError(kind, f"{self.spec}: {problem}")
 
     def silence(self) -> BoardError:
         where = f"address {self.spec.address} at {self.link.baud} baud"
-        return self.error("lost", f"no answer from {where}; check its power and cable, or try `lcxctl scan`")
+        return self.error(
+            FaultKind.LOST, f"no answer from {where}; check its power and cable, or try `lcxctl scan`"
+        )
+
+    def latched(self) -> BoardError:
+        return self.error(
+            FaultKind.STOPPED, "its emergency stop is latched; clear it with `lcxctl safe --clear`"
+        )
 
     def name(self, indexes: Iterable[int]) -> str:
         """For messages: actuators on this board, by their numbers in the rig."""
         return listed("actuator", (self.spec.span.start + index + 1 for index in indexes))
+
+    def tolerance(self, share: float) -> Floats:
+        """By how many counts each shaft may miss, given that as a share of its travel."""
+        return np.maximum(share * (self.duty.high - self.duty.low), 1)
+
+    def within_travel(self, positions: Floats) -> Ints:
+        """The nearest positions that may be commanded. An unknown one gives the lower limit."""
+        return np.clip(np.nan_to_num(positions), self.duty.low, self.duty.high).round().astype(np.int64)
 
     @abstractmethod
     async def survey(self, patience_s: float) -> Survey:
         """Find the board, check it against the config, and measure its timing. It is only read."""
 
     @abstractmethod
-    async def connect(self, patience_s: float) -> None:
-        """Survey, claim and configure the board. Nothing moves."""
+    async def connect(self, patience_s: float, insist: bool = False) -> None:
+        """Survey, claim and configure the board. Nothing moves.
+
+        With `insist`, neither a latched stop nor a missing actuator stands in the way.
+        """
 
     @abstractmethod
     async def move(self, positions: Ints, at: float) -> None:
@@ -106,12 +135,16 @@ class Board(ABC):
         """Also keeps the watchdog fed."""
 
     @abstractmethod
-    async def stop(self) -> None:
-        """Drop pending moves, go to the safe state, and refuse moves until `resume`."""
+    async def stop(self, goals: Ints | None) -> None:
+        """Drop pending moves, set off for `goals` or hold still, and refuse moves until `resume`.
+
+        Only `status` can show that it worked.
+        """
 
     @abstractmethod
-    async def resume(self) -> None: ...
+    async def resume(self) -> None:
+        """Take moves again. It follows `connect`."""
 
     @abstractmethod
-    async def release(self) -> None:
-        """Drop pending moves, go to the safe state, and let another controller have the board."""
+    async def release(self, goals: Ints | None) -> None:
+        """As `stop`, but latch nothing, and let another controller have the board."""

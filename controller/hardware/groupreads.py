@@ -1,5 +1,6 @@
 """Reads registers from many servos at once, on a bus where replies go missing or come late."""
 
+from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 from controller.hardware.links import Link
@@ -32,19 +33,25 @@ class GroupReader:
         return -(-servos // _PER_READ)
 
     async def read(
-        self, registers: Mapping[str, Register], servos: Sequence[int], tries: int
-    ) -> dict[int, Values]:
-        """By ID, for those that answered."""
+        self, registers: Mapping[str, Register], servos: Sequence[int], tries: int, most_silent: int
+    ) -> dict[int, Values] | None:
+        """By ID, for those that answered. None as soon as more than `most_silent` have not."""
         found: dict[int, Values] = {}
+        silent = 0
         for first in range(0, len(servos), _PER_READ):
-            waiting, failures = list(servos[first : first + _PER_READ]), dict[int, int]()
+            waiting, failures = list(servos[first : first + _PER_READ]), Counter[int]()
             while waiting:
-                found |= await self._read_once(registers, waiting, failures.get(waiting[0], 0))
-                if waiting := [servo for servo in waiting if servo not in found]:
-                    # Each servo waits for the one before it, so only the first silent one is to blame.
-                    blamed = waiting.pop(0)
-                    failures[blamed] = failures.get(blamed, 0) + 1
-                    waiting = [blamed, *waiting] if failures[blamed] < tries else waiting
+                found |= await self._read_once(registers, waiting, failures[waiting[0]])
+                waiting = [servo for servo in waiting if servo not in found]
+                if not waiting:
+                    break
+                # Each servo waits for the one before it, so only the first silent one is to blame.
+                failures[waiting[0]] += 1
+                if failures[waiting[0]] == tries:
+                    del waiting[0]
+                    silent += 1
+                    if silent > most_silent:
+                        return None
         return found
 
     async def _read_once(
@@ -66,9 +73,12 @@ class GroupReader:
             return len(found) == len(servos)
 
         request = self._codec.sync_read(start, size, servos)
-        if not complete(await self._ask(request, self.seconds(registers, len(servos)), complete, attempt)):
-            # Replies carry no sequence number. A change of length tells a late one from those that follow.
-            self._padding = (self._padding + 1) % _PADDINGS
+        try:
+            complete(await self._ask(request, self.seconds(registers, len(servos)), complete, attempt))
+        finally:
+            if len(found) < len(servos):
+                # Replies carry no sequence number. A change of length tells a late one from the next.
+                self._padding = (self._padding + 1) % _PADDINGS
         return found
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from controller.arrays import Floats, Ints
 from controller.config.layout import BoardSpec
 from controller.errors import BoardError
+from controller.faults import FaultKind
 from controller.hardware.board import Abilities, BoardStatus, Duty, Survey
 from controller.hardware.links import Link
 from controller.hardware.untimed import TRIES, UntimedBoard
@@ -38,7 +39,7 @@ class Maestro(UntimedBoard):
         self._set_timing(sum(map(len, moves)), status_s, _PULSE_PERIOD_S)
         return Survey(f"Maestro {self.spec.address}", [], [])
 
-    async def connect(self, patience_s: float) -> None:
+    async def connect(self, patience_s: float, insist: bool = False) -> None:
         self._drop_pending()
         await self.survey(patience_s)
         await self._words(self._get_errors, 1)  # Clears what went before.
@@ -50,7 +51,7 @@ class Maestro(UntimedBoard):
 
     def silence(self) -> BoardError:
         return self.error(
-            "lost",
+            FaultKind.LOST,
             f"no answer from device {self.spec.address}; as shipped it ignores USB, so set its serial mode "
             "to USB Dual Port or USB Chained in the Maestro Control Center, and check its number and crc",
         )
@@ -66,9 +67,6 @@ class Maestro(UntimedBoard):
         runs = np.split(span, np.flatnonzero(np.diff(span) > 1) + 1) if len(span) else []
         return [self._codec.set_targets(int(run[0]), known[run].tolist()) for run in runs]
 
-    async def _goals_missed(self) -> Ints:
-        return np.flatnonzero(await self._words(self._get_all, self.spec.count) != self.goals)
-
     async def _poll(self) -> BoardStatus:
         for _ in range(3):  # Replies have no checksum, so a surprise has to repeat before it is believed.
             goals = self.goals
@@ -80,12 +78,16 @@ class Maestro(UntimedBoard):
         if errors:
             names = (Error(errors & 0x1FF).name or "unknown").lower().replace("_", " ").replace("|", ", ")
             cure = "check the wiring, the crc setting, and that it has this many channels"
-            raise self.error("device", f"it reported an error ({names}) and sent its channels home; {cure}")
+            raise self.error(
+                FaultKind.DEVICE, f"it reported an error ({names}) and sent its channels home; {cure}"
+            )
         if len(adrift) and not pulses[adrift].any():
-            raise self.error("restart", "its pulses have stopped, as after a restart; check its supply")
+            raise self.error(
+                FaultKind.RESTART, "its pulses have stopped, as after a restart; check its supply"
+            )
         if len(adrift):
             cure = "check the wiring, and that each channel's Min and Max allow the config's travel"
-            raise self.error("dropped", f"{self.name(adrift)} did not take the last target; {cure}")
+            raise self.error(FaultKind.DROPPED, f"{self.name(adrift)} did not take the last target; {cure}")
         return BoardStatus(np.where(pulses > 0, pulses, np.nan), np.zeros(self.spec.count, bool), {})
 
     async def _words(self, request: bytes, count: int) -> Floats:
@@ -93,9 +95,10 @@ class Maestro(UntimedBoard):
 
         def complete(data: bytes) -> bool:
             # After a timeout, hear the whole wait out: the late reply may yet come ahead of this one.
-            return not self._wary and len(data) >= 2 * count
+            return not wary and len(data) >= 2 * count
 
         for attempt in range(TRIES):
+            wary, self._wary = self._wary, True  # It stays so if this exchange is cancelled.
             data = await self._ask(request, self.link.wire_s(2 * count), complete, attempt)
             self._wary = not data or len(data) % (2 * count) > 0  # Whole late replies may come first.
             if not self._wary:

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
@@ -12,6 +12,7 @@ import numpy as np
 from controller.arrays import Ints
 from controller.config.layout import BoardSpec
 from controller.errors import BoardError
+from controller.faults import FaultKind
 from controller.hardware.board import Abilities, Board, BoardStatus, Duty, Survey
 from controller.hardware.clocksync import ClockSync
 from controller.hardware.links import Link
@@ -59,24 +60,25 @@ class NativeBoard(Board):
         self._sequences = {True: 0, False: 0}  # Commands and queries are numbered apart.
         self._one_command = asyncio.Lock()
         self._queued: deque[float] = deque()
-        self._stopped_by_us = False
+        self._claimed_safe: list[int] | None = None
+        """Where a stop sends the shutters, or None if we hold no claim that we know of."""
         self._latency_s = 0.0
         self._bits = np.uint64(1) << np.arange(spec.count, dtype=np.uint64)
 
     async def survey(self, patience_s: float) -> Survey:
-        self.link.open()
+        await self.link.open()
         # HELLO is repeated through any reset that opening the port sets off, and its boot noise.
         found = self._parse(Description.unpack, await self._request(Kind.HELLO, give_up_s=patience_s))
         missing = list(range(found.actuators if found.queue_depth else 0, self.spec.count))
         if self.duty.low.min() < found.min_position or self.duty.high.max() > found.max_position:
             raise self.error(
-                "mismatch",
+                FaultKind.MISMATCH,
                 f"it takes positions {found.min_position} to {found.max_position}; "
                 "bring min_position and max_position within that",
             )
         if self.description and found.name != self.description.name:
             raise self.error(
-                "mismatch", f"{found.name} answers, not {self.description.name}; check the cables"
+                FaultKind.MISMATCH, f"{found.name} answers, not {self.description.name}; check the cables"
             )
         self.description = found
         self.abilities = Abilities(timed_moves=True, feedback=found.feedback, watchdog=True)
@@ -93,15 +95,13 @@ class NativeBoard(Board):
         what = f"{found.name}, with {found.actuators} outputs"
         return Survey(what, missing, notes, Flag.CLAIMED in flags, Flag.STOPPED in flags)
 
-    async def connect(self, patience_s: float) -> None:
+    async def connect(self, patience_s: float, insist: bool = False) -> None:
         survey = await self.survey(patience_s)
-        if survey.missing:
-            raise self.error(
-                "mismatch", f"it has no output for {self.name(survey.missing)}; correct the config"
-            )
-        if survey.stopped and not self._stopped_by_us:
-            raise self._refusal(Result.STOPPED)
-        await self._claim(min(patience_s, self.duty.watchdog_s + 0.2))
+        if survey.missing and not insist:
+            raise self._lacks_outputs(survey.missing)
+        if survey.stopped and not insist:
+            raise self.latched()
+        await self._claim(self.duty.safe, min(patience_s, self.duty.watchdog_s + 0.2))
 
     async def move(self, positions: Ints, at: float) -> None:
         assert self.description
@@ -112,54 +112,68 @@ class NativeBoard(Board):
         await self._expect_ok(await self._command(Kind.MOVE, move.pack(), deadline=at + self.move_s))
 
     async def status(self) -> BoardStatus:
-        reply = await self._request(Kind.STATUS)
+        reply = await self._request(Kind.STATUS, anonymous=self._claimed_safe is None)
         await self._expect_ok(reply)
         status = self._parse(Status.unpack, reply)
-        if Flag.STOPPED in status.flags and not self._stopped_by_us:
-            raise self._refusal(Result.STOPPED)
         if Flag.OUTPUT_FAULT in status.flags:
-            raise self.error("output", "it cannot reach its servo outputs; check their wiring and power")
+            raise self.error(
+                FaultKind.OUTPUT, "it cannot reach its servo outputs; check their wiring and power"
+            )
+        if self.description and self.description.actuators < self.spec.count:
+            raise self._lacks_outputs(range(self.description.actuators, self.spec.count))
         if len(status.positions) != self.spec.count:
-            raise self.error("mismatch", f"it reports {len(status.positions)} positions; check its firmware")
+            raise self.error(
+                FaultKind.MISMATCH, f"it reports {len(status.positions)} positions; check its firmware"
+            )
         if self._clock.now() > self._probed_at + _PROBE_EVERY_S:
             await self._probe_clock()
         positions = np.array(status.positions, float)
         positions[positions == NO_POSITION] = np.nan
-        return BoardStatus(positions, self._bits & np.uint64(status.moving) > 0, {})
+        moving = self._bits & np.uint64(status.moving) > 0
+        return BoardStatus(positions, moving, {}, stopped=Flag.STOPPED in status.flags)
 
-    async def stop(self) -> None:
-        self._stopped_by_us = True
+    async def stop(self, goals: Ints | None) -> None:
+        # STOP needs no claim, so it goes first. It sends the shutters to the positions of the last claim.
+        await self.link.open()
         await self._expect_ok(await self._request(Kind.STOP))
+        if self._claimed_safe not in (None, self._as_safe(goals)):
+            await self._claim(goals)
+            await self._expect_ok(await self._request(Kind.STOP))
 
     async def resume(self) -> None:
-        await self._as_owner(Kind.RESUME)
-        self._stopped_by_us = False
+        await self._expect_ok(await self._command(Kind.RESUME))
 
-    async def release(self) -> None:
-        await self._as_owner(Kind.RELEASE)
+    async def release(self, goals: Ints | None) -> None:
+        await self.link.open()
+        if self._claimed_safe != self._as_safe(goals):
+            await self._claim(goals)
+        await self._expect_ok(await self._command(Kind.RELEASE))
+        self._claimed_safe = None
 
-    async def _as_owner(self, kind: Kind) -> None:
-        """Send a command, claiming the board first if a restart or the watchdog has ended our claim."""
-        self.link.open()
-        reply = await self._command(kind)
-        if reply.result == Result.NOT_OWNER:
-            await self.survey(_GIVE_UP_S)
-            await self._claim(0)
-            reply = await self._command(kind)
-        await self._expect_ok(reply)
+    def _as_safe(self, goals: Ints | None) -> list[int]:
+        assert self.description
+        safe = [NO_POSITION] * self.spec.count if goals is None else goals.tolist()
+        return safe[: self.description.actuators]
 
-    async def _claim(self, patience_s: float) -> None:
+    def _lacks_outputs(self, indexes: Iterable[int]) -> BoardError:
+        return self.error(
+            FaultKind.MISMATCH, f"it has no output for {self.name(indexes)}; correct the config"
+        )
+
+    async def _claim(self, goals: Ints | None, patience_s: float = 0) -> None:
         """Wait out the claim of a controller that has just died, but not that of a live one."""
         assert self.description
-        safe = [NO_POSITION] * self.spec.count if self.duty.safe is None else self.duty.safe.tolist()
-        safe = safe[: self.description.actuators]
+        safe = self._as_safe(goals)
         claim = Claim(self.description.boot_id, round(self.duty.watchdog_s * 1e3), safe).pack()
+        if self._claimed_safe not in (None, safe):
+            self._claimed_safe = []  # Until the reply comes, the board may hold either list.
         deadline = self._clock.now() + patience_s
         while (reply := await self._command(Kind.CLAIM, claim)).result == Result.BUSY:
             if self._clock.now() >= deadline:
                 break
             await asyncio.sleep(0.1)
         await self._expect_ok(reply)
+        self._claimed_safe = safe
         self._queued.clear()
 
     async def _synchronise(self) -> None:
@@ -201,7 +215,9 @@ class NativeBoard(Board):
         self.health.requests += 1
         while attempt < _TRIES or self._clock.now() < give_up_at:
             if self._clock.now() > deadline:
-                raise self.error("late", "a move was not acknowledged in time; raise schedule.lead_ms")
+                raise self.error(
+                    FaultKind.LATE, "a move was not acknowledged in time; raise schedule.lead_ms"
+                )
             self.health.retries += attempt > 0
             if reply := await self._exchange(packet, attempt):
                 return reply
@@ -219,19 +235,21 @@ class NativeBoard(Board):
         expected_s = self._exchange_s(packet.kind, len(packet.payload))
         async with self.link.lock:
             self.link.drain()
-            sent_s = self._clock.now()
             self.link.write(encoded)
-            deadline = sent_s + expected_s + self._slack_s(attempt)
+            deadline = self._clock.now() + expected_s + self._slack_s(attempt)
             while data := await self.link.read(deadline):
                 for reply in decoder.feed(data):
                     if reply[:4] != wanted or not reply.payload:
                         continue
                     if reply.version != VERSION:
                         versions = f"it speaks protocol version {reply.version}, not {VERSION}"
-                        raise self.error("mismatch", f"{versions}; flash the firmware of this release")
+                        raise self.error(
+                            FaultKind.MISMATCH, f"{versions}; flash the firmware of this release"
+                        )
+                    sent_s, received_s = self.link.sent_at, self.link.received_at
                     if packet.kind == Kind.CLOCK:
-                        self._note_round_trip(self.link.received_at - sent_s, 2 * len(encoded))
-                    return _Reply(reply.payload[0], reply.payload[1:], sent_s, self.link.received_at)
+                        self._note_round_trip(received_s - sent_s, 2 * len(encoded))
+                    return _Reply(reply.payload[0], reply.payload[1:], sent_s, received_s)
                 if self._clock.now() > deadline:
                     break
         if packet.kind == Kind.CLOCK and not self.health.round_trip_s:
@@ -259,7 +277,9 @@ class NativeBoard(Board):
         try:
             return unpack(reply.data)
         except MalformedError as error:
-            raise self.error("mismatch", f"its reply is malformed ({error}); check its firmware") from None
+            raise self.error(
+                FaultKind.MISMATCH, f"its reply is malformed ({error}); check its firmware"
+            ) from None
 
     async def _expect_ok(self, reply: _Reply) -> None:
         if reply.result == Result.NOT_OWNER and self.description:
@@ -271,7 +291,9 @@ class NativeBoard(Board):
             raise self._refusal(reply.result)
 
     def _refusal(self, result: int) -> BoardError:
-        unexpected = ("refused", f"it refused a request with result {result}; see docs/protocol.md")
+        if result == Result.STOPPED:
+            return self.latched()
+        unexpected = (FaultKind.REFUSED, f"it refused a request with result {result}; see docs/protocol.md")
         return self.error(*_REFUSALS.get(result, unexpected))
 
 
@@ -281,10 +303,15 @@ _NOTES = {
     Flag.OUTPUT_FAULT: "it cannot reach its servo outputs",
 }
 _RESTARTED = -1
-_REFUSALS: dict[int, tuple[str, str]] = {
-    _RESTARTED: ("restart", "it restarted; if that recurs, check its supply or set actuators.max_starts"),
-    Result.NOT_OWNER: ("watchdog", "it heard nothing for too long and went safe; check the host's load"),
-    Result.BUSY: ("busy", "another controller is driving it; stop that one first"),
-    Result.LATE: ("late", "a move arrived late and was refused; raise schedule.lead_ms"),
-    Result.STOPPED: ("stopped", "its emergency stop is latched; clear it with `lcxctl safe --clear`"),
+_REFUSALS: dict[int, tuple[FaultKind, str]] = {
+    _RESTARTED: (
+        FaultKind.RESTART,
+        "it restarted; if that recurs, check its supply or set actuators.max_starts",
+    ),
+    Result.NOT_OWNER: (
+        FaultKind.WATCHDOG,
+        "it heard nothing for too long and went safe; check the host's load",
+    ),
+    Result.BUSY: (FaultKind.BUSY, "another controller is driving it; stop that one first"),
+    Result.LATE: (FaultKind.LATE, "a move arrived late and was refused; raise schedule.lead_ms"),
 }

@@ -45,6 +45,11 @@ def is_local(endpoint: str) -> bool:
         return parts[1] == "localhost"
 
 
+def numeric_loopback(endpoint: str) -> str:
+    """ZeroMQ binds to addresses and interfaces, and not to names."""
+    return endpoint.replace("//localhost:", "//127.0.0.1:")
+
+
 def check_exposure(endpoint: str, has_keys: bool, settings: ZeroMqSettings, keys_needed: str) -> None:
     if not (is_local(endpoint) or has_keys or settings.insecure):
         raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 from controller.arrays import Ints
 from controller.config.layout import BoardSpec
 from controller.errors import listed
+from controller.faults import FaultKind
 from controller.hardware.board import Abilities, BoardStatus, Duty, Survey
 from controller.hardware.families import FAMILIES
 from controller.hardware.groupreads import GroupReader, Values
@@ -51,7 +52,7 @@ class ServoBus(UntimedBoard):
 
     async def survey(self, patience_s: float) -> Survey:
         await self._find_any(patience_s)
-        found = await self._read(self._family.settings, self._all, tries=3)
+        found = await self._read(self._family.settings, self._all, tries=3, most_silent=self.spec.count)
         if not found:
             raise self.silence()
         notes = []
@@ -74,13 +75,13 @@ class ServoBus(UntimedBoard):
             f"{len(found)} servos of model {models}", [n for n in self._all if n not in found], notes
         )
 
-    async def connect(self, patience_s: float) -> None:
+    async def connect(self, patience_s: float, insist: bool = False) -> None:
         self._drop_pending()
         missing = (await self.survey(patience_s)).missing
-        if missing and not self._has_connected:
+        if missing and not (self._has_connected or insist):
             ids = listed("ID", (self.spec.address + index for index in missing))
             raise self.error(
-                "mismatch", f"no answer from {self.name(missing)} ({ids}); check their cables and IDs"
+                FaultKind.MISMATCH, f"no answer from {self.name(missing)} ({ids}); check their cables and IDs"
             )
         self._dead = dict.fromkeys(missing, _SILENT)
         await self._clear_errors()
@@ -111,22 +112,18 @@ class ServoBus(UntimedBoard):
         # The goal goes before the torque, so that no old one is chased, and after, in case that resets it.
         return writes + self._sync_write(self._family.health["torque"], idle) + writes * bool(idle)
 
-    async def _goals_missed(self) -> Ints:
-        self._energised.clear()  # Should another try be needed, it switches the torque on again.
-        motion = await self._read(self._family.motion, self._all, tries=2)
-        health = await self._read(self._family.health, list(motion), tries=2)
-        held = {
-            n for n, values in health.items() if values["torque"] == 1 and motion[n]["goal"] == self.goals[n]
-        }
-        self._energised = held
-        return np.array([index for index in self._all if index not in held], int)
+    async def release(self, goals: Ints | None) -> None:
+        if goals is not None:
+            self._energised.clear()  # One that has lost its torque unnoticed must get there too.
+        await super().release(goals)
 
     async def _poll(self) -> BoardStatus:
         goals, family = self.goals, self._family
         motion = await self._read(family.motion, self._alive)
         if not motion:
             raise self.silence()
-        self._dead |= {index: _SILENT for index in self._alive if index not in motion}
+        fell_silent = {index: _SILENT for index in self._alive if index not in motion}
+        self._dead |= fell_silent
         positions, moving = np.full(self.spec.count, np.nan), np.zeros(self.spec.count, bool)
         for index, values in motion.items():
             positions[index], moving[index] = values["position"], values["moving"]
@@ -139,11 +136,13 @@ class ServoBus(UntimedBoard):
         stopped_short = settled and bool(((np.abs(positions - goals) > _NEAR) & ~moving & (goals >= 0)).any())
         alerted = any(values["flags"] & family.alert for values in motion.values())
         notices = []
-        if adrift or stopped_short or alerted or self._clock.now() > self._checked_at + _HEALTH_EVERY_S:
+        suspect = adrift or stopped_short or alerted
+        routine = self._clock.now() > self._checked_at + _HEALTH_EVERY_S
+        if (suspect or routine) and not fell_silent:  # That news must not wait for more reads.
             notices = await self._check_health(motion)
         if adrift:
             raise self.error(
-                "dropped", f"{self.name(adrift)} did not take the last goal; check the bus wiring"
+                FaultKind.DROPPED, f"{self.name(adrift)} did not take the last goal; check the bus wiring"
             )
         return BoardStatus(positions, moving, dict(self._dead), notices)
 
@@ -154,13 +153,15 @@ class ServoBus(UntimedBoard):
         if failing := {index: values["error"] for index, values in health.items() if values["error"]}:
             causes = self._causes(next(iter(failing.values())))
             raise self.error(
-                "servo", f"{self.name(failing)} latched a hardware error ({causes}); clearing it"
+                FaultKind.SERVO, f"{self.name(failing)} latched a hardware error ({causes}); clearing it"
             )
         if limp := [
             index for index, values in health.items() if values["torque"] != 1 and index in energised
         ]:
             cure = "if that recurs, check the supply or set actuators.max_starts"
-            raise self.error("restart", f"{self.name(limp)} lost torque, as after a brown-out; {cure}")
+            raise self.error(
+                FaultKind.RESTART, f"{self.name(limp)} lost torque, as after a brown-out; {cure}"
+            )
 
         # One servo in turn gives the supply voltage, or shows that it has come back.
         self._turn = (self._turn + 1) % self.spec.count
@@ -168,7 +169,9 @@ class ServoBus(UntimedBoard):
         asked = silent[self._turn % len(silent)] if silent and self._turn % 2 else self._turn
         reading = (await self._read(family.supply, [asked], tries=1)).get(asked)
         if reading and asked in silent:
-            raise self.error("restart", f"{self.name([asked])} is answering again, and will be set up")
+            raise self.error(
+                FaultKind.RESTART, f"{self.name([asked])} is answering again, and will be set up"
+            )
         if not reading:
             return []
         volts = reading["voltage"] / 10
@@ -231,14 +234,16 @@ class ServoBus(UntimedBoard):
             "with the maker's tool, since lcxctl does not write that to its EEPROM",
         )
         if values.get("big_endian"):
-            raise self.error("mismatch", f"{name} is an SCS servo; only the STS family is supported")
+            raise self.error(FaultKind.MISMATCH, f"{name} is an SCS servo; only the STS family is supported")
         if values["mode"] != self._family.position_mode:
             raise self.error(
-                "mismatch", f"{name} is in operating mode {values['mode']}; set position mode {cure}"
+                FaultKind.MISMATCH, f"{name} is in operating mode {values['mode']}; set position mode {cure}"
             )
         if not values["low"] <= self.duty.low[index] < self.duty.high[index] <= values["high"]:
             limits = f"{name} is limited to positions {values['low']} to {values['high']}"
-            raise self.error("mismatch", f"{limits}; narrow the config's travel, or widen the limits {cure}")
+            raise self.error(
+                FaultKind.MISMATCH, f"{limits}; narrow the config's travel, or widen the limits {cure}"
+            )
 
     def _causes(self, bits: int) -> str:
         return (
@@ -246,9 +251,17 @@ class ServoBus(UntimedBoard):
         )
 
     async def _read(
-        self, registers: Mapping[str, Register], indexes: Iterable[int], tries: int = TRIES
+        self,
+        registers: Mapping[str, Register],
+        indexes: Iterable[int],
+        tries: int = TRIES,
+        most_silent: int = 1,
     ) -> dict[int, Values]:
-        found = await self._reader.read(registers, [self.spec.address + index for index in indexes], tries)
+        """One silent servo may have failed. Two mean the bus, and waiting for fifty would take too long."""
+        servos = [self.spec.address + index for index in indexes]
+        found = await self._reader.read(registers, servos, tries, most_silent)
+        if found is None:
+            raise self.silence()
         return {servo - self.spec.address: values for servo, values in sorted(found.items())}
 
     def _sync_write(

@@ -15,6 +15,7 @@ import numpy as np
 from controller.arrays import Ints
 from controller.config.layout import BoardSpec
 from controller.errors import BoardError
+from controller.faults import FaultKind
 from controller.hardware.board import Board, BoardStatus, Duty
 from controller.hardware.links import Link
 
@@ -45,17 +46,13 @@ class UntimedBoard(Board):
     async def _poll(self) -> BoardStatus:
         """Read the device, and raise if it does not hold `goals` or has been reset."""
 
-    @abstractmethod
-    async def _goals_missed(self) -> Ints:
-        """The indexes of actuators that cannot be seen to hold their goals."""
-
     async def move(self, positions: Ints, at: float) -> None:
         self._raise_failure()
         if self._stopped:
-            raise self.error("stopped", "it has been stopped; resume it first")
+            raise self.error(FaultKind.STOPPED, "it has been stopped; resume it first")
         # Some servos clamp a goal silently and others ignore it, so the limits are kept here.
         if ((positions >= 0) & ((positions < self.duty.low) | (positions > self.duty.high))).any():
-            raise self.error("refused", "a position is outside min_position to max_position")
+            raise self.error(FaultKind.REFUSED, "a position is outside min_position to max_position")
         self._pending.append((at, positions))
         self.link.reserved.append(at)
         if not self._writer or self._writer.done():
@@ -63,32 +60,23 @@ class UntimedBoard(Board):
 
     async def status(self) -> BoardStatus:
         self._raise_failure()
-        return await self._poll()
+        return (await self._poll())._replace(stopped=self._stopped)
 
-    async def stop(self) -> None:
+    async def stop(self, goals: Ints | None) -> None:
         self._stopped = True
-        await self._go_safe()
+        await self.release(goals)
 
     async def resume(self) -> None:
         self._stopped = False
 
-    async def release(self) -> None:
-        self.link.open()
-        await self._go_safe()
-
-    async def _go_safe(self) -> None:
-        """Every actuator is sent its safe position, whether or not it has been answering."""
+    async def release(self, goals: Ints | None) -> None:
+        """Every actuator is sent its goal, whether or not it has been answering."""
         self._drop_pending()
-        if self.duty.safe is None:
-            return
-        for _ in range(3):
+        await self.link.open()
+        if goals is not None:
             async with self.link.lock:
-                self._write_goals(self.duty.safe)
-            if not len(missed := await self._goals_missed()):
-                return
-        raise self.error(
-            "lost", f"{self.name(missed)} did not confirm the safe position; check power and cables"
-        )
+                await self._clock.sleep_until(self.link.busy_until)
+                self._write_goals(goals)
 
     def _drop_pending(self) -> None:
         for at, _ in self._pending:
@@ -112,7 +100,7 @@ class UntimedBoard(Board):
                 self.link.reserved.remove(self._pending.popleft()[0])
                 try:
                     if self._clock.now() > at + _JITTER_S:
-                        raise self.error("late", "the host missed the time of a move; check its load")
+                        raise self.error(FaultKind.LATE, "the host missed the time of a move; check its load")
                     self._write_goals(positions)
                 except BoardError as error:
                     self._drop_pending()
@@ -137,7 +125,7 @@ class UntimedBoard(Board):
         def complete(data: bytes) -> bool:
             return not probe.startswith(data) and answered(data.removeprefix(probe))
 
-        self.link.open()
+        await self.link.open()
         give_up_at, trips, attempts = self._clock.now() + patience_s, list[float](), 0
         while len(trips) < 3 and (attempts < TRIES or self._clock.now() < give_up_at):
             attempts += 1
@@ -145,9 +133,12 @@ class UntimedBoard(Board):
             async with self._line(self.health.round_trip_s + _SLACK_S) as due:
                 await self._quiet(due)
                 echoed, self.link.echoes, sent_s = self.link.echoes, False, self._clock.now()
-                self.link.write(probe)
-                data = await self._gather(min(sent_s + wait_s, due), complete)
-                self.link.echoes = data.startswith(probe) if data else echoed
+                data = b""
+                try:
+                    self.link.write(probe)
+                    data = await self._gather(min(sent_s + wait_s, due), complete)
+                finally:
+                    self.link.echoes = data.startswith(probe) if data else echoed
             if complete(data):
                 trips.append(self.link.received_at - sent_s)
                 wire_s = self.link.wire_s(len(probe) + len(data.removeprefix(probe)))
@@ -165,7 +156,13 @@ class UntimedBoard(Board):
             self.link.drain()
             self.link.write(request)
             allowed_s = expected_s + max(_SLACK_S, self._latency_s) * 2**attempt
-            data = await self._gather(min(self._clock.now() + allowed_s, due), complete)
+            sent_s = self._clock.now()
+            try:
+                data = await self._gather(min(sent_s + allowed_s, due), complete)
+            except asyncio.CancelledError:
+                # The reply is still to come, and on a shared wire it would garble whatever is sent next.
+                self.link.busy_until = max(self.link.busy_until, sent_s + expected_s + _SLACK_S)
+                raise
             if not complete(data):
                 await self._quiet(due)
             return data

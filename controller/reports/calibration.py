@@ -1,14 +1,13 @@
 """The picture that goes with a calibration file."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from controller.calibration.stored import Curve
 from controller.errors import listed
-from controller.reports.figures import new_figure, save
+from controller.reports.figures import new_figure, png
 
 _COLOURS = {
     "good": "tab:blue",
@@ -20,7 +19,7 @@ _COLOURS = {
 }
 
 
-def plot_calibration(curves: Sequence[Curve], path: Path) -> None:
+def calibration_png(curves: Sequence[Curve]) -> bytes:
     figure, (amplitude, phase, errors, backlash) = new_figure(2, 2, 10, 7)
     for status, colour in _COLOURS.items():
         chosen = [curve for curve in curves if curve.status == status]
@@ -58,4 +57,4 @@ def plot_calibration(curves: Sequence[Curve], path: Path) -> None:
     backlash.set(xlabel="actuator", ylabel="counts", title="Backlash", ylim=(0, None))
     for axes in (errors, backlash):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    save(figure, path)
+    return png(figure)

@@ -1,12 +1,9 @@
 """What every plot shares. Figures are drawn without pyplot, so no display is needed."""
 
 import io
-from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-
-from controller.files.disk import write_atomically
 
 
 def new_figure(
@@ -26,7 +23,3 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()
-
-
-def save(figure: Figure, path: Path) -> None:
-    write_atomically(path, png(figure))

@@ -9,10 +9,10 @@ from pydantic import TypeAdapter, ValidationError
 
 from controller.errors import InputError
 from controller.files.jsonl import read_records
+from controller.frames.events import DwellEnded, Event, Fault, PlanAdopted
+from controller.frames.log import Header
+from controller.frames.tally import Tally
 from controller.limits import MAX_SLOTS, MAX_USERS
-from controller.runtime.events import DwellEnded, Event, Fault, PlanAdopted
-from controller.runtime.log import Header
-from controller.runtime.tally import Tally
 
 _MOST_BINS = 600
 _FAULTS_AT_EACH_END = 100

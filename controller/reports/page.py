@@ -39,7 +39,7 @@ def render(history: History, room: run_plots.Geometry | None) -> str:
 
 
 def _summary(history: History) -> Iterator[str]:
-    header, summary = history.header, history.tally.summary()
+    header, summary = history.header, history.tally.totals()
     basis = "delivered in the emulator" if header.goodput_source == "emulator" else "estimated, not measured"
     when = f"started {header.started}" if header.started else "on the virtual clock"
     yield f"<title>lcxctl: {escape(header.name)}</title>\n<h1>{escape(header.name)}</h1>"
@@ -53,22 +53,21 @@ def _summary(history: History) -> Iterator[str]:
     if history.damaged_lines:
         yield _text(f"Damaged lines passed over: {history.damaged_lines}.")
     tiles = {
-        f"bit/s/Hz of goodput, {basis}": f"{summary['goodput']:.2f}",
-        "bit/s/Hz planned, after guards": f"{summary['planned_goodput']:.2f}",
-        f"dwells missed, of {summary['dwells']:,}": f"{summary['missed_dwells']:,}",
-        "faults and notices": f"{sum(summary['faults'].values()):,}",
+        f"bit/s/Hz of goodput, {basis}": f"{summary.goodput:.2f}",
+        "bit/s/Hz planned, after guards": f"{summary.planned_goodput:.2f}",
+        f"dwells missed, of {summary.dwells:,}": f"{summary.missed_dwells:,}",
+        "faults and notices": f"{sum(summary.faults.values()):,}",
     }
     yield (
         '<div class="tiles">'
         + "".join(f"<div><b>{value}</b>{name}</div>" for name, value in tiles.items())
         + "</div>"
     )
-    if summary["outage"]:
-        yield _text(
-            f"Under the minimum rate of {header.min_rate:g}: {listed('user', summary['outage'], 64)}."
-        )
+    if summary.outage:
+        yield _text(f"Under the minimum rate of {header.min_rate:g}: {listed('user', summary.outage, 64)}.")
     rows = [
-        [user.pop("user"), *(f"{value:.3f}" for value in user.values())] for user in summary["users"][:200]
+        [each.user, *(f"{value:.3f}" for value in (each.planned_rate, each.delivered_rate, each.goodput))]
+        for each in summary.users
     ]
     yield _table(["user", "planned rate", "delivered rate", "goodput"], rows)
 

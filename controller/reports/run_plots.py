@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import uniform_filter
 
 from controller.arrays import Complexes, Floats
+from controller.frames.events import PlanAdopted
 from controller.reports.figures import new_figure
 from controller.reports.history import History
-from controller.runtime.events import PlanAdopted
 
 _MOST_MAPS = 6
 _MOST_LINES = 10

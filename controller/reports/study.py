@@ -1,10 +1,8 @@
 """The picture that goes with a study's table."""
 
-from pathlib import Path
-
 import numpy as np
 
-from controller.reports.figures import new_figure, save
+from controller.reports.figures import new_figure, png
 from controller.studies.catalogue import Study
 from controller.studies.running import Summary
 
@@ -18,7 +16,7 @@ _COLOURS = {
 }
 
 
-def plot_study(study: Study, summary: Summary, path: Path) -> None:
+def study_png(study: Study, summary: Summary) -> bytes:
     """Colour tells the scheme; our method is solid, and what it is set against is dashed."""
     figure, axes = new_figure(1, 2, 11, 4.3)
     for scheme, means, widths in zip(
@@ -42,4 +40,4 @@ def plot_study(study: Study, summary: Summary, path: Path) -> None:
         each.minorticks_off()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.suptitle(f"Means of {summary.trials} rooms, with 95% confidence intervals", fontsize="medium")
-    save(figure, path)
+    return png(figure)

@@ -102,6 +102,10 @@ class Actuators:
     def travel_s(self, counts: Floats | Ints) -> Floats:
         return np.abs(counts) / self.travel * self.stroke_s
 
+    def longest_move_s(self, span: slice = slice(None)) -> float:
+        """For the slowest of these actuators to make a whole stroke and settle."""
+        return float(self.stroke_s[span].max()) + self.settle_s
+
     def start_delays_s(self, travel_s: Floats) -> Floats:
         """When each actuator sets off, so that at most `max_starts` do together. The longest go first."""
         if self.max_starts is None:

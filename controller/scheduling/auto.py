@@ -10,7 +10,7 @@ from controller.scheduling.plan import Figures, Plan
 from controller.scheduling.problem import Problem
 from controller.scheduling.quantize import quantize
 from controller.scheduling.travel import Climb, Climber
-from controller.solvers.metrics import rates
+from controller.solvers.metrics import goodputs, rates
 
 _WORK = 60_000
 """Apertures optimised at once. Large rigs try fewer tours."""
@@ -52,11 +52,10 @@ def _worth(problem: Problem, orders: Ints, levels: Ints) -> tuple[Floats, Ints]:
     guards_s, norms, powers = Figures.of(problem, orders, levels)
     users, least = len(problem.users), problem.schedule.min_rate
     user_rates = rates(powers / (norms + problem.stray_norm + 1e-300), users)
-    earned = user_rates * (1 - guards_s / problem.dwell_s) * (user_rates >= least)
+    earned = goodputs(user_rates, least, 1 - guards_s / problem.dwell_s)
     fits = problem.fits(guards_s.max(-1)) & (norms >= problem.min_norm * (1 - 1e-12)).all(-1)
-    return np.where(fits, earned.sum(-1), -1), (user_rates >= least).sum(-1) * users + (earned >= least).sum(
-        -1
-    )
+    served = (user_rates >= least).sum(-1) * users + (earned >= least).sum(-1)
+    return np.where(fits, earned.sum(-1), -1), served
 
 
 def _search(problem: Problem, static: Ints, dynamic: Ints) -> list[tuple[Ints, Ints]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.scheduling.problem import Problem
-from controller.solvers.metrics import rates
+from controller.solvers.metrics import goodputs, rates
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,8 @@ class Plan:
         dwells = [
             Dwell(problem.users[order[n]], n * problem.dwell_s, *rest) for n, rest in enumerate(columns)
         ]
-        usable = np.maximum(1 - guards_s / problem.dwell_s, 0) * (user_rates >= problem.schedule.min_rate)
-        return cls(dwells, float(usable @ user_rates), _moved(positions).sum(0) / actuators.travel, reason)
+        goodput = goodputs(user_rates, problem.schedule.min_rate, 1 - guards_s / problem.dwell_s).sum()
+        return cls(dwells, float(goodput), _moved(positions).sum(0) / actuators.travel, reason)
 
     @property
     def longest_guard_s(self) -> float:

@@ -30,9 +30,17 @@ def needed_snr(min_rate: float, users: int) -> float:
     return math.expm1(min(min_rate * users * math.log(2), 700))
 
 
+def goodputs(user_rates: Floats | float, min_rate: float, usable_share: Floats | float = 1.0) -> Floats:
+    """What each rate is worth, given the share of its dwell in which the radio can send.
+
+    A user under the minimum rate is in outage, and earns nothing.
+    """
+    return np.where(user_rates >= min_rate, user_rates * np.maximum(usable_share, 0), 0.0)
+
+
 def sum_rate(user_rates: Floats, min_rate: float) -> float:
     """The total over the users who are not in outage."""
-    return float(user_rates[user_rates >= min_rate].sum())
+    return float(goodputs(user_rates, min_rate).sum())
 
 
 def merit(snr: Floats, floor: float) -> Floats:

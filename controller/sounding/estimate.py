@@ -1,6 +1,7 @@
 """A channel from readings of the receiver under known aperture patterns."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +29,16 @@ class Estimate:
     """Reasons to doubt the estimate, such as too few readings."""
 
 
+class Trust(IntEnum):
+    """How an estimate fared in its own checks."""
+
+    NONE = 0
+    """It fails to predict the readings that were left out of the fit."""
+    DOUBTFUL = 1
+    """The readings allow other channels too."""
+    SOUND = 2
+
+
 def estimate_channel(patterns: ArrayLike, readings: ArrayLike) -> Estimate:
     """Fit one complex gain per slot, and a background term.
 
@@ -35,6 +46,10 @@ def estimate_channel(patterns: ArrayLike, readings: ArrayLike) -> Estimate:
     amplitudes or, if their type is real, linear powers. Slots that always move together share their
     sum equally. Bad arguments raise ValueError; too few readings give an estimate with a note.
     """
+    return estimate_and_check(patterns, readings)[0]
+
+
+def estimate_and_check(patterns: ArrayLike, readings: ArrayLike) -> tuple[Estimate, Trust]:
     patterns, readings = _averaged(*_checked(patterns, readings))
     # Columns stay in slot order, since neighbouring slots tend to be about as strong as each other.
     leaders, group, sizes = _alike(patterns, axis=1)
@@ -69,9 +84,11 @@ def estimate_channel(patterns: ArrayLike, readings: ArrayLike) -> Estimate:
         notes.append("these powers do not settle the channel; use random patterns, and check the receiver")
     if not sees_background:
         notes.append("leakage cannot be told from the slots' gains; add a reading with every slot shut")
+    trust = Trust.DOUBTFUL if rank < len(leaders) or doubt > _MOST_DOUBT else Trust.SOUND
     if residual_db is not None and residual_db > POOR_FIT_DB:
+        trust = Trust.NONE
         notes.append(f"held-out readings fit poorly ({residual_db:.1f} dB); take more, or average longer")
-    return Estimate((gains[:-1] / sizes)[group], complex(gains[-1]), residual_db, tuple(notes))
+    return Estimate((gains[:-1] / sizes)[group], complex(gains[-1]), residual_db, tuple(notes)), trust
 
 
 def _alike(patterns: Floats, axis: int) -> tuple[Ints, Ints, Ints]:

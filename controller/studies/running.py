@@ -18,7 +18,6 @@ from controller.arrays import Floats
 from controller.assembly import Setup
 from controller.config.loading import Override, load
 from controller.errors import InputError, RigError
-from controller.files.disk import write_atomically
 from controller.files.jsonl import Appender, read_records
 from controller.studies.catalogue import STUDIES, run_trial
 
@@ -61,7 +60,7 @@ def run_study(
     trials: int,
     journal: Path,
     spread: Callable[[str, list[Setup], list[int]], Trials],
-    progress: Callable[[int, int], None],
+    progress: Callable[[int, int], object],
 ) -> Summary:
     """Trials that `journal` already holds for these settings are not run again."""
     # Defaults are left out, so that a key added by a later release does not orphan a journal.
@@ -72,7 +71,7 @@ def run_study(
     done = {trial.trial: trial.results for trial in _kept(journal, len(setups)) if trial.settings == settings}
     missing = [trial for trial in range(trials) if trial not in done]
     progress(trials - len(missing), trials)
-    with closing(Appender(journal)) as file:
+    with closing(Appender(journal, "study journal", b'{"version":')) as file:
         for count, record in enumerate(spread(name, setups, missing) if missing else (), 1):
             try:
                 file.append({"version": 1, "settings": settings, **record})
@@ -138,11 +137,11 @@ def on_cluster(address: str, name: str, setups: list[Setup], trials: list[int]) 
             yield future.result()
 
 
-def write_csv(name: str, summary: Summary, path: Path) -> None:
+def as_csv(name: str, summary: Summary) -> str:
     study = STUDIES[name]
     lines = [f"{study.key.rpartition('.')[2]},scheme,trials,sum_rate,sum_rate_ci95,outage,outage_ci95"]
     for scheme, means, widths in zip(summary.schemes, summary.means, summary.half_widths, strict=True):
         for value, mean, width in zip(study.values, means, widths, strict=True):
             figures = ("" if np.isnan(x) else f"{x:.6f}" for x in (mean[0], width[0], mean[1], width[1]))
             lines.append(f'{value:g},"{scheme}",{summary.trials},{",".join(figures)}')
-    write_atomically(path, "\n".join(lines) + "\n")
+    return "\n".join(lines) + "\n"

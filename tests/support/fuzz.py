@@ -22,8 +22,8 @@ from controller.errors import InputError, RigError
 from controller.files.channels import read_channels
 from controller.files.readings import read_readings
 from controller.files.traces import read_s21
+from controller.remote.requests import label_of, parse_request
 from controller.reports.history import read_history
-from controller.runtime.requests import label_of, parse_request
 from controller.scheduling.planner import make_plan
 from controller.scheduling.problem import Problem
 from tests.support import wire
@@ -170,7 +170,7 @@ def logs(rng, folder):
     history = read_history(
         path := _file(folder, "log.jsonl", rng, (DATA / "log-v1.jsonl").read_bytes()), None
     )
-    json.dumps(history.tally.summary(), allow_nan=False)
+    json.dumps(history.tally.totals().as_record(), allow_nan=False)
     if rng.random() < 0.02:  # Drawing is slow.
         _command("report", path, "--json")
 
@@ -213,7 +213,8 @@ def replies(rng, folder):
 
     device.receive = mangled
     with contextlib.suppress(RigError):
-        json.dumps(run.bench.clock.run(asyncio.wait_for(run.session.run(3), 300)), allow_nan=False)
+        summary = run.bench.clock.run(asyncio.wait_for(run.control.run(3), 300))
+        json.dumps(summary.as_record(), allow_nan=False)
 
 
 def devices(rng, folder):
@@ -235,8 +236,9 @@ def devices(rng, folder):
 
 def _command(*arguments):
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()):
-        assert invoke(list(map(str, arguments))) in (0, 2)
-    json.loads(out.getvalue())
+        code = invoke(list(map(str, arguments)))
+    result = json.loads(out.getvalue())
+    assert code in (0, 2) or (code == 1 and result["rejected"])
 
 
 TARGETS = {

@@ -7,6 +7,7 @@ import time
 import zmq
 import zmq.asyncio
 
+from controller.remote.radio import RadioServer
 from tests.support.rigs import Recording
 
 SERVING = {"radio": {"serve": True, "requests": "tcp://127.0.0.1:0", "grants": "tcp://127.0.0.1:0"}}
@@ -16,9 +17,9 @@ class Radio:
     def __init__(self, run, context):
         self.run, self.context = run, context
         self._requests, self._grants = context.socket(zmq.DEALER), context.socket(zmq.SUB)
-        self._requests.connect(run.session.radio.endpoints["requests"])
+        self._requests.connect(run.radio.endpoints["requests"])
         self._grants.subscribe(b"")
-        self._grants.connect(run.session.radio.endpoints["grants"])
+        self._grants.connect(run.radio.endpoints["grants"])
 
     async def _receive(self, socket):
         # Give the sockets real time, so that the virtual clock does not race ahead of them.
@@ -45,7 +46,7 @@ class Radio:
 
     async def frames(self, count):
         """Wait until that many more frames have begun and ended."""
-        last = self.run.session.loop.frame + count
+        last = self.run.control.state().frame + count
         while not (self.run.dwells and self.run.dwells[-1].frame > last):
             await asyncio.sleep(0.05)
 
@@ -54,15 +55,18 @@ def converse(script, **settings):
     """Run until `script(radio)` returns. Gives the recording and the script's result."""
     run = Recording(**{**SERVING, "emulator__ideal": True, **settings})
 
+    run.radio = RadioServer(run.control)
+
     async def main():
-        running = asyncio.create_task(run.session.run(None))
-        context = zmq.asyncio.Context()
-        try:
-            await run.session.loop.begun.wait()
-            return await asyncio.wait_for(script(Radio(run, context)), 600)
-        finally:
-            context.destroy(linger=0)
-            running.cancel()
-            run.summary = await running
+        async with run.radio.serving():
+            running = asyncio.create_task(run.control.run(None))
+            context = zmq.asyncio.Context()
+            try:
+                await run.control.wait_for_state()
+                return await asyncio.wait_for(script(Radio(run, context)), 600)
+            finally:
+                context.destroy(linger=0)
+                running.cancel()
+                run.summary = (await running).as_record()
 
     return run, run.bench.clock.run(main())

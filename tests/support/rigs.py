@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from controller.assembly import Bench, Site
-from controller.runtime.events import DwellEnded, Fault, Grant, PlanAdopted
+from controller.control import Control
+from controller.frames.events import DwellEnded, Fault, Grant, PlanAdopted
 from controller.scheduling.problem import Problem
-from controller.session import Session
 
 
 def overrides(**settings):
@@ -42,15 +42,18 @@ class Recording:
     def __init__(self, config=None, **settings):
         self.bench = bench(config, **settings)
         self.events, self.moves = [], []
-        self.session = Session(self.bench, [self.events.append])
+        self.control = Control(self.bench)
+        self.control.events.listeners.append(self.events.append)
         for board, device in zip(self.bench.site.layout.boards, self.bench.emulator.devices, strict=True):
-            device.shutters.on_command = partial(self._note, board.span)
+            device.shutters.on_command = partial(self._note, board.span, device.shutters)
 
-    def _note(self, span, time, cause, commanded, resting):
+    def _note(self, span, shutters, time, cause, commanded, resting):
+        if cause == "move" and not (np.abs(commanded - shutters.shafts(time)) > 0.5).any():
+            cause = "hold"  # Shafts are told to stay where they are.
         self.moves.append((time, cause, span, commanded))
 
     def run(self, frames):
-        self.summary = self.bench.clock.run(self.session.run(frames))
+        self.summary = self.bench.clock.run(self.control.run(frames)).as_record()
         return self
 
     def of(self, kind):
@@ -65,7 +68,7 @@ class Recording:
         """True moves, once frames began, that were not to the positions of the dwell in which they fell."""
         dwells, plans = self.dwells, {plan.number: plan for plan in self.plans}
         dwell_s = self.bench.setup.schedule.dwell_ms / 1e3
-        starts = np.array([dwell.start_s for dwell in dwells]) + self.session.loop.epoch
+        starts = np.array([dwell.start_s for dwell in dwells]) + self.control.events.epoch
         wrong = []
         for time, cause, span, commanded in self.moves:
             if cause == "move" and starts[0] < time < starts[-1] + dwell_s:

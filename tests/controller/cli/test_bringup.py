@@ -38,7 +38,7 @@ def test_scan_names_a_missing_servo_and_a_wrong_baud_rate(lcxctl):
 
 @pytest.mark.parametrize(("real", "configured"), [("feetech", "dynamixel"), ("maestro", "native")])
 def test_scan_names_a_protocol_mismatch_and_moves_nothing(lcxctl, lcx_rig, monkeypatch, real, configured):
-    monkeypatch.setattr("controller.runtime.bringup.CONNECT_PATIENCE_S", 0)
+    monkeypatch.setattr("controller.procedures.scanning.CONNECT_PATIENCE_S", 0)
     monkeypatch.setattr("controller.hardware.untimed.TRIES", 2)
     emulator = lcx_rig.serve("--device", real, *options(cable__slots=1))
     outcome = lcxctl(

@@ -47,7 +47,7 @@ def test_planted_defects_are_named_and_the_run_copes(lcxctl):
     assert found == ["good"] * 3 + ["reversed", "good", "good", "non-monotone"] + ["good"] * 3
     run = Recording(**SMALL, **defects, calibration__file="c.json").run(1)
     assert run.moves[-1][3][3] == 2000  # Safe means shut, which for this one is the other end.
-    assert len(run.session.warnings) == 2
+    assert len(run.bench.site.warnings) == 2
 
 
 def test_an_interrupted_sweep_resumes_with_no_reading_lost(lcxctl, tmp_path, monkeypatch):
@@ -128,10 +128,7 @@ def test_a_reversed_shutter_stays_so_when_redone_until_it_is_put_right(lcxctl):
     sweep(lcxctl, emulator__reversed=[3, 7], calibration__steps=6)
     assert statuses(sweep(lcxctl, "--slots", "2-3", emulator__reversed=[3, 7]), "reversed") == [3, 7]
     assert statuses(sweep(lcxctl, "--slots", "3", emulator__reversed=[7]), "reversed") == [7]
-    assert (
-        Recording(**SMALL, calibration__file="c.json", actuator={"7": {"reversed": True}}).session.warnings
-        == []
-    )
+    assert bench(**SMALL, calibration__file="c.json", actuator={"7": {"reversed": True}}).site.warnings == ()
     assert "frequency" in sweep(lcxctl, "--slots", "3", cable__frequency_hz=2.4e9).err
 
 

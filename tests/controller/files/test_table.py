@@ -3,7 +3,7 @@ import openpyxl
 import pytest
 
 from controller.errors import InputError
-from controller.files.channels import read_channels, write_channels
+from controller.files.channels import channels_as_csv, read_channels
 from controller.files.disk import write_atomically
 
 PLAIN = "user,slot,re,im\n1,1,0.5,-0.25\n1,2,1.125,2e-05\n"
@@ -76,7 +76,7 @@ def test_what_cannot_be_read_is_named(tmp_path, content, message):
 
 def test_written_channels_come_back_exactly(tmp_path):
     channels = np.random.default_rng(0).normal(size=(3, 7, 2)) @ [1e-5, 1e-5j]
-    write_channels(tmp_path / "c.csv", channels)
+    (tmp_path / "c.csv").write_text(channels_as_csv(channels))
     np.testing.assert_array_equal(read_channels(tmp_path / "c.csv"), channels)
 
 

@@ -59,14 +59,18 @@ def test_1_adapter_latency_is_measured_and_named(driver, lcxctl):
 def test_1_the_return_delay_is_written_only_when_asked():
     plain, asked = rig("dynamixel").run(1), rig("dynamixel", boards__1__return_delay_us=0).run(1)
     assert (plain.device.eeprom_writes, asked.device.eeprom_writes) == (0, 12)
-    assert asked.session.rig.timing.link_s < plain.session.rig.timing.link_s - 0.005
+    assert asked.control.rig.timing.link_s < plain.control.rig.timing.link_s - 0.005
 
 
 @every_driver
 def test_2_a_reset_on_opening_and_its_boot_noise_are_waited_out(driver):
     run = rig(driver, link={"boot_ms": 3000})
     link, opened = run.bench.boards[0].link, []
-    link._open = lambda: opened.append(run.wire.opened(link._deliver))
+
+    async def open_and_reset():
+        opened.append(run.wire.opened(link._deliver))
+
+    link._open = open_and_reset
     assert ends_well(run, 2) == [] and len(opened) == 1 and run.plans[0].time_s > 3
 
 
@@ -87,7 +91,7 @@ def test_3_echo_is_never_taken_for_a_reply(driver):
 @every_driver
 def test_4_lost_packets_do_not_end_the_run(driver):
     run = rig(driver, link={"drop": 0.02, "corrupt": 0.02}, boards__1__crc=driver == "maestro").run(50)
-    assert run.summary["links"][0]["retries"] > 10 and not run.session.rig.state.stuck
+    assert run.summary["links"][0]["retries"] > 10 and not run.control.rig.state.stuck
     assert run.summary["missed_dwells"] <= (80 if driver == "maestro" else 2)
     assert run.summary["longest_disturbed_ms"] <= run.summary["detection_ms"]
 
@@ -187,7 +191,7 @@ def test_8_a_latched_error_is_named_and_cleared_a_limited_number_of_times(driver
     once = rig(driver, {"kind": "overload", "actuator": 8, "at_s": 4})
     assert ends_well(once) == ["servo", "recovered"] and "overload" in once.faults[0].message
     again = rig(driver, {"kind": "overload", "actuator": 8, "at_s": 4, "every_s": 4})
-    assert ends_well(again, 15).count("recovered") == 3 and list(again.session.rig.state.stuck) == [7]
+    assert ends_well(again, 15).count("recovered") == 3 and list(again.control.rig.state.stuck) == [7]
 
 
 @pytest.mark.parametrize("driver", [*BUSES, "maestro"])
@@ -200,7 +204,7 @@ def test_9_no_goal_is_written_out_of_range_or_after_a_stop(driver):
         with pytest.raises(BoardError, match="outside"):
             await board.move(layout.high + 1, board.link.clock.now())
         await board.move(layout.open, board.link.clock.now() + 0.5)
-        await board.stop()
+        await board.stop(layout.shut)
         with pytest.raises(BoardError, match="stopped"):
             await board.move(layout.open, board.link.clock.now())
         await asyncio.sleep(1)
@@ -265,7 +269,7 @@ def test_13_a_zeromq_link_survives_silence_and_queues_nothing_for_later():
 
         async def main():
             link = ZmqLink(endpoint, 115_200, clock)
-            link.open()
+            await link.open()
             for _ in range(20):
                 link.write(b"stale")
                 assert await link.read(clock.now() + 0.002) == b""
@@ -273,7 +277,7 @@ def test_13_a_zeromq_link_survives_silence_and_queues_nothing_for_later():
             while not server.poll(0):
                 link.write(b"fresh")
                 await asyncio.sleep(0.02)
-            link.close()
+            await link.close()
 
         clock.run(asyncio.wait_for(main(), 20))
         assert server.recv_multipart()[1] == b"fresh"

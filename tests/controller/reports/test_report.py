@@ -85,4 +85,4 @@ def test_the_frozen_version_1_log_opens_whole():
     history = read_history(DATA / "log-v1.jsonl", None)
     end = json.loads((DATA / "log-v1.jsonl").read_text().splitlines()[-1])
     assert history.damaged_lines == 0 and history.header.room
-    assert history.tally.summary().items() <= end.items()
+    assert history.tally.totals().as_record().items() <= end.items()

@@ -1,0 +1,76 @@
+"""The files of `lcxctl sound`: readings that it fits, and the channels table that it adds to."""
+
+from pathlib import Path
+
+import numpy as np
+
+from controller.arrays import Complexes
+from controller.errors import InputError, listed
+from controller.files.channels import channels_as_csv, read_channels
+from controller.files.outputs import Outputs, rejected_name
+from controller.files.readings import read_readings, readings_as_csv
+from controller.procedures.measuring import Sounded
+from controller.sounding.estimate import Trust, estimate_and_check
+from controller.sounding.patterns import readings_needed
+
+
+def fit_readings(path: Path, feed_dbm: float, user: int | None) -> dict[int, Sounded]:
+    tables, found = read_readings(path, feed_dbm), {}
+    if user and user not in tables and len(tables) > 1:
+        raise InputError(f"{path}: it has no readings for user {user}; correct --user")
+    if user:
+        tables = {user: tables.get(user) or next(iter(tables.values()))}
+    for number, (patterns, values) in tables.items():
+        unknowns = np.unique(patterns, axis=1).shape[1]
+        try:
+            if (different := len(np.unique(patterns, axis=0))) < max(unknowns, 2):
+                needed = readings_needed(patterns.shape[1], np.iscomplexobj(values))
+                raise InputError(f"{different} different patterns are too few; use about {needed}")
+            found[number] = Sounded(*estimate_and_check(patterns, values), (patterns, values))
+        except InputError as error:
+            raise InputError(f"{path}, user {number}: {error}") from None
+    return found
+
+
+def earlier_channels(out: Path, user: int | None, slots: int) -> dict[int, Complexes]:
+    """What `out` holds for this cable. With `user`, anything else there is an error, and not replaced."""
+    try:
+        rows = dict(enumerate(read_channels(out), 1)) if out.exists() else {}
+        if rows and len(rows[1]) != slots:
+            raise InputError(f"{out} has {len(rows[1])} slots and the sounding {slots}; pick another --out")
+    except InputError:
+        if user:
+            raise
+        return {}
+    if user and user > len(rows) + 1:
+        raise InputError(
+            f"--user {user}: {out} has {len(rows)} users so far; sound user {len(rows) + 1} next"
+        )
+    return rows
+
+
+def store(
+    found: dict[int, Sounded], user: int | None, out: Path, save_readings: Path | None, outputs: Outputs
+) -> tuple[list[int], list[int]]:
+    """Write the files, and give the users kept from before and those whose sounding is rejected.
+
+    If any is rejected, no file is replaced: the results go beside them.
+    """
+    slots = len(next(iter(found.values())).estimate.channel)
+    earlier = earlier_channels(out, user, slots)
+    rows = earlier | {number: each.estimate.channel for number, each in found.items()}
+    if missing := sorted(set(range(1, max(rows))) - set(rows)):
+        raise InputError(f"the readings lack {listed('user', missing)}; number the users from 1")
+    rejected = [
+        number
+        for number, each in found.items()
+        if each.trust is Trust.NONE or (each.trust is Trust.DOUBTFUL and number in earlier)
+    ]
+
+    def write(path: Path, content: str) -> None:
+        outputs.write(rejected_name(path) if rejected and path.exists() else path, content)
+
+    write(out, channels_as_csv(np.array([rows[number] for number in sorted(rows)])))
+    if save_readings:
+        write(save_readings, readings_as_csv({number: each.readings for number, each in found.items()}))
+    return sorted(earlier.keys() - found.keys()), rejected

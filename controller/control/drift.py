@@ -1,0 +1,85 @@
+"""Notices when a user's power falls away from the prediction, and has them sounded again."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.control.users import Users
+from controller.faults import FaultKind
+from controller.frames.events import DwellEnded, Event
+from controller.scheduling.plan import Plan
+from controller.solvers.metrics import needed_snr
+from controller.supervision.shafts import Report
+
+_IN_A_ROW = 3
+_DEFAULT_DROP_DB = 3.0
+
+
+class DriftWatch:
+    """Without `on_drop_db`, a fall is only reported."""
+
+    def __init__(self, on_drop_db: float | None, users: Users, report: Report) -> None:
+        self._on_drop_db, self._users, self._report = on_drop_db, users, report
+        self._trends: dict[int, _Trend] = {}
+
+    def hear(self, user: int, snr_db: float, plan: Plan) -> float | None:
+        """Take a user's report of a recent dwell. Returns how far it is below the prediction, in dB."""
+        rate = next((dwell.rate for dwell in plan.dwells if dwell.user == user), None)
+        if rate is None:
+            return None
+        shortfall_db = _decibels(rate, len(plan.dwells)) - snr_db
+        self._consider(user, shortfall_db)
+        return shortfall_db
+
+    def hear_from_emulator(self, event: Event) -> None:
+        if isinstance(event, DwellEnded) and not event.missed:
+            planned_db = _decibels(event.planned_rate, event.users)
+            self._consider(event.user, planned_db - _decibels(event.delivered_rate, event.users))
+
+    def forget(self, user: int) -> None:
+        self._trends.pop(user, None)
+
+    def _consider(self, user: int, shortfall_db: float) -> None:
+        # A user who has left still has the rest of the frame, and must not be sounded back in.
+        if not self._users.is_present(user) or self._users.awaits_sounding(user):
+            return
+        trend = self._trends.setdefault(user, _Trend())
+        if not trend.has_fallen(shortfall_db, self._on_drop_db or _DEFAULT_DROP_DB):
+            return
+        remedy = "its channel needs measuring again"
+        if self._on_drop_db and user in self._users.receivers:
+            remedy = "sounding again"
+            self._users.sound_soon([user])
+        self._report(FaultKind.DRIFT, f"user {user} is {shortfall_db:.1f} dB below the prediction; {remedy}")
+
+
+def _decibels(rate: float, users: int) -> float:
+    return float(10 * np.log10(needed_snr(rate, users) + 1e-30))
+
+
+@dataclass
+class _Trend:
+    """Tells a lasting fall in one user's power from a passing one."""
+
+    low_in_a_row: int = 0
+    tolerated_db: float = 0.0
+    just_raised: bool = False
+
+    def has_fallen(self, shortfall_db: float, threshold_db: float) -> bool:
+        """True once, after a few low reports in a row.
+
+        If the user is just as low afterwards, sounding has not helped, and only a further fall counts.
+        """
+        if shortfall_db <= threshold_db + self.tolerated_db:
+            self.low_in_a_row, self.just_raised = 0, False
+            if shortfall_db <= threshold_db:
+                self.tolerated_db = 0.0
+            return False
+        self.low_in_a_row += 1
+        if self.low_in_a_row < _IN_A_ROW:
+            return False
+        self.low_in_a_row = 0
+        if self.just_raised:
+            self.tolerated_db = shortfall_db
+        self.just_raised = not self.just_raised
+        return self.just_raised

@@ -1,0 +1,87 @@
+"""The files that a command writes for its user. Whatever one of them replaces is kept (docs/files.md)."""
+
+import filecmp
+import os
+import shutil
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from controller.errors import InputError
+from controller.files.disk import check_writable, write_atomically
+
+
+def same_file(one: Path, other: Path) -> bool:
+    """Whether two names lead to one file, through any symbolic or hard link. Neither need exist."""
+    try:
+        return one.samefile(other)
+    except OSError:
+        return os.path.realpath(one) == os.path.realpath(other)
+
+
+def refuse_config(path: Path, config: Path | None) -> None:
+    """No command writes TOML over a file, so any existing .toml file is taken for a config too."""
+    is_ours = config is not None and same_file(path, config)
+    if is_ours or (os.path.isfile(path) and Path(os.path.realpath(path)).suffix.lower() == ".toml"):
+        raise InputError(f"{path} is a config, and is never written over; pick another name")
+
+
+def rejected_name(path: Path) -> Path:
+    """Where a result goes that may not replace the one in `path`."""
+    return path.with_name(f"{path.stem}.rejected{path.suffix}")
+
+
+class Outputs:
+    """Writes one command's files, and remembers the backups that this made."""
+
+    def __init__(self, config: Path | None = None) -> None:
+        self._config = config
+        self._written: list[Path] = []
+        self._backups: dict[Path, Path] = {}
+
+    def check(self, *paths: Path | None) -> None:
+        """Fail now, before a long measurement, if one of these could not be written after it."""
+        for path in paths:
+            if path:
+                check_writable(path)
+                refuse_config(path, self._config)
+
+    def write(self, path: Path, content: str | bytes) -> None:
+        self.check(path)
+        if path.exists():
+            self._backups[path] = _back_up(path)
+        write_atomically(path, content)
+        self._written.append(path)
+
+    def as_record(self) -> dict[str, Any]:
+        """The keys that a command's JSON has about its files."""
+        backups = {str(path): str(backup) for path, backup in self._backups.items()}
+        return {"files": [str(path) for path in self._written], "backups": backups}
+
+
+def _back_up(path: Path) -> Path:
+    """Keep the file under the first free name of NAME.1.bak, NAME.2.bak and so on."""
+    try:
+        for number in count(1):
+            backup = path.with_name(f"{path.name}.{number}.bak")
+            if not os.path.lexists(backup):
+                break
+            if backup.is_file() and filecmp.cmp(path, backup, shallow=False):
+                return backup
+        _link_or_copy(path.resolve(), backup)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be backed up ({error.strerror}), so it is left alone; free space or pick another"
+        ) from None
+    return backup
+
+
+def _link_or_copy(source: Path, backup: Path) -> None:
+    """Neither way can replace a file that has appeared under the backup's name meanwhile."""
+    try:
+        os.link(source, backup)
+    except OSError:  # Some file systems have no hard links.
+        with source.open("rb") as old, backup.open("xb") as copy:
+            shutil.copyfileobj(old, copy)
+            copy.flush()
+            os.fsync(copy.fileno())

@@ -1,0 +1,1 @@
+"""Dwells and grants, and the record of them."""

@@ -1,0 +1,118 @@
+"""What a run tells its listeners. Times are seconds since the run began, and numbers count from 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from controller.clock import Clock
+
+
+@dataclass(frozen=True)
+class PlanAdopted:
+    """The lists hold one entry per dwell of the frame, except `travel`, which is per actuator."""
+
+    type: ClassVar = "plan"
+    time_s: float
+    number: int
+    reason: str
+    goodput: float
+    users: list[int]
+    rates: list[float]
+    guards_ms: list[float]
+    feed_gains: list[float]
+    positions: list[list[int]]
+    apertures: list[list[float]]
+    travel: list[float]
+
+
+@dataclass(frozen=True)
+class Grant:
+    """The radio may serve `user` from `start_s` to `stop_s`."""
+
+    type: ClassVar = "grant"
+    number: int
+    frame: int
+    user: int
+    start_s: float
+    stop_s: float
+    feed_gain: float
+    expected_rate: float
+
+
+@dataclass(frozen=True)
+class Withdrawal:
+    """Dwell `number` is not to be used from now on, whether or not it had been granted."""
+
+    type: ClassVar = "withdrawal"
+    time_s: float
+    number: int
+    reason: str
+
+
+@dataclass(frozen=True)
+class DwellEnded:
+    type: ClassVar = "dwell"
+    number: int
+    frame: int
+    plan: int
+    users: int
+    """How many share the frame."""
+    user: int
+    start_s: float
+    guard_ms: float
+    notice_ms: float | None
+    """How long before its start the grant was issued. None if there was none."""
+    missed: bool
+    planned_rate: float
+    delivered_rate: float
+    planned_goodput: float
+    goodput: float
+    """This dwell's bit/s/Hz while it lasts. The mean over dwells is the run's goodput."""
+    disturbed_ms: float | None
+    """Emulator only: for how long shutters moved under the standing grant."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    type: ClassVar = "fault"
+    time_s: float
+    kind: str
+    """The value of a FaultKind. A log from a later release may hold others."""
+    message: str
+
+
+Event = PlanAdopted | Grant | Withdrawal | DwellEnded | Fault
+Listener = Callable[[Event], object]
+
+
+def as_record(event: Event) -> dict[str, Any]:
+    return {"type": event.type, **vars(event)}
+
+
+class Events:
+    """Calls `listeners` on the event loop, so each must be quick. `Control.listening` is for any other."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock, self.epoch = clock, clock.now()
+        self.listeners: list[Listener] = []
+        self._failure: Exception | None = None
+
+    def now_s(self) -> float:
+        return self.clock.now() - self.epoch
+
+    def emit(self, event: Event) -> None:
+        """Never raises, since whoever calls it may be on the way to safety."""
+        for listener in list(self.listeners):
+            try:
+                listener(event)
+            except Exception as error:  # noqa: BLE001  `raise_if_broken` raises it.
+                self._failure = self._failure or error
+                self.remove(listener)
+
+    def remove(self, listener: Listener) -> None:
+        if listener in self.listeners:
+            self.listeners.remove(listener)
+
+    def raise_if_broken(self) -> None:
+        if self._failure:
+            raise self._failure

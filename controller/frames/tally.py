@@ -1,0 +1,95 @@
+"""Running totals over a run's events, in memory that does not grow with the run."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from controller.frames.events import DwellEnded, Event, Fault, PlanAdopted
+from controller.frames.summary import Totals, UserSummary
+from controller.limits import MAX_USERS
+from controller.solvers.metrics import goodputs
+
+MOST_LISTED_USERS = 4 * MAX_USERS
+"""Those served longest ago lose their own rows, and still count in the totals."""
+
+
+@dataclass
+class _UserTotals:
+    dwells: int = 0
+    served: int = 0
+    planned_rate: float = 0.0
+    delivered_rate: float = 0.0
+    goodput: float = 0.0
+
+
+class Tally:
+    def __init__(self, min_rate: float) -> None:
+        self.plan: PlanAdopted | None = None
+        self.dwells = self.missed = 0
+        self.faults: Counter[str] = Counter()
+        self._min_rate = min_rate
+        self._frames = self._disturbed = self._in_frame = 0
+        self._frame = 0
+        self._goodput = self._planned_sum_rate = self._planned_goodput = self._longest_disturbed_ms = 0.0
+        self._users: dict[int, _UserTotals] = {}
+        """In the order of their latest dwells."""
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, PlanAdopted):
+            self.plan = event
+        elif isinstance(event, Fault):
+            self.faults[event.kind] += 1
+        elif isinstance(event, DwellEnded):
+            self._count(event)
+
+    def _count(self, dwell: DwellEnded) -> None:
+        self.dwells += 1
+        self.missed += dwell.missed
+        self._in_frame = self._in_frame + 1 if dwell.frame == self._frame else 1
+        self._frame = dwell.frame
+        self._frames += self._in_frame == dwell.users
+        self._planned_sum_rate += dwell.users * float(goodputs(dwell.planned_rate, self._min_rate))
+        self._planned_goodput += dwell.planned_goodput
+        if dwell.disturbed_ms:
+            self._disturbed += 1
+            self._longest_disturbed_ms = max(self._longest_disturbed_ms, dwell.disturbed_ms)
+        user = self._users[dwell.user] = self._users.pop(dwell.user, _UserTotals())
+        if len(self._users) > MOST_LISTED_USERS:
+            del self._users[next(iter(self._users))]
+        user.dwells += 1
+        user.planned_rate += dwell.planned_rate
+        user.goodput += dwell.goodput / dwell.users
+        self._goodput += dwell.goodput
+        if not dwell.missed:
+            user.served += 1
+            user.delivered_rate += dwell.delivered_rate
+
+    @property
+    def goodput(self) -> float:
+        return self._goodput / max(self.dwells, 1)
+
+    def totals(self) -> Totals:
+        dwells = max(self.dwells, 1)
+        users = [
+            UserSummary(
+                number,
+                planned_rate=user.planned_rate / user.dwells,
+                delivered_rate=user.delivered_rate / max(user.served, 1),
+                goodput=user.goodput / user.dwells,
+            )
+            for number, user in sorted(self._users.items())
+        ]
+        return Totals(
+            frames=self._frames,
+            dwells=self.dwells,
+            missed_dwells=self.missed,
+            planned_sum_rate=self._planned_sum_rate / dwells,
+            planned_goodput=self._planned_goodput / dwells,
+            goodput=self.goodput,
+            outage=[each.user for each in users if each.delivered_rate < self._min_rate],
+            users=users,
+            faults=dict(self.faults),
+            disturbed_grants=self._disturbed,
+            longest_disturbed_ms=self._longest_disturbed_ms,
+            reason=self.plan.reason if self.plan else "",
+            travel=self.plan.travel if self.plan else [],
+        )

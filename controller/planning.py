@@ -1,0 +1,101 @@
+"""Keeps a plan ready for the frame loop, and makes new ones off to the side."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Complexes
+from controller.config.schema import Mode
+from controller.errors import InputError
+from controller.faults import FaultKind
+from controller.scheduling.plan import Plan
+from controller.scheduling.planner import make_plan
+from controller.scheduling.problem import Problem
+from controller.supervision.rig import Rig
+
+
+class Planned(NamedTuple):
+    problem: Problem
+    plan: Plan
+
+    def under(self, problem: Problem) -> "Planned":
+        """The same apertures for the same users or fewer, priced again. Quick enough to do between dwells."""
+        dwells = [dwell for dwell in self.plan.dwells if dwell.user in problem.users]
+        order = np.array([problem.users.index(dwell.user) for dwell in dwells])
+        levels = problem.actuators.nearest_levels(np.array([dwell.apertures for dwell in dwells]))
+        stopgap = "the last plan, with changed actuators, until a new one is ready"
+        return Planned(problem, Plan.price(problem, order, levels, stopgap))
+
+
+class Planning:
+    """Holds the users' channels and the mode. `latest` is None while there are no users."""
+
+    def __init__(self, rig: Rig) -> None:
+        self.channels: dict[int, Complexes] = {}
+        self.mode: Mode = rig.config.schedule.mode
+        self.latest: Planned | None = None
+        self._rig = rig
+        self._one_at_a_time = asyncio.Lock()
+        self._refreshing: asyncio.Task[None] | None = None
+
+    async def change_channels(self, changes: Mapping[int, Complexes | None], insist: bool = False) -> None:
+        """Set or, with None, remove users' channels. If no plan can be made, raise and change nothing.
+
+        On a rig that has lost speed or actuators, or with `insist`, any plan will do.
+        """
+        async with self._one_at_a_time:
+            merged = {**self.channels, **changes}
+            channels = {user: merged[user] for user in sorted(merged)}
+            present = {user: channel for user, channel in channels.items() if channel is not None}
+            has_fallen_back = self.latest is not None and self.latest.problem.schedule.mode != self.mode
+            if insist or has_fallen_back or self._rig.state.degraded:
+                self.latest = await self._best_that_fits(present)
+            else:
+                self.latest = await self._plan(present, self.mode)
+            self.channels = present
+
+    async def change_mode(self, mode: Mode) -> None:
+        """If the rig cannot keep to it, raise and change nothing."""
+        async with self._one_at_a_time:
+            self.latest = await self._plan(self.channels, mode)
+            self.mode = mode
+
+    def keep_up(self) -> None:
+        """Start on a new plan if the latest was made for actuators that have since changed."""
+        if self._refreshing and self._refreshing.done():
+            self._refreshing.result()
+            self._refreshing = None
+        outdated = self.latest and self.latest.problem.actuators is not self._rig.state.model
+        if outdated and not self._refreshing:
+            self._refreshing = asyncio.create_task(self._refresh())
+
+    async def _refresh(self) -> None:
+        async with self._one_at_a_time:
+            self.latest = await self._best_that_fits(self.channels)
+
+    async def _best_that_fits(self, channels: dict[int, Complexes]) -> Planned | None:
+        """The chosen mode, or else auto, or else the last apertures. Only a new user can be refused."""
+        modes: list[Mode] = ["auto"] if self.mode == "auto" else [self.mode, "auto"]
+        for mode in modes:
+            try:
+                return await self._plan(channels, mode)
+            except InputError as error:
+                refusal = error
+                self._rig.report(FaultKind.PLAN, f"no {mode} plan fits the rig as it is now: {error}")
+        if not self.latest or channels.keys() - self.channels.keys():
+            raise refusal
+        return self.latest.under(self._problem(channels, "auto"))
+
+    async def _plan(self, channels: dict[int, Complexes], mode: Mode) -> Planned | None:
+        if not channels:
+            return None
+        problem = self._problem(channels, mode)
+        return Planned(problem, await self._rig.clock.offload(lambda: make_plan(problem)))
+
+    def _problem(self, channels: dict[int, Complexes], mode: Mode) -> Problem:
+        rig = self._rig
+        schedule = rig.config.schedule.model_copy(update={"mode": mode})
+        rows = np.array(list(channels.values()))
+        return Problem(tuple(channels), rows, rig.state.model, schedule, rig.config.radio, rig.timing.link_s)

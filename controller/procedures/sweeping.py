@@ -1,0 +1,133 @@
+"""Calibration sweeps on a live rig."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from controller.arrays import Ints
+from controller.calibration.fitting import Sweep
+from controller.calibration.journal import Journal, Reading
+from controller.calibration.references import references, with_phase
+from controller.errors import InputError
+from controller.hardware.receivers import Receiver
+from controller.limits import MAX_POWER_ONLY_SLOTS
+from controller.procedures.measuring import Progress, measure, sound
+from controller.solvers import merge_slots
+from controller.sounding.estimate import POOR_FIT_DB
+from controller.supervision.rig import Rig
+
+Role = Literal["baseline", "fit", "check"]
+_SOUNDABLE = range(6, MAX_POWER_ONLY_SLOTS + 1)
+"""With fewer actuators there are too few on/off patterns to sound by power."""
+_CHECKS = (0.37, 0.83, 0.58)
+
+
+class _Step(NamedTuple):
+    position: int
+    direction: int
+    role: Role
+
+
+async def sweep(
+    rig: Rig,
+    receiver: Receiver,
+    actuators: Sequence[int],
+    journal: Journal,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> list[Sweep]:
+    """Step each of `actuators` (from 1) open and shut again, with the others shut or held as references."""
+    layout, steps = rig.state.healthy.layout, rig.config.calibration.steps
+    scripts = {
+        n: _script(layout.shut[n - 1], layout.open[n - 1], layout.levels[n - 1], steps) for n in actuators
+    }
+    taken = {n: {reading.step for reading in journal.readings[n]} - {-1} for n in actuators}
+    done, total = sum(map(len, taken.values())), sum(map(len, scripts.values()))
+
+    if not (receiver.has_phase or done or journal.gains is not None) and len(layout.shut) in _SOUNDABLE:
+        estimate = (await sound(rig, {1: receiver}, rng, lambda *_: progress(0, total)))[1].estimate
+        if estimate.residual_db is not None and estimate.residual_db < POOR_FIT_DB:
+            merged = merge_slots(estimate.channel[None], layout.actuator_of)
+            await rig.clock.offload(partial(journal.add_gains, np.append(merged, estimate.background)))
+    gains = journal.gains
+    if gains is not None and len(gains) != len(layout.shut) + 1:
+        raise InputError(f"{journal.path} is damaged; delete it to start again")
+    held_open = {n: [] if gains is None else references(gains, n - 1) for n in actuators}
+
+    def posed(actuator: int, position: int) -> Ints:
+        positions = layout.shut.copy()
+        positions[held_open[actuator]] = layout.open[held_open[actuator]]
+        positions[actuator - 1] = position
+        return positions
+
+    async def read(actuator: int, position: int, step: int) -> None:
+        (value,) = await measure(rig, [receiver], posed(actuator, position))
+        reading = Reading(actuator, step, value.real, value.imag, rig.state.stuck.get(actuator - 1))
+        await rig.clock.offload(partial(journal.add, reading))
+
+    for actuator, script in scripts.items():
+        if 0 < len(taken[actuator]) < len(script):
+            await read(actuator, layout.shut[actuator - 1], -1)
+        for index, step in enumerate(script):
+            progress(done, total)
+            if index not in taken[actuator]:
+                await read(actuator, step.position, index)
+                done += 1
+            elif index + 1 not in taken[actuator] and index + 1 < len(script):
+                # Come at the next position from the same side as an unbroken sweep would.
+                await rig.go(posed(actuator, step.position))
+    progress(total, total)
+    feedback = np.concatenate([[board.abilities.feedback] * board.spec.count for board in rig.boards])
+    sweeps = [
+        _assemble(script, journal.readings[n], receiver.has_phase, feedback[n - 1])
+        for n, script in scripts.items()
+    ]
+    return sweeps if gains is None else [with_phase(each, gains) for each in sweeps]
+
+
+def _script(shut: int, opened: int, levels: int, steps: int) -> list[_Step]:
+    """Open, shut through the positions in between, then visit a few more; with a baseline around each."""
+
+    def place(share: float) -> int:
+        return round(shut + round(share * (levels - 1)) / (levels - 1) * (opened - shut))
+
+    rising = [place(n / steps) for n in range(1, steps + 1)]
+    falling = [place((n - 0.5) / steps) for n in range(steps, 0, -1)]
+    checks = [position for position in map(place, _CHECKS) if position not in (shut, *rising, *falling)]
+    script = [_Step(int(shut), -1, "baseline")]
+    passes: tuple[tuple[list[int], Role], ...] = ((rising + falling, "fit"), (checks, "check"))
+    for positions, role in passes:
+        for position in [*positions, int(shut)]:
+            if position != script[-1].position:
+                direction = int(np.sign((position - script[-1].position) * (opened - shut)))
+                script.append(_Step(position, direction, "baseline" if position == shut else role))
+    return script
+
+
+def _assemble(script: list[_Step], readings: list[Reading], has_phase: bool, feedback: bool) -> Sweep:
+    if not all(-1 <= reading.step < len(script) for reading in readings):
+        raise InputError("the sweep's journal does not match this rig; delete it to start again")
+    steps = [script[max(reading.step, 0)] for reading in readings]
+    values = np.array([complex(reading.re, reading.im) for reading in readings])
+    if not has_phase:
+        values = np.sqrt(np.maximum(values.real, 0)).astype(complex)
+    positions, directions, roles = (np.array(column) for column in zip(*steps, strict=True))
+    at_rest = np.flatnonzero(roles == "baseline")
+    baseline = np.interp(np.arange(len(values)), at_rest, values[at_rest])  # This follows any drift.
+    stuck_at = next((reading.stuck_at for reading in readings if reading.stuck_at is not None), None)
+    return Sweep(
+        readings[0].actuator,
+        shut=float(positions[0]),
+        open=float(positions[np.abs(positions - positions[0]).argmax()]),
+        positions=positions.astype(float),
+        directions=directions.astype(float),
+        changes=values - baseline,
+        baseline=complex(baseline.mean()),
+        has_phase=has_phase,
+        held_out=roles == "check",
+        stuck_at=stuck_at,
+        baseline_jump=float(np.abs(np.diff(values[at_rest])).max(initial=0)),
+        seen_to_move=bool(feedback) and stuck_at is None,
+    )

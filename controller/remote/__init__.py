@@ -1,0 +1,1 @@
+"""Other processes that call a running Control: the radio, and `lcxctl safe`."""

@@ -1,0 +1,76 @@
+"""Turns each of the radio's requests into a call on Control, and the outcome into a reply."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Complexes
+from controller.control import Control
+from controller.errors import InputError
+from controller.remote import requests
+
+_MOST_WAITING = 32
+
+
+class RequestDesk:
+    """`published` gives the part of `state` that tells of the stream of grants."""
+
+    def __init__(self, control: Control, published: Callable[[], dict[str, Any]] = dict) -> None:
+        self._control, self._published = control, published
+        self._waiting = 0
+
+    async def answer(self, data: bytes) -> dict[str, Any]:
+        try:
+            reply = {"ok": True} | await self._carry_out(requests.parse_request(data))
+        except InputError as error:
+            reply = {"ok": False, "error": str(error)}
+        return reply | {"id": requests.label_of(data)}
+
+    async def _carry_out(self, request: requests.Request) -> dict[str, Any]:
+        if isinstance(request, requests.Stop):  # It never waits its turn.
+            return await self._stop(request.now)
+        if isinstance(request, requests.Resume):
+            self._control.resume()
+            return self._after_frame()
+        instant = isinstance(request, requests.State | requests.Power) and self._control.has_begun
+        if self._waiting >= _MOST_WAITING and not instant:
+            raise InputError("too many changes are waiting to be planned; wait for their replies")
+        self._waiting += 1
+        try:
+            return await self._ask_or_change(request)
+        finally:
+            self._waiting -= 1
+
+    async def _stop(self, now: bool) -> dict[str, Any]:
+        state = await self._control.stop(now)
+        reply = {"after_frame": state.frame, "stopped": state.stopped, "unsafe": state.unsafe}
+        if now and not state.stopped:
+            why = "; ".join(state.unsafe) or "a resume has overtaken it"
+            return reply | {"ok": False, "error": f"the stop is not confirmed: {why}"}
+        return reply
+
+    async def _ask_or_change(self, request: requests.Request) -> dict[str, Any]:
+        control = self._control
+        match request:
+            case requests.State():
+                return asdict(await control.wait_for_state()) | self._published()
+            case requests.Power():
+                return {"shortfall_db": await control.report_power(request.user, request.power_dbm)}
+            case requests.Join():
+                await control.join(request.user, None if request.channel is None else _gains(request.channel))
+            case requests.Channel():
+                await control.update(request.user, _gains(request.channel))
+            case requests.Leave():
+                await control.leave(request.user)
+            case requests.SetMode():
+                await control.set_mode(request.mode)
+        return self._after_frame()
+
+    def _after_frame(self) -> dict[str, Any]:
+        return {"after_frame": self._control.state().frame}
+
+
+def _gains(pairs: list[tuple[float, float]]) -> Complexes:
+    return np.array([complex(*pair) for pair in pairs], complex)

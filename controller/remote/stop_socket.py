@@ -1,0 +1,173 @@
+"""How `lcxctl safe` reaches a controller that holds the ports (docs/running.md).
+
+Each controller listens on a Unix socket, in a new folder that only its own account can enter. A file beside
+the socket lists its ports, so that `safe` talks to no controller of another rig.
+"""
+
+import asyncio
+import json
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from pathlib import Path
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from controller.assembly import Site
+from controller.config.layout import BoardSpec
+from controller.config.schema import EMULATED
+from controller.control import Control
+from controller.control.control import STOP_PATIENCE_S
+from controller.errors import InputError
+from controller.files.disk import write_atomically
+from controller.hardware.security import numeric_loopback
+from controller.procedures.making_safe import BoardSafety
+
+ROOT = Path("/tmp")
+"""Not TMPDIR or XDG_RUNTIME_DIR, which differ between a desktop, an SSH login and a service."""
+_SOCKET, _PORTS = "stop", "ports.json"
+_SLACK_S = 2.0
+"""How much longer than its own patience a controller may take to answer."""
+_LONGEST_REPLY = 2**24
+_NAMES = TypeAdapter(list[str])
+
+
+class _Request(BaseModel):
+    clear: bool
+
+
+class _Reply(BaseModel):
+    safety_state: str
+    boards: list[tuple[str, int, BoardSafety]]
+    """Each with its port and address."""
+
+
+@asynccontextmanager
+async def serving_stops(control: Control, warn: Callable[[str], None]) -> AsyncIterator[None]:
+    """A rehearsal on the virtual clock has nothing that could need stopping."""
+    async with AsyncExitStack() as stack:
+        if not control.clock.is_virtual and sys.platform != "win32":
+            try:
+                await stack.enter_async_context(_listening(control))
+            except (OSError, InputError) as error:
+                warn(f"`lcxctl safe` cannot reach this controller ({error}); stop it with Ctrl-C")
+        yield
+
+
+async def make_safe(control: Control, clear: bool) -> list[BoardSafety]:
+    """Stop every controller of this account that has one of the ports, and see to the other boards here."""
+    site = control.bench.site
+    running = [] if control.clock.is_virtual else _controllers_of(site)
+    held = [
+        spec.number for spec in site.layout.boards if any(_place(spec, site) in ports for _, ports in running)
+    ]
+    direct, *answers = await asyncio.gather(
+        control.make_safe(clear, but_for=held), *(_ask(folder, site, clear) for folder, _ in running)
+    )
+    verdicts = {each.board: each for each in direct}
+    # Where a second controller is just being refused a port, the one that has it knows best.
+    for each in sorted((each for answer in answers for each in answer), key=lambda each: each.safe):
+        verdicts[each.board] = each
+    # A controller that is frozen, or has just ended, vouches for nothing.
+    verdicts |= {each.board: each for each in await control.make_safe(clear, but_for=verdicts)}
+    return [verdicts[number] for number in sorted(verdicts)]
+
+
+@asynccontextmanager
+async def _listening(control: Control) -> AsyncIterator[None]:
+    site = control.bench.site
+    answering: set[asyncio.Task[None]] = set()
+
+    async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(OSError, ValueError), closing(writer):
+            request = _Request.model_validate_json(await reader.readline())
+            verdicts = await control.stop_for_operator(request.clear)
+            boards = zip(site.layout.boards, verdicts, strict=True)
+            reply = _Reply(
+                safety_state=site.setup.safety.state,
+                boards=[(_port(spec, site), spec.address, verdict) for spec, verdict in boards],
+            )
+            writer.write(reply.model_dump_json().encode() + b"\n")
+            await writer.drain()
+
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        task = asyncio.create_task(answer(reader, writer))
+        answering.add(task)
+        task.add_done_callback(answering.discard)
+
+    with tempfile.TemporaryDirectory(prefix=_prefix(), dir=ROOT, ignore_cleanup_errors=True) as folder:
+        server = await asyncio.start_unix_server(accept, Path(folder, _SOCKET))
+        try:
+            ports = [_port(spec, site) for spec in site.layout.boards]
+            write_atomically(Path(folder, _PORTS), json.dumps(ports))
+            yield
+        finally:
+            server.close()
+            if answering:
+                await asyncio.wait(answering, timeout=STOP_PATIENCE_S)
+
+
+async def _ask(folder: Path, site: Site, clear: bool) -> list[BoardSafety]:
+    """That controller's verdicts on our boards, under our numbers."""
+    try:
+        async with asyncio.timeout(site.actuators.longest_move_s() + STOP_PATIENCE_S + _SLACK_S):
+            reader, writer = await asyncio.open_unix_connection(folder / _SOCKET, limit=_LONGEST_REPLY)
+            with closing(writer):
+                writer.write(_Request(clear=clear).model_dump_json().encode() + b"\n")
+                reply = _Reply.model_validate_json(await reader.readline())
+    except ConnectionRefusedError:  # It was killed, and could not tidy up.
+        shutil.rmtree(folder, ignore_errors=True)
+        return []
+    except (OSError, ValueError):
+        return []
+    if reply.safety_state != site.setup.safety.state:
+        return []  # It is stopped, but not in the state that was asked for.
+    theirs = {(_resolved(port), address): verdict for port, address, verdict in reply.boards}
+    return [
+        verdict._replace(board=spec.number, port=spec.port)
+        for spec in site.layout.boards
+        if (verdict := theirs.get((_place(spec, site), spec.address)))
+    ]
+
+
+def _controllers_of(site: Site) -> list[tuple[Path, set[str]]]:
+    """The folder and the ports of each controller that shares a port with this rig."""
+    ours = {_place(spec, site) for spec in site.layout.boards}
+    return [(folder, ports) for folder, ports in _controllers() if ports & ours]
+
+
+def _controllers() -> Iterator[tuple[Path, set[str]]]:
+    if sys.platform == "win32":
+        return
+    for folder in ROOT.glob(_prefix() + "*"):
+        with suppress(OSError, ValidationError):
+            found = folder.lstat()
+            # Anyone can make a folder of that name, and must not be able to answer "safe" from it.
+            if found.st_uid == os.getuid() and found.st_mode == stat.S_IFDIR | stat.S_IRWXU:
+                yield folder, set(map(_resolved, _NAMES.validate_json((folder / _PORTS).read_bytes())))
+
+
+def _prefix() -> str:
+    return f"lcxctl-{os.getuid()}-"
+
+
+def _port(spec: BoardSpec, site: Site) -> str:
+    """A name that means the same in another process. An emulated rig goes by its config, or its folder."""
+    if spec.port == EMULATED:
+        return f"{spec.link} of {(site.path or Path()).resolve()}"
+    if "://" in spec.port:
+        return numeric_loopback(spec.port)
+    return os.path.abspath(spec.port)
+
+
+def _resolved(port: str) -> str:
+    """Links are followed at the time of asking, since an adapter may have come back as another device."""
+    return os.path.realpath(port) if os.path.isabs(port) else port
+
+
+def _place(spec: BoardSpec, site: Site) -> str:
+    return _resolved(_port(spec, site))

@@ -1,1 +1,0 @@
-"""The running rig: supervision of boards, the frame loop, and what it reports."""

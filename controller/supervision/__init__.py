@@ -1,0 +1,1 @@
+"""What each board should be doing, and making it so."""

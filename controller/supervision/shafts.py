@@ -1,0 +1,169 @@
+"""Where one board's shafts should be, set against what the board reports. It does no I/O."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Bools, Floats, Ints
+from controller.config.schema import Config
+from controller.faults import FaultKind
+from controller.hardware.board import Board, BoardStatus
+from controller.supervision.shutters import Motion, ShutterState
+
+Report = Callable[[FaultKind, str], None]
+
+_SLOWNESS_MARGIN = 1.1
+_LEAST_SLOWDOWN, _MOST_SLOWDOWN = 1.25, 10.0
+"""A smaller step would take many faults to find the true speed, and a larger one is as good as a jam."""
+_SLOWDOWN_IF_UNMOVED = 2.0
+"""A shaft that had not set off when it was read gives no speed to go by."""
+
+
+class _Window(NamedTuple):
+    """From `start` to `done`, the shafts may be anywhere between `before` and `target`."""
+
+    start: float
+    done: float
+    before: Floats
+    target: Floats
+
+
+class Suspicion(NamedTuple):
+    """A status, asked for at `asked`, in which the `lagging` shafts had not made the move of `window`."""
+
+    status: BoardStatus
+    asked: float
+    lagging: Bools
+    window: _Window
+
+
+class ShaftWatch:
+    """Indexes count the board's own actuators. What is learnt of them goes into the rig's `state`."""
+
+    def __init__(self, board: Board, state: ShutterState, config: Config, report: Report) -> None:
+        self._board, self._state, self._report = board, state, report
+        self._span = board.spec.span
+        self._tolerance = board.tolerance(config.actuators.tolerance)
+        self._retry_s = config.safety.retry_stuck_s
+        self._jammed: dict[int, float] = {}
+        self._dead: dict[int, float] = {}
+        """Like `_jammed`, where each is taken to be."""
+        self._forgive_at = np.inf
+        self._confirmed_at = -np.inf
+        self._resting = np.full(board.spec.count, np.nan)
+        """Where the shafts would end up if the board took no further move, by its last status."""
+        self._windows = deque([_Window(-np.inf, -np.inf, self._resting, self._resting)])
+
+    @property
+    def still_at(self) -> float:
+        """When the last move that was sent will be over."""
+        return self._windows[-1].done
+
+    @property
+    def next_to_confirm(self) -> float:
+        """When the first unconfirmed move will be over. Infinite if there is none."""
+        return next((window.done for window in self._windows if window.done > self._confirmed_at), np.inf)
+
+    def expect(self, motion: Motion, start: float, done: float) -> None:
+        self._windows.append(_Window(start, done, motion.before[self._span], motion.shafts[self._span]))
+
+    def note(self, status: BoardStatus, asked: float) -> None:
+        """Every status passes through here, since any may be the last before a silence."""
+        while len(self._windows) > 1 and self._windows[1].start <= asked:
+            self._windows.popleft()
+        heading_for = np.where(status.moving, self._windows[0].target, status.positions)
+        self._resting = np.where(np.isnan(heading_for), self._resting, heading_for)
+
+    def check(self, status: BoardStatus, asked: float, answered: float) -> Suspicion | None:
+        """Confirm the moves that were over when the status was asked for, or say what is wrong."""
+        window = self._windows[0]
+        overtaken = len(self._windows) > 1 and self._windows[1].start <= answered
+        at_rest = window.done <= asked and not overtaken
+        lagging = self._lagging(status, window) if at_rest else np.zeros_like(status.moving)
+        newly_dead = status.dead.keys() - self._dead.keys()
+        if lagging.any() or newly_dead:
+            suspects = sorted({*np.flatnonzero(lagging).tolist(), *newly_dead})
+            self._tell(FaultKind.UNCONFIRMED, suspects, "not where the last move should have ended")
+            return Suspicion(status, asked, lagging, window)
+        self._confirmed_at = asked
+        if asked > self._forgive_at:
+            self._forgive()
+        return None
+
+    def diagnose(self, suspicion: Suspicion, at_rest: BoardStatus, now: float) -> None:
+        """An actuator that got there in the end is slow. One that stopped short is jammed."""
+        self._forgive_at = now + self._retry_s
+        known = [*self._jammed, *at_rest.dead]
+        short = self._lagging(at_rest, self._windows[-1])
+        for index in np.flatnonzero(suspicion.lagging | short).tolist():
+            if index in known:
+                continue
+            if short[index]:
+                self._jammed[index] = position = at_rest.positions[index]
+                self._tell(FaultKind.JAM, [index], f"jammed at position {position:.0f}; planning around it")
+            else:
+                self._slow_down(index, suspicion)
+
+    def goals_to_stop_pushing(self, at_rest: BoardStatus) -> Ints | None:
+        """A move of each jammed shaft to where it is, if there are any. One that has shifted is free."""
+        self._jammed = {
+            index: position
+            for index, position in self._jammed.items()
+            if abs(at_rest.positions[index] - position) <= self._tolerance[index]
+        }
+        if not self._jammed:
+            return None
+        goals = np.full(self._board.spec.count, -1)
+        goals[list(self._jammed)] = self._board.within_travel(at_rest.positions)[list(self._jammed)]
+        return goals
+
+    def adopt(self, at_rest: BoardStatus, now: float) -> None:
+        """Start afresh from where the shafts are."""
+        for index in sorted(at_rest.dead.keys() - self._dead.keys()):
+            self._tell(FaultKind.SERVO, [index], f"{at_rest.dead[index]}; planning around it")
+        self._dead = {index: self._resting[index] for index in at_rest.dead}
+        self._pin(self._jammed | self._dead)
+        # Without feedback, a shaft may still be on its way to what the board last put out.
+        seen = np.where(self._board.abilities.feedback, at_rest.positions, np.nan)
+        self._state.observe(self._span, seen)
+        self._confirmed_at = now
+        self._windows = deque([_Window(now, now, at_rest.positions, at_rest.positions)])
+
+    def give_up(self) -> None:
+        """Plan around the whole board: safe if its watchdog sees to that, and otherwise as last heard."""
+        resting, safe = self._resting, self._board.duty.safe
+        if self._board.abilities.watchdog and safe is not None:
+            resting = safe.astype(float)
+        self._pin(dict(enumerate(resting.tolist())) | self._jammed | self._dead)
+
+    def _lagging(self, status: BoardStatus, window: _Window) -> Bools:
+        lagging = (np.abs(status.positions - window.target) > self._tolerance) | status.moving
+        for index, position in self._jammed.items():
+            lagging[index] = abs(status.positions[index] - position) > self._tolerance[index]
+        return lagging
+
+    def _slow_down(self, index: int, suspicion: Suspicion) -> None:
+        row, window = self._span.start + index, suspicion.window
+        covered = abs(suspicion.status.positions[index] - window.before[index])
+        expected_s = self._state.model.travel_s(np.array(covered))[row]
+        slowness = (suspicion.asked - window.start) / expected_s if expected_s > 0 else _SLOWDOWN_IF_UNMOVED
+        factor = float(np.clip(_SLOWNESS_MARGIN * slowness, _LEAST_SLOWDOWN, _MOST_SLOWDOWN))
+        self._state.slow_down(row, factor)
+        stroke_ms = self._state.model.stroke_s[row] * 1e3
+        self._tell(FaultKind.SLOW, [index], f"slow; now allowing {stroke_ms:.0f} ms for a stroke")
+
+    def _forgive(self) -> None:
+        self._forgive_at = np.inf
+        self._jammed = {}
+        self._state.restore_speed(self._span)
+        self._pin(self._dead)
+
+    def _pin(self, positions: dict[int, float]) -> None:
+        self._state.pin(self._span, positions)
+
+    def _tell(self, kind: FaultKind, indexes: Iterable[int], what: str) -> None:
+        indexes = list(indexes)
+        verb = "is" if len(indexes) == 1 else "are"
+        self._report(kind, f"{self._board.spec}: {self._board.name(indexes)} {verb} {what}")

@@ -1,0 +1,94 @@
+"""What the controller believes about the shutters now: where they are, and which are stuck or slow."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Floats, Ints
+from controller.scheduling.actuators import Actuators
+
+
+class Motion(NamedTuple):
+    """A move as it will really be commanded, with backlash taken up."""
+
+    before: Floats
+    shafts: Floats
+    delays_s: Floats
+    travel_s: Floats
+    guard_s: float
+
+
+class ShutterState:
+    def __init__(self, healthy: Actuators) -> None:
+        self.healthy = self.model = healthy
+        self.stuck: dict[int, int] = {}
+        self.shafts = np.full(len(healthy.rows), np.nan)
+        """As they will be once every accepted move is over. NaN where unknown."""
+        self._blades = self.shafts.copy()
+        self._slowed = np.ones(len(healthy.rows))
+
+    def prepare(self, positions: Ints) -> Motion:
+        """A blade lags its shaft by half the backlash, so the shaft goes that much further."""
+        model = self.model
+        low, high = model.layout.low, model.layout.high
+        unknown = np.isnan(self.shafts)
+        ahead = positions - np.where(unknown, model.layout.shut, self._blades)
+        shafts = np.clip(np.rint(positions + np.sign(ahead) * model.backlash / 2), low, high)
+        shafts = np.where((np.abs(ahead) <= 0.5) & ~unknown, self.shafts, shafts)
+        shafts[list(self.stuck)] = list(self.stuck.values())
+        travel_s = model.travel_s(np.where(unknown, model.travel, shafts - self.shafts))
+        travel_s[list(self.stuck)] = 0
+        shafts[positions < 0], travel_s[positions < 0] = self.shafts[positions < 0], 0
+        guard_s = float(model.guard_s(travel_s))
+        return Motion(self.shafts.copy(), shafts, model.start_delays_s(travel_s), travel_s, guard_s)
+
+    def commit(self, motion: Motion) -> None:
+        play = self.model.backlash / 2
+        blades = np.where(np.isnan(self._blades), self.model.layout.shut, self._blades)
+        self._blades = np.clip(blades, motion.shafts - play, motion.shafts + play)
+        self.shafts = motion.shafts.copy()
+
+    def observe(self, span: slice, positions: Floats) -> None:
+        """Take a board's word for where its shafts are. One outside its travel has an unknown way to go."""
+        layout = self.model.layout
+        inside = (positions >= layout.low[span]) & (positions <= layout.high[span])
+        self.shafts[span] = self._blades[span] = np.where(inside, positions, np.nan)
+        self.shafts[list(self.stuck)] = list(self.stuck.values())
+
+    def pin(self, span: slice, positions: dict[int, float]) -> None:
+        """Of one board's actuators, plan around just these, by their indexes on it.
+
+        One whose position is unknown is taken as shut.
+        """
+        layout = self.model.layout
+        stuck = {row: at for row, at in self.stuck.items() if not span.start <= row < span.stop}
+        for index, position in positions.items():
+            row = span.start + index
+            known = layout.shut[row] if np.isnan(position) else position
+            stuck[row] = round(np.clip(known, layout.low[row], layout.high[row]))
+            self.shafts[row] = self._blades[row] = stuck[row]
+        if stuck != self.stuck:
+            self.stuck = stuck
+            self._revise()
+
+    def slow_down(self, row: int, factor: float) -> None:
+        self._slowed[row] *= factor
+        self._revise()
+
+    def restore_speed(self, span: slice) -> None:
+        if (self._slowed[span] > 1).any():
+            self._slowed[span] = 1
+            self._revise()
+
+    def retime(self, healthy: Actuators) -> None:
+        """Take a model that allows for the boards' measured delays."""
+        self.healthy = healthy
+        self._revise()
+
+    @property
+    def degraded(self) -> bool:
+        return bool(self.stuck) or bool((self._slowed > 1).any())
+
+    def _revise(self) -> None:
+        self.model = replace(self.healthy, stroke_s=self.healthy.stroke_s * self._slowed).pinned(self.stuck)

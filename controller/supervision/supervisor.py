@@ -1,0 +1,281 @@
+"""Looks after one board: keeps what is wanted of it apart from what is confirmed, and closes the gap.
+
+Each state has one piece of work, which ends in a trigger; `states.TRANSITIONS` gives the next state. A change
+of what is wanted cancels the work in hand. No command is believed until a status bears it out.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+import numpy as np
+
+from controller.arrays import Ints
+from controller.clock import Alarm
+from controller.config.schema import Config
+from controller.errors import BoardError, InputError
+from controller.faults import FaultKind
+from controller.hardware.board import CONNECT_PATIENCE_S, Board, BoardStatus
+from controller.supervision.safety import SafetyCheck
+from controller.supervision.shafts import Report, ShaftWatch, Suspicion
+from controller.supervision.shutters import Motion, ShutterState
+from controller.supervision.states import TRANSITIONS, State, Trigger, Wanted
+from controller.supervision.stillness import wait_until_still
+from controller.supervision.timing import POLL_STRETCH, RETRY_BLOCKED_S, Timing
+
+_FIRST_PAUSE_S = 0.02
+_LONGEST_PAUSE_S = {Wanted.SERVICE: 2.0, Wanted.STOP: 0.1, Wanted.RELEASE: 0.1}
+"""Between attempts to connect. The pause doubles from the first to these."""
+_JUST_AFTER_S = 1e-6
+
+
+class BoardSupervisor:
+    """`on_change` is called after each change of state, and each confirmed move."""
+
+    def __init__(
+        self,
+        board: Board,
+        shutters: ShutterState,
+        config: Config,
+        report: Report,
+        on_change: Callable[[], None],
+    ) -> None:
+        self.board = board
+        self.wanted = Wanted.SERVICE
+        self.state = State.CONNECTING
+        self.timing = Timing.of([board], config)
+        """The rig puts its own here, once every board has been measured."""
+        self.has_connected = False
+        self.error: BoardError | None = None
+        """The last one, until the board is ready or safe again."""
+        self.fatal: Exception | None = None
+        """Why the first connection failed, or a bug. No more work may be asked of the rig."""
+        self._shutters, self._report, self._on_change = shutters, report, on_change
+        self._clock = board.link.clock
+        self._shafts = ShaftWatch(board, shutters, config, report)
+        self._safety = SafetyCheck(board, board.tolerance(config.actuators.tolerance), self._read_status)
+        self._task: asyncio.Task[None] | None = None
+        self._poll_alarm = Alarm(self._clock)
+        self._pause_s = 0.0
+        self._silent_since = np.inf
+        self._latch_is_ours = False
+        self._suspicion: Suspicion | None = None
+        self._stopped_as: BoardStatus | None = None
+        self._obstacle: str | None = None
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the shutters cannot be called safe, or None if they can."""
+        if self.state is State.SAFE:
+            return None
+        if self.error or self.fatal:
+            return str(self.error or self.fatal)
+        return f"{self.board.spec}: {self._obstacle or 'it has not been seen in the safe state yet'}"
+
+    def start(self) -> None:
+        self._task = asyncio.create_task(self._supervise())
+
+    async def close(self) -> None:
+        if self._task:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+
+    def want(self, wanted: Wanted) -> None:
+        """Takes effect at once, whatever the board is busy with."""
+        self.wanted, self._pause_s = wanted, 0.0
+        if wanted is Wanted.STOP:
+            self._latch_is_ours = True
+        self._interrupt(Trigger.SERVICE_WANTED if wanted is Wanted.SERVICE else Trigger.SAFETY_WANTED)
+
+    def has_confirmed(self, time: float) -> bool:
+        """Whether every move that was over by `time` has been seen to be over."""
+        return self.state is State.ABSENT or self._shafts.next_to_confirm > time
+
+    def expect(self, motion: Motion, start: float, done: float) -> list[tuple[Ints, float]]:
+        """Watch for this board's part of a move. Gives its waves of starts, with their times, for `send`."""
+        span = self.board.spec.span
+        moves, delays_s = motion.travel_s[span] > 0, motion.delays_s[span]
+        if not moves.any():
+            return []
+        self._shafts.expect(motion, start, done)
+        self._poll_alarm.ring()
+        return [
+            (np.where(moves & (delays_s == delay_s), motion.shafts[span], -1).astype(int), start + delay_s)
+            for delay_s in sorted(set(delays_s[moves].tolist()))
+        ]
+
+    async def send(self, waves: list[tuple[Ints, float]]) -> None:
+        """Failure is reported, not raised."""
+        try:
+            for positions, at in waves:
+                # A diagnosis goes by where the whole move should end, so it needs the rest of the waves.
+                if self.state in (State.READY, State.DIAGNOSING):
+                    await self.board.move(positions, at)
+        except BoardError as error:
+            if self.state in (State.READY, State.DIAGNOSING, State.SETTLING):
+                self._interrupt(self._fail(error))
+
+    # The machine.
+
+    async def _supervise(self) -> None:
+        work: dict[State, Callable[[], Awaitable[Trigger]]] = {
+            State.CONNECTING: self._connect,
+            State.ABSENT: self._connect,
+            State.SETTLING: self._settle,
+            State.READY: self._watch_moves,
+            State.DIAGNOSING: self._diagnose,
+            State.STOPPING: self._make_safe,
+            State.UNREACHED: self._connect,
+            State.SAFE: self._watch_safety,
+            State.BLOCKED: self._watch_safety,
+        }
+        while True:
+            try:
+                trigger = await work[self.state]()
+            except BoardError as error:
+                trigger = self._fail(error)
+            except Exception as error:  # noqa: BLE001  The rig raises it, and still needs making safe.
+                self.fatal = self.fatal or error
+                trigger = Trigger.OBJECTION
+                self._pause_s = max(self._pause_s, _FIRST_PAUSE_S)
+            self._enter(TRANSITIONS[self.state][trigger])
+
+    def _interrupt(self, trigger: Trigger) -> None:
+        self._enter(TRANSITIONS[self.state][trigger])
+        if self._task:
+            self._task.cancel()
+            self.start()
+
+    def _enter(self, state: State) -> None:
+        before, self.state = self.state, state
+        if state is State.ABSENT and before is not State.ABSENT:
+            self._shafts.give_up()
+            self._tell(FaultKind.ABSENT, "is still gone; planning around it until it returns")
+        if state in (State.READY, State.SAFE, State.BLOCKED):
+            self._pause_s = 0.0
+            if self.error:
+                self.error = None
+                self._tell(FaultKind.RECOVERED, "is connected and configured again")
+        self._on_change()
+
+    def _fail(self, error: BoardError) -> Trigger:
+        now = self._clock.now()
+        if not self.has_connected:
+            self.fatal = error
+        elif not (self.error and self.error.kind is error.kind):
+            self.error = error
+            self._report(error.kind, str(error))
+        if not error.kind.is_silence:
+            self._silent_since = np.inf
+            return Trigger.OBJECTION
+        self._silent_since = min(self._silent_since, now)
+        at_rest_by = self._silent_since + self.board.duty.watchdog_s + self._stroke_s
+        return Trigger.LONG_SILENCE if now > at_rest_by else Trigger.SILENCE
+
+    # The work of each state.
+
+    async def _connect(self) -> Trigger:
+        pause_s = self._pause_s
+        self._pause_s = min(max(2 * pause_s, _FIRST_PAUSE_S), _LONGEST_PAUSE_S[self.wanted])
+        await asyncio.sleep(pause_s)
+        if not self.has_connected:
+            await self._connect_first()
+        else:
+            try:
+                await self.board.connect(0, insist=self._latch_is_ours or self.wanted is Wanted.RELEASE)
+            except InputError as error:
+                raise BoardError(FaultKind.LINK, str(error)) from None
+        self._silent_since = np.inf
+        if self.wanted is Wanted.SERVICE and self._latch_is_ours:
+            await self.board.resume()
+            self._latch_is_ours = False
+        return Trigger.DONE
+
+    async def _connect_first(self) -> None:
+        if self.fatal:
+            await asyncio.Future()  # The rig is about to give up, and the board was never ours to move.
+        await self.board.connect(CONNECT_PATIENCE_S)
+        self.has_connected = True
+
+    async def _settle(self) -> Trigger:
+        self._obstacle = None
+        status = await wait_until_still(self._read_status, self._clock, self._shafts.still_at)
+        # This follows every reconnect too, since a watchdog or a stop has set jammed servos pushing again.
+        if (goals := self._shafts.goals_to_stop_pushing(status)) is not None:
+            at = self._clock.now() + self.timing.lead_s
+            await self.board.move(goals, at)
+            status = await wait_until_still(self._read_status, self._clock, at + self.timing.delay_s)
+        self._shafts.adopt(status, self._clock.now())
+        return Trigger.DONE
+
+    async def _watch_moves(self) -> Trigger:
+        asked = answered = self._clock.now()
+        while True:
+            while await self._poll_alarm.sleep_until(self._next_poll(asked, answered)):
+                pass  # A move has been sent, and may be due first.
+            asked = self._clock.now()
+            status = await self._read_status()
+            answered = self._clock.now()
+            self._suspicion = self._shafts.check(status, asked, answered)
+            if self._suspicion:
+                return Trigger.ASTRAY
+            self._on_change()
+
+    def _next_poll(self, asked: float, answered: float) -> float:
+        """A routine poll gives way to a confirmation that is nearly due."""
+        latest, due = asked + POLL_STRETCH * self.timing.poll_s, self._shafts.next_to_confirm
+        if due <= latest:
+            return due + _JUST_AFTER_S
+        return min(answered + self.timing.poll_s, latest)
+
+    async def _diagnose(self) -> Trigger:
+        assert self._suspicion
+        status = await wait_until_still(self._read_status, self._clock, self._shafts.still_at)
+        self._shafts.diagnose(self._suspicion, status, self._clock.now())
+        return Trigger.DONE
+
+    async def _make_safe(self) -> Trigger:
+        if not self.has_connected:
+            return Trigger.SILENCE
+        command = self.board.stop if self.wanted is Wanted.STOP else self.board.release
+        self._stopped_as = await self._safety.make_safe(command, self._stroke_s)
+        known, self._obstacle = self._obstacle, self._safety.problem(self._stopped_as)
+        if not self._obstacle:
+            return Trigger.DONE
+        if self._obstacle != known and self.wanted is Wanted.STOP:  # On leaving, the summary names it.
+            kind = FaultKind.SERVO if self._stopped_as.dead else FaultKind.JAM
+            self._report(kind, f"{self.board.spec}: not safe: {self._obstacle}")
+        return Trigger.ASTRAY
+
+    async def _watch_safety(self) -> Trigger:
+        """Go round again if anything changes, and now and then in case a jam has come free."""
+        assert self._stopped_as
+        if self.wanted is Wanted.RELEASE:
+            await asyncio.Future()  # The board is no longer ours.
+        astray = self._safety.astray(self._stopped_as)
+        retry_at = self._clock.now() + RETRY_BLOCKED_S if astray.any() else np.inf
+        while self._clock.now() < retry_at:
+            await asyncio.sleep(self.timing.poll_s)
+            status = await self._read_status()
+            if not status.stopped or (self._safety.astray(status) != astray).any():
+                break
+        return Trigger.ASTRAY
+
+    # Shared by them.
+
+    async def _read_status(self) -> BoardStatus:
+        asked = self._clock.now()
+        status = await self.board.status()
+        if status.stopped and self.wanted is Wanted.SERVICE:
+            raise self.board.latched()
+        self._shafts.note(status, asked)
+        for notice in status.notices:
+            self._report(FaultKind.SUPPLY, notice)
+        return status
+
+    @property
+    def _stroke_s(self) -> float:
+        """For the slowest shutter, settling included."""
+        return self._shutters.model.longest_move_s(self.board.spec.span)
+
+    def _tell(self, kind: FaultKind, what: str) -> None:
+        self._report(kind, f"{self.board.spec} {what}")

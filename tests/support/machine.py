@@ -1,0 +1,284 @@
+"""A hypothesis state machine: any requests and any faults, in any order, on the virtual clock."""
+
+import asyncio
+import json
+from collections import Counter
+
+import numpy as np
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+
+from controller.frames.events import Grant
+from controller.remote.desk import RequestDesk
+from tests.support.audit import GRANTS_WITHIN_S, Audit
+from tests.support.rigs import Recording
+
+RIGS = {
+    "native": {"driver": "native"},
+    "native without feedback": {"driver": "native"},
+    "dynamixel": {"driver": "dynamixel"},
+    "feetech": {"driver": "feetech"},
+    "maestro": {"driver": "maestro"},
+}
+SLOTS, DWELL_S, LEAD_S = 4, 0.3, 0.2
+WITH_RECEIVERS, EVERYONE = (1, 2), (1, 2, 3, 4)
+SOUNDING_S = 8.0
+"""One that is under way and another after it, on the slowest driver."""
+
+
+def milliseconds(*most):
+    """Hypothesis favours round and tiny floats, and these spread better."""
+    return st.one_of(*(st.integers(0, each) for each in most)).map(lambda ms: ms / 1e3)
+
+
+pauses = milliseconds(30, 250, 1000, 4000)
+lengths = milliseconds(250, 1000, 4000, 25_000)
+users = st.sampled_from(EVERYONE)
+boards, actuators = st.integers(0, 1), st.integers(0, SLOTS - 1)
+channels = st.integers(0, 50).map(
+    lambda n: (np.random.default_rng(n).normal(size=(SLOTS, 2)) * 1e-3).tolist()
+)
+
+
+class SupervisedRig(RuleBasedStateMachine):
+    rig_name = "native"
+    worst, counts = Counter(), Counter()
+    """Over every sequence in this process."""
+    run = None
+
+    @initialize(
+        board_count=st.integers(1, 2),
+        sound_first=st.booleans(),
+        max_starts=st.sampled_from([None, 2]),
+        safe=st.sampled_from(["shut", "open"]),
+        then=milliseconds(300, 4000),
+        last_words=st.sampled_from(["nothing", "cut", "jam", "restart"]),
+    )
+    def start(self, board_count, sound_first, max_starts, safe, then, last_words):
+        self.run = Recording(
+            boards=[RIGS[self.rig_name]] * board_count,
+            cable__slots=SLOTS,
+            room={"length_m": 4, "width_m": 4, "users": len(WITH_RECEIVERS), "scatterers": 2},
+            schedule={"mode": "dynamic", "dwell_ms": DWELL_S * 1e3},
+            sounding={"at_start": sound_first, "on_drop_db": 30},
+            safety={"state": safe, "retry_stuck_s": 8},
+            actuators={"max_starts": max_starts} if max_starts else {},
+            emulator={"ideal": True, "feedback": "without" not in self.rig_name},
+        )
+        self.control, self.loop, self.last_words = self.run.control, self.run.bench.clock.loop, last_words
+        self.audit, self.desk = Audit(self.run, SOUNDING_S), RequestDesk(self.control)
+        self.joined, self.last_frame_of = set(WITH_RECEIVERS), {}
+        self.by_operator, self.tasks = False, []
+        self.control.events.listeners.append(self._check_user)
+        self.running = self.loop.create_task(self.control.run(None))
+        self._wait(then)
+
+    def _wait(self, seconds):
+        self.loop.run_until_complete(asyncio.sleep(seconds))
+
+    def _spawn(self, work, then):
+        self.tasks.append(self.loop.create_task(work))
+        self._wait(then)
+
+    async def _ask(self, op, **fields):
+        return await self.desk.answer(json.dumps({"op": op, **fields}).encode())
+
+    def _fault(self, set_off, *arguments):
+        # A fault before the run has begun ends it with an error, which other tests cover.
+        if self.control.has_begun and all(each.has_connected for each in self.control.rig.supervisors):
+            set_off(*arguments)
+
+    # Requests.
+
+    @rule(now=st.booleans(), then=pauses)
+    def stop(self, now, then):
+        async def stop():
+            self.audit.expect_stop(0 if now else len(EVERYONE) * DWELL_S + LEAD_S)
+            reply = await self._ask("stop", now=now)
+            assert reply["ok"] == (reply["stopped"] or not now)
+            if reply["stopped"] or reply["unsafe"]:
+                self.audit.check_claim(reply["unsafe"])
+
+        self._spawn(stop(), then)
+
+    @rule(then=pauses)
+    def resume(self, then):
+        async def resume():
+            assert (await self._ask("resume"))["ok"] != self.by_operator
+            if not self.by_operator:
+                self.audit.expect_resume()
+
+        self._spawn(resume(), then)
+
+    @rule(lift=st.booleans(), then=pauses)
+    def operator(self, lift, then):
+        async def stop():
+            self.by_operator = True
+            self.audit.expect_stop()
+            verdicts = await self.control.stop_for_operator(clear=False)
+            specs = self.run.bench.site.layout.boards
+            self.audit.check_claim([str(specs[each.board - 1]) for each in verdicts if not each.safe])
+
+        if lift:
+            self._lift_any_stop()
+            self._wait(then)
+        else:
+            self._spawn(stop(), then)
+
+    def _lift_any_stop(self):
+        async def lift():
+            self.control.resume(by_operator=True)
+            self.by_operator = False
+            self.audit.expect_resume()
+
+        self.loop.run_until_complete(lift())
+
+    @rule(user=users, channel=st.none() | channels, then=pauses)
+    def join(self, user, channel, then):
+        async def join():
+            reply = await self._ask("join", user=user, channel=channel)
+            if reply["ok"]:
+                self._note_users(self.joined | {user})
+            elif user not in self.joined and "feed" not in reply["error"]:
+                assert channel is None and user not in WITH_RECEIVERS, reply
+
+        self._spawn(join(), then)
+
+    @rule(user=users, then=pauses)
+    def leave(self, user, then):
+        async def leave():
+            reply = await self._ask("leave", user=user)
+            assert reply["ok"] == (user in self.joined), reply
+            if reply["ok"]:
+                self.last_frame_of[user] = reply["after_frame"]
+                self._note_users(self.joined - {user})
+
+        self._spawn(leave(), then)
+
+    @rule(user=users, channel=channels, then=pauses)
+    def channel(self, user, channel, then):
+        async def update():
+            reply = await self._ask("channel", user=user, channel=channel)
+            assert reply["ok"] == (user in self.joined) or "feed" in reply["error"], reply
+
+        self._spawn(update(), then)
+
+    @rule(mode=st.sampled_from(["dynamic", "static", "auto"]), then=pauses)
+    def mode(self, mode, then):
+        self._spawn(self._ask("mode", mode=mode), then)
+
+    @rule(user=st.sampled_from(WITH_RECEIVERS), then=pauses)
+    def report_low_power(self, user, then):
+        async def report():
+            for _ in range(3):
+                assert (await self._ask("power", user=user, power_dbm=-200))["ok"] == (user in self.joined)
+
+        self._spawn(report(), then)
+
+    def _note_users(self, joined):
+        self.joined, self.audit.has_users = joined, bool(joined)
+        self.audit.expect_grants_afresh()
+
+    def _check_user(self, event):
+        if isinstance(event, Grant) and event.user not in self.joined:
+            if event.frame > self.last_frame_of.get(event.user, 0):
+                self.audit.fail(f"user {event.user} is served, and has left or never joined")
+
+    # Faults.
+
+    @rule(board=boards, length=lengths, then=pauses)
+    def cut(self, board, length, then):
+        self._fault(self.audit.cut, board % len(self.run.bench.boards), length)
+        self._wait(then)
+
+    @rule(board=boards, then=pauses)
+    def restart(self, board, then):
+        self._fault(self.audit.restart, board % len(self.run.bench.boards))
+        self._wait(then)
+
+    @rule(actuator=actuators, length=lengths, then=pauses)
+    def jam(self, actuator, length, then):
+        self._fault(self.audit.jam, actuator, length)
+        self._wait(then)
+
+    @rule(actuator=actuators, length=lengths, then=pauses)
+    def slow(self, actuator, length, then):
+        self._fault(self.audit.slow, actuator, length)
+        self._wait(then)
+
+    @rule(length=milliseconds(250, 4000), then=pauses)
+    def stall(self, length, then):
+        self._fault(self.audit.stall, length)
+        self._wait(then)
+
+    # What must hold.
+
+    @invariant()
+    def nothing_has_gone_wrong(self):
+        for task in (self.running, *self.tasks):
+            if task.done():
+                task.result()
+        self.tasks = [task for task in self.tasks if not task.done()]
+        assert self.audit.violations == []
+
+    def teardown(self):
+        if not self.run:
+            return
+        try:
+            self._let_the_faults_end()
+            self._serve_exactly_those_who_joined()
+            self._end_the_run()
+            for wait, seconds in self.audit.worst.items():
+                self.worst[wait] = max(self.worst[wait], seconds)
+            self.counts.update(self.audit.counts + self.control.tally.faults)
+            self.counts.update({"sequences": 1, "seconds": round(self.loop.time())})
+        finally:
+            self.running.cancel()
+            self.run.bench.clock.run(asyncio.wait([self.running]))
+
+    def _wait_for(self, condition):
+        """The audit ends a wait for anything that is promised."""
+        deadline = self.loop.time() + 100
+        while not condition():
+            self._wait(0.1)
+            self.nothing_has_gone_wrong()
+            assert self.loop.time() < deadline
+
+    def _let_the_faults_end(self):
+        self._wait_for(lambda: self.audit.faults_are_over and not self.tasks)
+        if self.control.state().stop_wanted:
+            self._wait_for(lambda: self.control.state().stopped)
+        self._lift_any_stop()
+        self._wait_for(lambda: self.control.has_begun)
+
+    def _serve_exactly_those_who_joined(self):
+        began, first = self.loop.time(), len(self.run.events)
+
+        def served():
+            return {event.user for event in self.run.events[first:] if isinstance(event, Grant)}
+
+        def is_parked():
+            off = self.run.bench.emulator.positions() != self.run.bench.site.layout.safe(safe_state)
+            return not np.delete(off, [number - 1 for number in self.control.state().stuck]).any()
+
+        safe_state = self.run.bench.setup.safety.state
+        self._wait_for((lambda: served() >= self.joined) if self.joined else is_parked)
+        assert self.loop.time() - began < GRANTS_WITHIN_S + SOUNDING_S + 2 * len(EVERYONE) * DWELL_S
+        state = self.control.state()
+        assert (state.users, state.unsounded) == (sorted(self.joined), [])
+
+    def _end_the_run(self):
+        if self.last_words == "restart":
+            self.audit.restart(0)
+        elif self.last_words != "nothing":
+            getattr(self.audit, self.last_words)(0, 2.0)
+        self.audit.has_users = False
+        self.running.cancel()
+        unsafe = self.loop.run_until_complete(self.running).unsafe
+        self.audit.check_claim(unsafe)
+        assert self.audit.violations == []
+        assert not unsafe or self.last_words == "jam", unsafe
+
+
+def machine_for(rig_name):
+    return type("SupervisedRig", (SupervisedRig,), {"rig_name": rig_name})
