@@ -1,42 +1,105 @@
-"""100,000 dwells on the virtual clock with every fault recurring, audited against the emulator's truth."""
+"""`soak.py [DWELLS]`: a long run with every fault recurring, and stops, judged by the emulator's shafts."""
 
+import asyncio
 import sys
+from collections.abc import Callable
 
+import numpy as np
 from common import figure, finish, resident_mb
 
 from controller.frames.events import DwellEnded
+from tests.support.audit import Audit
 from tests.support.rigs import Recording
 
-DWELLS = 100_000
-FAULTS = [
-    {"kind": "jam", "actuator": 42, "at_s": 50, "for_s": 200, "every_s": 1013.7},
-    {"kind": "slow", "actuator": 35, "at_s": 170, "for_s": 200, "every_s": 877.1},
-    {"kind": "restart", "board": 2, "at_s": 110, "every_s": 499.3},
-    {"kind": "vanish", "board": 1, "at_s": 230, "for_s": 8, "every_s": 601.9},
-    {"kind": "stall", "at_s": 310, "for_s": 2, "every_s": 733.3},
-    {"kind": "clock_wrap", "board": 1, "at_s": 40},  # And again by itself, every 72 minutes.
+DWELLS = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
+USERS, DWELL_S, LEAD_S, MEMORY_SAMPLES = 4, 0.2, 0.2, 100
+
+run = Recording(
+    boards=[{}, {}],
+    schedule={"mode": "dynamic", "dwell_ms": DWELL_S * 1e3},
+    safety__retry_stuck_s=60,
+    emulator={
+        "ideal": True,
+        "link": {"drop": 0.01, "corrupt": 0.01},
+        "faults": [{"kind": "clock_wrap", "at_s": 40}],  # And again by itself, every 72 minutes.
+    },
+)
+audit, control, rng = Audit(run), run.control, np.random.default_rng(0)
+memory, counts = [], {"faults": 0, "stops": 0}
+
+
+def lasting(shortest_s: float, longest_s: float) -> float:
+    return float(np.exp(rng.uniform(np.log(shortest_s), np.log(longest_s))))
+
+
+FAULTS: list[Callable[[], None]] = [
+    lambda: audit.jam(rng.integers(50), lasting(0.1, 100)),
+    lambda: audit.slow(rng.integers(50), lasting(0.1, 100)),
+    lambda: audit.restart(rng.integers(2)),
+    lambda: audit.cut(rng.integers(2), lasting(0.05, 30)),
+    lambda: audit.stall(lasting(0.05, 3)),
 ]
-emulator = {"ideal": True, "faults": FAULTS, "link": {"drop": 0.01, "corrupt": 0.01}}
-run = Recording(boards=[{}, {}], emulator=emulator)
-wrong, audited, memory = [], [], []
 
 
-def audit(event: object) -> None:
-    """Check the stretch since the last audit, and forget it."""
-    if isinstance(event, DwellEnded) and event.number % 1000 == 0:
-        wrong.extend(run.wrong_positions())
-        done = [move for move in run.moves if move[0] < event.start_s + 0.5]
-        audited.append(len(done))
-        del run.moves[: len(done)]
-        run.events[:] = run.plans[-4:]
-        memory.append((resident_mb(), sys.getallocatedblocks()))
+def set_off_a_fault() -> None:
+    counts["faults"] += 1
+    FAULTS[rng.integers(len(FAULTS))]()
 
 
-run.control.events.listeners.append(audit)
-summary = run.run(DWELLS // 4).summary
-print(f"{summary['dwells']} dwells, {summary['missed_dwells']} missed; {sum(audited)} moves audited")
-print(summary["faults"])
-figure("wrong positions applied", len(wrong), at_most=0)
+async def keep_failing() -> None:
+    while True:
+        await asyncio.sleep(10 + rng.exponential(50))
+        set_off_a_fault()
+
+
+async def keep_stopping() -> None:
+    """Half of the stops, and half of the resumes, come just after a fault."""
+
+    async def perhaps_a_fault() -> None:
+        if rng.random() < 0.5:
+            set_off_a_fault()
+            await asyncio.sleep(lasting(0.001, 1))
+
+    while True:
+        await asyncio.sleep(10 + rng.exponential(150))
+        await perhaps_a_fault()
+        at_once = bool(rng.integers(2))
+        counts["stops"] += 1
+        audit.expect_stop(0 if at_once else USERS * DWELL_S + LEAD_S)
+        await control.stop(at_once)
+        await asyncio.sleep(lasting(0.01, 20))
+        await perhaps_a_fault()
+        control.resume()
+        audit.expect_resume()
+
+
+def forget(event: object) -> None:
+    if isinstance(event, DwellEnded):
+        run.events.clear()
+        run.moves.clear()
+        if event.number % (DWELLS // MEMORY_SAMPLES) == 0:
+            memory.append((resident_mb(), sys.getallocatedblocks()))
+            print(f"{event.number} dwells, {len(audit.violations)} violations", end="\r", file=sys.stderr)
+
+
+async def main() -> dict:
+    troubles = [asyncio.create_task(work) for work in (keep_failing(), keep_stopping())]
+    summary = await control.run(DWELLS // USERS)
+    for task in troubles:
+        assert task.cancel(), task.result()
+    audit.check_claim(summary.unsafe)
+    return summary.as_record()
+
+
+run.listen(forget)
+summary = run.bench.clock.run(main())
+print(
+    f"{summary['dwells']} dwells, {summary['missed_dwells']} missed; set off {counts}; {dict(audit.counts)}"
+)
+print(summary["faults"], *audit.violations[:20], sep="\n")
+figure("violations of what is promised, by the true shafts", len(audit.violations), at_most=0)
+for wait, seconds in audit.worst.items():
+    figure(f"the longest {wait}, s", seconds)
 figure("grants that stood over moving shutters", summary["disturbed_grants"])
 figure("the longest of them, ms", summary["longest_disturbed_ms"], at_most=summary["detection_ms"])
 print("memory after each tenth, MB:", *(f"{mb:.1f}" for mb, _ in memory[9::10]))

@@ -1,4 +1,4 @@
-"""The stateful test at length: `stateful.py [SEQUENCES [PROCESSES [FIRST_SEED]]]`, shared among the drivers."""
+"""The stateful test at length, on each driver in turn: `stateful.py [SEQUENCES [PROCESSES [SEED]]]`."""
 
 import sys
 import traceback

@@ -282,7 +282,7 @@ class NativeBoard(Board):
             ) from None
 
     async def _expect_ok(self, reply: _Reply) -> None:
-        if reply.result == Result.NOT_OWNER and self.description:
+        if reply.result in (Result.NOT_OWNER, Result.STALE) and self.description:
             with suppress(BoardError):
                 found = self._parse(Description.unpack, await self._request(Kind.HELLO))
                 if found.boot_id != self.description.boot_id:

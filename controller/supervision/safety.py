@@ -35,6 +35,7 @@ class SafetyCheck:
         jammed = astray & ~np.isnan(status.positions)
         if jammed.any():
             await command(np.where(jammed, board.within_travel(status.positions), safe))
+            await self._read()  # It raises if that was lost.
         return status
 
     def astray(self, status: BoardStatus) -> Bools:

@@ -25,6 +25,7 @@ from controller.supervision.timing import POLL_STRETCH, RETRY_BLOCKED_S, Timing
 _FIRST_PAUSE_S = 0.02
 _LONGEST_PAUSE_S = {Wanted.SERVICE: 2.0, Wanted.STOP: 0.1, Wanted.RELEASE: 0.1}
 """Between attempts to connect. The pause doubles from the first to these."""
+_OPEN_PATIENCE_S = 0.5
 _JUST_AFTER_S = 1e-6
 
 
@@ -177,13 +178,7 @@ class BoardSupervisor:
         pause_s = self._pause_s
         self._pause_s = min(max(2 * pause_s, _FIRST_PAUSE_S), _LONGEST_PAUSE_S[self.wanted])
         await asyncio.sleep(pause_s)
-        if not self.has_connected:
-            await self._connect_first()
-        else:
-            try:
-                await self.board.connect(0, insist=self._latch_is_ours or self.wanted is Wanted.RELEASE)
-            except InputError as error:
-                raise BoardError(FaultKind.LINK, str(error)) from None
+        await (self._reconnect() if self.has_connected else self._connect_first())
         self._silent_since = np.inf
         if self.wanted is Wanted.SERVICE and self._latch_is_ours:
             await self.board.resume()
@@ -195,6 +190,18 @@ class BoardSupervisor:
             await asyncio.Future()  # The rig is about to give up, and the board was never ours to move.
         await self.board.connect(CONNECT_PATIENCE_S)
         self.has_connected = True
+
+    async def _reconnect(self) -> None:
+        link = self.board.link
+        try:
+            # The attempt goes on without us, while the rest of the rig learns to do without the board.
+            async with asyncio.timeout(_OPEN_PATIENCE_S):
+                await link.open()
+        except TimeoutError:
+            raise BoardError(FaultKind.LINK, f"{link.name} does not open; check its cable") from None
+        except InputError as error:
+            raise BoardError(FaultKind.LINK, str(error)) from None
+        await self.board.connect(0, insist=self._latch_is_ours or self.wanted is Wanted.RELEASE)
 
     async def _settle(self) -> Trigger:
         self._obstacle = None

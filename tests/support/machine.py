@@ -26,13 +26,13 @@ SOUNDING_S = 8.0
 """One that is under way and another after it, on the slowest driver."""
 
 
-def milliseconds(*most):
-    """Hypothesis favours round and tiny floats, and these spread better."""
-    return st.one_of(*(st.integers(0, each) for each in most)).map(lambda ms: ms / 1e3)
+def durations(shortest_s, longest_s):
+    """Spread evenly in the logarithm. Hypothesis's own numbers crowd towards zero."""
+    return st.sampled_from(np.geomspace(shortest_s, longest_s, 60).round(4).tolist())
 
 
-pauses = milliseconds(30, 250, 1000, 4000)
-lengths = milliseconds(250, 1000, 4000, 25_000)
+pauses = st.just(0) | durations(0.001, 1) | durations(0.1, 3) | durations(0.5, 6)
+lengths = durations(0.005, 1) | durations(0.3, 30)
 users = st.sampled_from(EVERYONE)
 boards, actuators = st.integers(0, 1), st.integers(0, SLOTS - 1)
 channels = st.integers(0, 50).map(
@@ -51,7 +51,7 @@ class SupervisedRig(RuleBasedStateMachine):
         sound_first=st.booleans(),
         max_starts=st.sampled_from([None, 2]),
         safe=st.sampled_from(["shut", "open"]),
-        then=milliseconds(300, 4000),
+        then=durations(0.01, 1) | durations(1, 6) | st.just(6),
         last_words=st.sampled_from(["nothing", "cut", "jam", "restart"]),
     )
     def start(self, board_count, sound_first, max_starts, safe, then, last_words):
@@ -180,9 +180,10 @@ class SupervisedRig(RuleBasedStateMachine):
         self.audit.expect_grants_afresh()
 
     def _check_user(self, event):
-        if isinstance(event, Grant) and event.user not in self.joined:
-            if event.frame > self.last_frame_of.get(event.user, 0):
-                self.audit.fail(f"user {event.user} is served, and has left or never joined")
+        if not isinstance(event, Grant) or event.user in self.joined:
+            return
+        if event.frame > self.last_frame_of.get(event.user, 0):
+            self.audit.fail(f"user {event.user} is served, and has left or never joined")
 
     # Faults.
 
@@ -206,7 +207,7 @@ class SupervisedRig(RuleBasedStateMachine):
         self._fault(self.audit.slow, actuator, length)
         self._wait(then)
 
-    @rule(length=milliseconds(250, 4000), then=pauses)
+    @rule(length=durations(0.01, 5), then=pauses)
     def stall(self, length, then):
         self._fault(self.audit.stall, length)
         self._wait(then)

@@ -34,8 +34,11 @@ class Radio:
         await self._requests.send(data)
         return await self._receive(self._requests)
 
+    async def try_to(self, op, **fields):
+        return await self.send(json.dumps({"op": op, **fields}).encode())
+
     async def ask(self, op, **fields):
-        reply = await self.send(json.dumps({"op": op, **fields}).encode())
+        reply = await self.try_to(op, **fields)
         assert reply["ok"], reply
         return reply
 
@@ -51,8 +54,11 @@ class Radio:
             await asyncio.sleep(0.05)
 
 
-def converse(script, **settings):
-    """Run until `script(radio)` returns. Gives the recording and the script's result."""
+def converse(script, early=False, **settings):
+    """Run until `script(radio)` returns. Gives the recording and the script's result.
+
+    The script starts once the run has a plan or, if `early`, at once.
+    """
     run = Recording(**{**SERVING, "emulator__ideal": True, **settings})
 
     run.radio = RadioServer(run.control)
@@ -62,7 +68,8 @@ def converse(script, **settings):
             running = asyncio.create_task(run.control.run(None))
             context = zmq.asyncio.Context()
             try:
-                await run.control.wait_for_state()
+                if not early:
+                    await run.control.wait_for_state()
                 return await asyncio.wait_for(script(Radio(run, context)), 600)
             finally:
                 context.destroy(linger=0)

@@ -10,6 +10,9 @@ from controller.control import Control
 from controller.frames.events import DwellEnded, Fault, Grant, PlanAdopted
 from controller.scheduling.problem import Problem
 
+DRIVERS = ["native", "dynamixel", "feetech", "maestro"]
+SMALL = {"cable__slots": 8, "room__length_m": 8, "room__width_m": 4, "schedule__mode": "dynamic"}
+
 
 def overrides(**settings):
     """schedule__mode="static" stands for --set schedule.mode=static."""
@@ -38,12 +41,23 @@ def problem(**settings):
     return Problem(users, site.channels, site.actuators, site.setup.schedule, site.setup.radio)
 
 
+def now(run):
+    return run.bench.clock.now()
+
+
+def is_shut(run):
+    layout = run.bench.site.layout
+    return np.allclose(
+        run.bench.emulator.positions(), layout.shut, rtol=0, atol=0.02 * (layout.high - layout.low).max()
+    )
+
+
 class Recording:
     def __init__(self, config=None, **settings):
         self.bench = bench(config, **settings)
         self.events, self.moves = [], []
         self.control = Control(self.bench)
-        self.control.events.listeners.append(self.events.append)
+        self.listen(self.events.append)
         for board, device in zip(self.bench.site.layout.boards, self.bench.emulator.devices, strict=True):
             device.shutters.on_command = partial(self._note, board.span, device.shutters)
 
@@ -55,6 +69,12 @@ class Recording:
     def run(self, frames):
         self.summary = self.bench.clock.run(self.control.run(frames)).as_record()
         return self
+
+    async def run_forever(self):
+        return (await self.control.run(None)).as_record()
+
+    def listen(self, listener):
+        self.control.events.listeners.append(listener)
 
     def of(self, kind):
         return [event for event in self.events if isinstance(event, kind)]

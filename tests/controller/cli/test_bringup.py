@@ -4,9 +4,7 @@ import pytest
 
 from controller.assembly import Site
 from tests.support import processes
-from tests.support.rigs import Recording, options
-
-DRIVERS = ["native", "dynamixel", "feetech", "maestro"]
+from tests.support.rigs import DRIVERS, Recording, options
 
 
 def board_of(outcome):

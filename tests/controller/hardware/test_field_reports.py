@@ -16,10 +16,10 @@ from firmware_protocol.maestro import Error
 from firmware_protocol.servobus import Register
 from tests.support import processes
 from tests.support.radio import SERVING, converse
-from tests.support.rigs import Recording, options
+from tests.support.rigs import DRIVERS, Recording, options
 
 BUSES = ["dynamixel", "feetech"]
-every_driver = pytest.mark.parametrize("driver", ["native", *BUSES, "maestro"])
+every_driver = pytest.mark.parametrize("driver", DRIVERS)
 bus_servos = pytest.mark.parametrize("driver", BUSES)
 SMALL = {"cable__slots": 12, "room__length_m": 12, "schedule__mode": "dynamic"}
 

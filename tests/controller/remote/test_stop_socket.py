@@ -1,0 +1,127 @@
+"""`lcxctl safe`, from a second terminal."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import zmq
+
+from tests.support import processes
+from tests.support.rigs import DRIVERS, SMALL, bench, options
+
+QUICK = {**SMALL, "schedule__dwell_ms": 250}
+
+
+@pytest.fixture
+def start():
+    """Starts `lcxctl`, and ends it with the test."""
+    started = []
+
+    def start(*arguments):
+        started.append(processes.start(*arguments))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.send_signal(signal.SIGCONT)
+        process.terminate()
+        process.communicate(timeout=30)
+
+
+def serve(lcx_rig, driver, *more):
+    emulator = lcx_rig.serve("--device", driver, *options(**SMALL, emulator__ideal=True), *more)
+    return emulator, options(**QUICK, boards=[{"driver": driver, "port": emulator.endpoint}])
+
+
+def wait_for_moves(emulator, count=3):
+    before = len(emulator.moves())
+    processes.wait_for(lambda: len({tuple(move["positions"]) for move in emulator.moves()[before:]}) >= count)
+
+
+def folder_of(emulator):
+    lists = Path("/tmp").glob(f"lcxctl-{os.getuid()}-*/ports.json")
+    return max(
+        (each for each in lists if emulator.endpoint + '"' in processes.read(each)), key=os.path.getmtime
+    ).parent
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_safe_stops_a_run_that_holds_the_port_and_clear_lets_it_go_on(lcxctl, lcx_rig, start, driver):
+    emulator, rig = serve(lcx_rig, driver)
+    run = start("run", *rig)
+    wait_for_moves(emulator)
+    shut = bench(**SMALL, boards__1__driver=driver).site.layout.shut.tolist()
+    (board,) = lcxctl("safe", "--json", *rig).json["boards"]
+    assert board["safe"] and "latched" in board["state"] and board["feedback"] == (driver != "maestro")
+    moves = len(emulator.moves())
+    assert lcxctl("safe", *rig).code == 0 and run.poll() is None
+    assert all(move["positions"] == shut for move in emulator.moves()[moves - 1 :])
+    assert "lifted" in lcxctl("safe", "--clear", *rig).out
+    wait_for_moves(emulator)
+
+
+def test_safe_cuts_a_sweep_short_under_any_name_of_its_port(lcxctl, lcx_rig, start, tmp_path):
+    emulator, rig = serve(lcx_rig, "feetech", "--scpi", "pna")
+    probe = options(receivers=[{"kind": "pna", "resource": emulator.receivers[0]}])
+    sweep = start("calibrate", "sweep", "--out", "c.json", *rig, *probe)
+    wait_for_moves(emulator, 5)
+    folder = folder_of(emulator)
+    (tmp_path / "by-id").symlink_to(emulator.endpoint)
+    assert lcxctl("safe", *rig, *options(boards__1__port="by-id")).code == 0
+    assert emulator.moves()[-1]["positions"] == [1707] * 8
+    err = sweep.communicate(timeout=20)[1]
+    assert sweep.returncode == 1 and "emergency stop" in err and "repeat the command" in err
+    assert not folder.exists()
+
+
+def test_a_frozen_controller_vouches_for_nothing_and_another_rig_is_left_alone(lcxctl, lcx_rig, start):
+    (emulator, rig), (_, other_rig) = serve(lcx_rig, "feetech"), serve(lcx_rig, "feetech")
+    run = start("run", *rig)
+    wait_for_moves(emulator)
+    assert lcxctl("safe", *other_rig).code == 0
+    wait_for_moves(emulator)
+    run.send_signal(signal.SIGSTOP)
+    outcome = lcxctl("safe", *rig)
+    assert outcome.code == 1 and "NOT SAFE" in outcome.out
+    folder = folder_of(emulator)
+    run.kill()
+    run.wait()
+    assert lcxctl("safe", *rig).code == 0 and emulator.moves()[-1]["positions"] == [1707] * 8
+    assert not folder.exists()
+
+
+@pytest.mark.skipif(os.getuid() != 0, reason="only root can become another account")
+def test_no_other_account_can_stop_the_controller_or_answer_for_it(lcxctl, lcx_rig, start):
+    emulator, rig = serve(lcx_rig, "feetech")
+    start("run", *rig)
+    wait_for_moves(emulator)
+    folder, nobody = folder_of(emulator), 65534
+    script = f"import os, socket; os.setuid({nobody}); socket.socket(socket.AF_UNIX).connect('{folder}/stop')"
+    assert (
+        "PermissionError"
+        in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    )
+    os.chown(folder, nobody, nobody)
+    assert "in use by another program" in lcxctl("safe", *rig).out
+
+
+def test_the_radio_cannot_lift_an_operators_stop(lcxctl, start):
+    serving = {"serve": True, "requests": "tcp://127.0.0.1:0", "grants": "tcp://127.0.0.1:0"}
+    run = start("run", "--json", *options(**QUICK, emulator__ideal=True, radio=serving))
+    with zmq.Context() as context, context.socket(zmq.REQ) as socket:
+        socket.linger, socket.rcvtimeo = 0, 20_000
+        socket.connect(run.stderr.readline().split()[3].rstrip(","))
+
+        def ask(op):
+            socket.send_json({"op": op})
+            return json.loads(socket.recv())
+
+        assert not ask("state")["stopped"]
+        assert "a controller is running" in lcxctl("safe", *options(**QUICK)).out
+        assert "safe --clear" in ask("resume")["error"] and ask("state")["stopped"]
+        assert lcxctl("safe", "--clear", *options(**QUICK)).code == 0
+        assert not ask("state")["stop_wanted"] and ask("resume")["ok"]
