@@ -247,7 +247,9 @@ class Bench:
     def link(self, spec: BoardSpec) -> Link:
         if spec.port == EMULATED:
             assert self.emulator
-            return InProcessLink(spec.port, spec.baud, self.clock, self.emulator.wires[spec.link].send)
+            wire = self.emulator.wires[spec.link]
+            on_open = wire.opened if self.setup.emulator.link.bootloader else None
+            return InProcessLink(spec.port, spec.baud, self.clock, wire.send, on_open)
         if spec.port.startswith(("tcp://", "ipc://")):
             key = self.setup.boards[spec.entry - 1].public_key
             return ZmqLink(spec.port, spec.baud, self.clock, as_client(spec.port, key, self.setup.zeromq))

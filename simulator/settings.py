@@ -38,6 +38,7 @@ class WireSettings(_Section):
     latency_ms: float = Field(0.1, ge=0, le=1000)
     baud: Count | None = None
     echo: bool = False
+    bootloader: bool = False
     boot_ms: float = Field(0.0, ge=0, le=60_000)
 
 

@@ -31,6 +31,7 @@ from controller.hardware.receivers import Receiver
 from controller.planning import Planning
 from controller.procedures import making_safe, measuring, scanning, sweeping
 from controller.procedures.making_safe import BoardSafety
+from controller.procedures.receiver_checks import check_receivers
 from controller.supervision.rig import Rig
 from controller.supervision.states import State, Wanted
 
@@ -93,7 +94,9 @@ class Control:
     # Without connecting.
 
     async def scan(self) -> dict[str, Any]:
-        return await scanning.scan(self.bench.boards, self.bench.site.actuators, self.setup, self.bench.link)
+        bench = self.bench
+        found = await scanning.scan(bench.boards, bench.site.actuators, self.setup, bench.link)
+        return found | {"receivers": await check_receivers(bench.receivers() if self.setup.receivers else {})}
 
     async def make_safe(self, clear: bool = False, but_for: Collection[int] = ()) -> list[BoardSafety]:
         """Of every board but those numbered. With `clear`, a latched stop is lifted."""

@@ -108,13 +108,20 @@ class InProcessLink(Link):
     """Hands the same bytes, and its baud rate, to a function, which calls back with any reply."""
 
     def __init__(
-        self, name: str, baud: int, clock: Clock, send: Callable[[bytes, Deliver, int], None]
+        self,
+        name: str,
+        baud: int,
+        clock: Clock,
+        send: Callable[[bytes, Deliver, int], None],
+        on_open: Callable[[Deliver], None] | None = None,
     ) -> None:
         super().__init__(name, baud, clock)
-        self._send = send
+        self._send, self._on_open = send, on_open
 
     async def _open(self) -> None:
         self.drain()
+        if self._on_open:
+            self._on_open(self._deliver)
 
     def _close(self) -> None:
         self.drain()
