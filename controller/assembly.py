@@ -4,14 +4,20 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import BaseModel, model_validator
 
 from controller.arrays import Complexes
-from controller.calibration.applying import UNCALIBRATED_ERROR, calibrated
-from controller.calibration.stored import Calibration, RigIdentity
+from controller.calibration.applying import (
+    UNCALIBRATED_ERROR,
+    as_measured,
+    belongs_to,
+    with_curves,
+    with_timings,
+)
+from controller.calibration.stored import Calibration, Curve, RigIdentity
 from controller.clock import Clock, VirtualClock
 from controller.config.layout import BoardSpec, Layout, lay_out
 from controller.config.loading import Override, load
@@ -34,6 +40,9 @@ from simulator.settings import Cable, EmulatorSettings, RoomSettings
 from simulator.shutters import Mounting
 
 _READING_S = 0.01
+_POWER_ONLY = ("meter", "nrp", "gnuradio")
+
+Settings = TypeVar("Settings", bound=BaseModel)
 
 
 class Setup(Config):
@@ -62,11 +71,12 @@ class Site:
     room: Room | None
     """The modelled room, unless a file gives the channels."""
     channels: Complexes
-    uncalibrated: Actuators
     actuators: Actuators
     """With the calibration, if there is one to use."""
     path: Path | None
     """Of the config. None for the built-in one."""
+    has_curves: bool = False
+    is_timed: bool = False
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -79,11 +89,13 @@ class Site:
         measuring: bool = False,
         calibration: bool = True,
         rehearsal: bool = False,
+        standing_in: bool = False,
         driver: str | None = None,
     ) -> "Site":
         """When `measuring`, the config's channels file need not exist yet.
 
         A `rehearsal` puts emulated boards and receivers, on the virtual clock, in place of the config's.
+        With `standing_in`, the emulator will serve the config's ports to another process.
         A `driver` replaces every board's.
         """
         setup = load(Setup, path, overrides)
@@ -91,6 +103,8 @@ class Site:
             setup = setup.model_copy(
                 update={"boards": [each.model_copy(update={"driver": driver}) for each in setup.boards]}
             )
+        if rehearsal or standing_in:
+            setup = _with_real_parts_emulated(setup)
         if rehearsal:
             boards = [board.model_copy(update={"port": EMULATED}) for board in setup.boards]
             radio = setup.radio.model_copy(update={"serve": False})
@@ -124,14 +138,34 @@ class Site:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
         exact = setup.emulated and setup.emulator.ideal
         linear = replace(Actuators.build(layout, setup), error=0 if exact else UNCALIBRATED_ERROR)
-        site = cls(setup, layout, room, gains, linear, linear, path)
-        if not calibration or (exact and not setup.calibration.file):
+        site = cls(setup, layout, room, gains, linear, path)
+        if not calibration:
             return site
-        if not setup.calibration.file:
+        if setup.calibration.file:
+            site = site.under(Calibration.read(setup.calibration.file))
+        if not (exact or site.has_curves):
             cure = "run `lcxctl calibrate sweep`, and set calibration.file"
-            return replace(site, warnings=(f"no calibration, so shutters are taken as linear; {cure}",))
-        model, warnings = calibrated(layout, setup, site.identity, Calibration.read(setup.calibration.file))
-        return replace(site, actuators=model or linear, warnings=tuple(warnings))
+            missing = "no calibration of the curves" if site.is_timed else "no calibration"
+            site = replace(
+                site, warnings=(*site.warnings, f"{missing}, so shutters are taken as linear; {cure}")
+            )
+        return site
+
+    def with_shut_ends_of(self, curves: Sequence[Curve]) -> "Site":
+        """Uncalibrated, except that a shutter found to be reversed is parked at its true shut end."""
+        return replace(self, actuators=Actuators.build(as_measured(self.layout, curves), self.setup))
+
+    def under(self, calibration: Calibration) -> "Site":
+        """With whichever of curves and timings it has."""
+        name, site = str(self.setup.calibration.file), self
+        usable, warnings = belongs_to(calibration, self.identity, name)
+        if usable and calibration.actuators:
+            model, more = with_curves(self.layout, self.setup, calibration)
+            site, warnings = replace(site, actuators=model, has_curves=True), warnings + more
+        if usable and calibration.timings:
+            model, more = with_timings(site.actuators, calibration.timings, name)
+            site, warnings = replace(site, actuators=model, is_timed=True), warnings + more
+        return replace(site, warnings=tuple(warnings))
 
     @property
     def identity(self) -> RigIdentity:
@@ -160,6 +194,25 @@ class Site:
         )
         schedule_faults(emulator, rng, None if links else clock.stall)
         return emulator
+
+
+def _with_real_parts_emulated(setup: Setup) -> Setup:
+    """An emulator that stands in for real parts has only what they have, unless [emulator] says otherwise."""
+
+    def unless_set(section: Settings, **values: object) -> Settings:
+        return section.model_copy(
+            update={key: value for key, value in values.items() if key not in section.model_fields_set}
+        )
+
+    emulator = setup.emulator
+    ports = [board.port for board in setup.boards if board.driver == "native" and board.port != EMULATED]
+    if ports:
+        emulator = unless_set(emulator, feedback=False)
+    if any("://" not in port for port in ports):
+        emulator = emulator.model_copy(update={"link": unless_set(emulator.link, bootloader=True)})
+    if any(receiver.kind in _POWER_ONLY for receiver in setup.receivers):
+        emulator = emulator.model_copy(update={"receiver": unless_set(emulator.receiver, power_only=True)})
+    return setup.model_copy(update={"emulator": emulator})
 
 
 def _check_emulator(setup: Setup, layout: Layout) -> None:

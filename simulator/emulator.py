@@ -33,6 +33,8 @@ class Delivery(NamedTuple):
     """Received power over nominal power."""
     disturbed_s: float
     """For how long some shutter was moving or settling."""
+    radiated: float
+    """Radiated power over nominal power."""
 
 
 class Emulator:
@@ -109,10 +111,14 @@ class Emulator:
         gain = 10 ** (receiver.drift_db_per_min * minutes / 20)
         turn = np.exp(1j * np.radians(receiver.drift_deg_per_min * minutes))
         noise = complex(*self._rng.normal(size=2)) * self._noise_rms / np.sqrt(2)
+        if receiver.repeatability_db is not None:
+            gain *= 1 + complex(*self._rng.normal(size=2)) * 10 ** (receiver.repeatability_db / 20) / np.sqrt(
+                2
+            )
         return complex(self.channels[user] @ self.amplitudes(now) * gain * turn + noise)
 
     def deliver(self, user: int, start: float, stop: float, feed_gain: float) -> Delivery:
-        """Score a past grant. Radiating more than the nominal power earns no credit."""
+        """Score a past grant. Radiating more than the nominal power is counted, and earns no credit."""
         amplitudes = self.amplitudes((start + stop) / 2)
         radiated = float(np.vdot(amplitudes, amplitudes).real)
         gain = abs(self.channels[user] @ amplitudes) ** 2 * min(feed_gain, 1 / max(radiated, 1e-300))
@@ -122,4 +128,4 @@ class Emulator:
         ):
             disturbed_s += max(end - max(begin, reached), 0)
             reached = max(reached, end)
-        return Delivery(float(gain), disturbed_s)
+        return Delivery(float(gain), disturbed_s, radiated * feed_gain)

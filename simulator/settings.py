@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Count = Annotated[int, Field(ge=1, le=10**8)]
 Share = Annotated[float, Field(ge=0, le=1)]
+Factor = Annotated[float, Field(ge=0.01, le=100)]
 Place = Annotated[float, Field(ge=-1e5, le=1e5)]
 Metres = Annotated[float, Field(ge=1e-3, le=1e5)]
 
@@ -45,6 +46,7 @@ class WireSettings(_Section):
 class ReceiverSettings(_Section):
     power_only: bool = False
     pilots: int = Field(1_000_000, ge=1, le=10**15)
+    repeatability_db: float | None = Field(None, ge=-200, le=0)
     drift_db_per_min: float = Field(0.01, ge=-10, le=10)
     drift_deg_per_min: float = Field(0.2, ge=-360, le=360)
 
@@ -77,6 +79,9 @@ class Fault(_Section):
 class EmulatorSettings(_Section):
     ideal: bool = False
     stroke_ms: float | None = Field(None, ge=0.001, le=30_000)
+    stroke_factors: tuple[Factor, Factor] | None = None
+    ramp_ms: float = Field(0.0, ge=0, le=15_000)
+    stop_short: float = Field(0.0, ge=0, le=0.25)
     settle_ms: float | None = Field(None, ge=0, le=10_000)
     dead_band: Share = 0.003
     backlash: float = Field(0.015, ge=0, le=0.5)
@@ -90,3 +95,8 @@ class EmulatorSettings(_Section):
     link: WireSettings = WireSettings()
     receiver: ReceiverSettings = ReceiverSettings()
     faults: list[Fault] = []
+
+    @property
+    def has_own_mechanics(self) -> bool:
+        """Whether its servos may take longer than the config says."""
+        return bool(self.stroke_ms or self.stroke_factors or self.ramp_ms)

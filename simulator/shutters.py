@@ -16,6 +16,8 @@ from simulator.settings import EmulatorSettings
 Floats = NDArray[np.float64]
 
 _HISTORY = 512
+_FASTER_BY = 0.1
+"""Unless the settings give a spread, servos beat their rating by up to this share."""
 _END_MARGIN = 0.03
 """A real shutter overlaps its slot a little, so the ends of its travel change nothing."""
 
@@ -32,17 +34,21 @@ class Mounting:
 
 
 class _Motion(NamedTuple):
+    """What each shaft is doing from `at` on. One that a command leaves alone keeps its earlier `began`."""
+
     at: float
+    began: Floats
     origin: Floats
     target: Floats
     blade: Floats
-    speed: Floats
+    """Where the blade was when the shaft was at `origin`."""
+    slowed: Floats
     rest_at: Floats
     all_rest_at: float
 
 
 class Shutters:
-    """A shaft follows its command at a fixed speed, and drags a blade through some play."""
+    """A shaft speeds up, cruises and slows down to its command, and drags a blade through some play."""
 
     def __init__(self, mounting: Mounting, settings: EmulatorSettings, rng: np.random.Generator) -> None:
         self.count = count = len(mounting.shut)
@@ -57,7 +63,16 @@ class Shutters:
         flawed = not settings.ideal
         travel = np.abs(self._span)
         stroke_s = settings.stroke_ms / 1e3 if settings.stroke_ms else mounting.stroke_s
-        self._rated_speed = travel / stroke_s * (1 + flawed * rng.uniform(0, 0.1, count))
+        chance = rng.uniform(0, 1, count)
+        if settings.stroke_factors:
+            factors = np.interp(chance, [0, 1], settings.stroke_factors)
+        else:
+            factors = 1 / (1 + _FASTER_BY * chance) if flawed else np.ones(count)
+        # A stroke's time includes both ramps, and a slow servo is slow in every part of it.
+        self._ramp_s = np.minimum(settings.ramp_ms / 1e3, stroke_s / 2) * factors
+        self._ramped = settings.ramp_ms > 0
+        self._top_speed = travel / (stroke_s * factors - self._ramp_s)
+        self._short_by = settings.stop_short * travel
         self._settle_s = mounting.settle_s if settings.settle_ms is None else settings.settle_ms / 1e3
         self._dead_band = flawed * settings.dead_band * travel
         self._half_play = flawed * settings.backlash * travel / 2 * rng.uniform(0.7, 1.3, count)
@@ -70,7 +85,8 @@ class Shutters:
         self._slowed = np.ones(count)
         self._jammed = np.zeros(count, bool)
         rest = self._shut.astype(float)
-        still = _Motion(-1e9, rest, rest, rest, self._rated_speed, np.full(count, -np.inf), -np.inf)
+        never = np.full(count, -np.inf)
+        still = _Motion(-1e9, np.full(count, -1e9), rest, rest, rest, np.ones(count), never, -np.inf)
         self._history = deque([still], maxlen=_HISTORY)
 
     def command(self, positions: Floats, now: float, cause: str = "move") -> None:
@@ -78,14 +94,24 @@ class Shutters:
         last = self._history[-1]
         now = max(now, last.at)
         shaft, blade = self._state(last, now)
+        repeated = (positions == self.commanded) & (last.target != shaft)
+        as_before = (np.isnan(positions) | repeated) & ~self._jammed
         self.commanded = np.where(np.isnan(positions), self.commanded, positions)
-        sets_off = (np.abs(positions - shaft) > self._dead_band) & ~self._jammed
-        halts = self._jammed | (~np.isnan(positions) & ~sets_off)
-        target = np.where(sets_off, positions, np.where(halts, shaft, last.target))
-        speed = self._rated_speed / self._slowed
-        arrival = now + np.abs(target - shaft) / speed + self._settle_s
+        way = positions - shaft
+        sets_off = (np.abs(way) > self._dead_band + self._short_by) & ~self._jammed
+        target = np.where(sets_off, positions - np.sign(way) * self._short_by, shaft)
+        target = np.where(as_before, last.target, target)
+
+        # A shaft with a new goal, or a new speed, starts its ramp again from where it is.
+        carries_on = as_before & (self._slowed == last.slowed)
+        began, origin = np.where(carries_on, last.began, now), np.where(carries_on, last.origin, shaft)
+        blade = np.where(carries_on, last.blade, blade)
+        arrival = began + self.travel_s(np.abs(target - origin)) * self._slowed + self._settle_s
         rest_at = np.where(target != shaft, arrival, np.minimum(last.rest_at, now + self._settle_s))
-        self._history.append(_Motion(now, shaft, target, blade, speed, rest_at, float(rest_at.max())))
+        slowed = self._slowed.copy()
+        self._history.append(
+            _Motion(now, began, origin, target, blade, slowed, rest_at, float(rest_at.max()))
+        )
         if self.on_command:
             self.on_command(now, cause, positions, target)
 
@@ -97,6 +123,13 @@ class Shutters:
     def slow(self, index: int, factor: float, now: float) -> None:
         self._slowed[index] = factor
         self.command(np.full(self.count, np.nan), now, "fault")
+
+    def travel_s(self, counts: Floats) -> Floats:
+        """How long each shaft takes over that distance, when healthy, without settling."""
+        cruise_s = counts / self._top_speed
+        return np.where(
+            cruise_s < self._ramp_s, 2 * np.sqrt(cruise_s * self._ramp_s), cruise_s + self._ramp_s
+        )
 
     def shafts(self, time: float) -> Floats:
         return self._state(self._motion_at(time), time)[0]
@@ -140,9 +173,23 @@ class Shutters:
     def _state(self, motion: _Motion, time: float) -> tuple[Floats, Floats]:
         shaft = motion.target
         if time < motion.all_rest_at:
-            reach = motion.speed * max(time - motion.at, 0)
+            reach = self._reach(
+                np.abs(shaft - motion.origin), np.maximum(time - motion.began, 0) / motion.slowed
+            )
             shaft = np.minimum(np.maximum(shaft, motion.origin - reach), motion.origin + reach)
         return shaft, np.minimum(np.maximum(motion.blade, shaft - self._half_play), shaft + self._half_play)
+
+    def _reach(self, distance: Floats, elapsed_s: Floats) -> Floats:
+        """How far each shaft has come on a move of that distance. After its end, at least that far."""
+        if not self._ramped:
+            return self._top_speed * elapsed_s
+        total_s, acceleration = self.travel_s(distance), self._top_speed / self._ramp_s
+        ramp_s, left_s = np.minimum(self._ramp_s, total_s / 2), total_s - elapsed_s
+        return np.select(
+            [left_s <= 0, left_s < ramp_s, elapsed_s < ramp_s],
+            [np.inf, distance - acceleration * left_s**2 / 2, acceleration * elapsed_s**2 / 2],
+            self._top_speed * (elapsed_s - ramp_s / 2),
+        )
 
 
 def _s_shape(x: Floats) -> Floats:

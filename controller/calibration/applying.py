@@ -1,11 +1,11 @@
 """Puts a stored calibration into the controller's model of the actuators."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from controller.calibration.stored import Calibration, Curve, RigIdentity
+from controller.calibration.stored import Calibration, Curve, MoveTime, RigIdentity
 from controller.config.layout import Layout
 from controller.config.schema import Config
 from controller.errors import InputError, listed
@@ -25,23 +25,44 @@ _TREATMENT = {
 }
 
 
-def calibrated(
-    layout: Layout, config: Config, rig: RigIdentity, calibration: Calibration
-) -> tuple[Actuators | None, list[str]]:
-    """The model, or None if the calibration cannot belong to this layout, and warnings for the user."""
-    name, count = config.calibration.file, len(layout.sizes)
-    curves = {curve.actuator - 1: curve for curve in calibration.actuators}
-    if max(curves) >= count or (calibration.rig and calibration.rig.sizes != rig.sizes):
-        return None, [
+def belongs_to(calibration: Calibration, rig: RigIdentity, name: str) -> tuple[bool, list[str]]:
+    """Whether it can be used at all, and warnings for the user."""
+    highest = max(each.actuator for each in [*calibration.actuators, *calibration.timings])
+    if highest > len(rig.sizes) or (calibration.rig and calibration.rig.sizes != rig.sizes):
+        return False, [
             f"{name} is from another rig, with other slots or groups, and is ignored; calibrate this one"
         ]
-    warnings = []
     if not calibration.rig:
-        warnings.append(f"{name} is not tied to any rig; fit it with --config, so that a mix-up is noticed")
-    elif differences := calibration.rig.differences(rig):
-        warnings.append(
+        return True, [f"{name} is not tied to any rig; fit it with --config, so that a mix-up is noticed"]
+    if differences := calibration.rig.differences(rig):
+        return True, [
             f"{name} is from another rig (it differs in {', '.join(differences)}); calibrate this one"
-        )
+        ]
+    return True, []
+
+
+def with_timings(model: Actuators, timings: Sequence[MoveTime], name: str) -> tuple[Actuators, list[str]]:
+    """One that was not timed is taken to be as slow as the slowest, or as the config says if that is slower."""
+    by_row = {each.actuator - 1: each for each in timings}
+    slowest = max(timings, key=lambda each: each.ms(model.travel[each.actuator - 1]))
+    cruise_s, ramp_s, lag_s = np.empty((3, len(model.rows)))
+    for row in model.rows.tolist():
+        timing = by_row.get(row, slowest)
+        cruise_s[row] = model.travel[timing.actuator - 1] / timing.counts_per_s
+        ramp_s[row], lag_s[row] = timing.ramp_ms / 1e3, timing.lag_ms / 1e3
+        if row not in by_row:
+            cruise_s[row] = max(cruise_s[row], model.cruise_s[row] - ramp_s[row] - lag_s[row])
+    warnings = []
+    if untimed := [row + 1 for row in model.rows.tolist() if row not in by_row]:
+        warnings.append(f"{name} has no timing for {listed('actuator', untimed)}, so the slowest is assumed")
+    return replace(model, cruise_s=cruise_s, ramp_s=ramp_s, lag_s=lag_s), warnings
+
+
+def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tuple[Actuators, list[str]]:
+    """The model, and warnings for the user."""
+    name, count = config.calibration.file, len(layout.sizes)
+    curves = {curve.actuator - 1: curve for curve in calibration.actuators}
+    warnings = []
     if missing := [row + 1 for row in range(count) if row not in curves]:
         warnings.append(f"{name} lacks {listed('actuator', missing)}, taken as linear; add them with --slots")
     measured_layout = as_measured(layout, calibration.actuators)

@@ -1,9 +1,9 @@
-"""Whether new curves are fit to take the place of a stored calibration."""
+"""What new curves or timings may replace in a stored calibration, and what they leave."""
 
 from collections.abc import Collection
 from pathlib import Path
 
-from controller.calibration.stored import Calibration
+from controller.calibration.stored import Calibration, MoveTime, RigIdentity
 from controller.errors import InputError, listed
 
 _PASSED = ("good", "reversed", "non-monotone")
@@ -29,3 +29,39 @@ def objection(new: Calibration, measured: Collection[int], out: Path) -> str | N
     if worse := [number for number, status in statuses.items() if status in _IN_DOUBT and number in passed]:
         return f"it did worse than {out} on {listed('actuator', worse)}"
     return None
+
+
+def with_timings_kept(new: Calibration, out: Path) -> Calibration:
+    """New curves leave the timings of the same rig as they were."""
+    try:
+        earlier = Calibration.read(out)
+    except InputError:
+        return new
+    if earlier.rig and new.rig and earlier.rig.has_servos_of(new.rig):
+        return new.model_copy(update={"timings": earlier.timings})
+    return new
+
+
+def to_add_timings_to(out: Path, rig: RigIdentity) -> Calibration | None:
+    """The calibration in `out`, or None if there is no such file."""
+    if not out.exists():
+        return None
+    earlier = Calibration.read(out)
+    highest = max((curve.actuator for curve in earlier.actuators), default=0)
+    if highest > len(rig.sizes) or (earlier.rig and not earlier.rig.has_servos_of(rig)):
+        raise InputError(f"{out} is from another rig, so timings cannot be added to it; pick another --out")
+    return earlier
+
+
+def with_new_timings(
+    earlier: Calibration | None, rig: RigIdentity, timings: list[MoveTime]
+) -> tuple[Calibration | None, str | None]:
+    """The calibration, if there is anything to store, and why it should not be used, if it should not."""
+    if not timings:
+        return None, "no actuator could be timed"
+    if not earlier:
+        return Calibration(rig=rig, actuators=[], timings=timings), None
+    merged = earlier.model_copy(update={"timings": timings})
+    if lost := {each.actuator for each in earlier.timings} - {each.actuator for each in timings}:
+        return merged, f"it lacks {listed('actuator', sorted(lost))}, which had been timed"
+    return merged, None

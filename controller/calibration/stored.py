@@ -1,7 +1,7 @@
-"""The calibration file, version 1 (docs/files.md)."""
+"""The calibration file, versions 1 and 2 (docs/files.md)."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -12,9 +12,11 @@ from controller.arrays import Complexes, Floats, Ints
 from controller.errors import InputError
 from controller.files.disk import read_text
 from controller.limits import MAX_SLOTS
+from controller.scheduling.actuators import ramped_s
 
 Status = Literal["good", "weak", "stuck", "reversed", "non-monotone", "unverified"]
 Count = Annotated[float, Field(gt=-1e15, lt=1e15)]
+Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class _Record(BaseModel):
@@ -29,6 +31,10 @@ class RigIdentity(_Record):
     sizes: list[Annotated[int, Field(ge=1, le=MAX_SLOTS)]]
     shut: list[int]
     open: list[int]
+
+    def has_servos_of(self, other: "RigIdentity") -> bool:
+        """A servo's speed does not depend on the frequency, or on the limits of its travel."""
+        return (self.name, self.sizes) == (other.name, other.sizes)
 
     def differences(self, other: "RigIdentity", but_for: Collection[int] = ()) -> list[str]:
         """Of the travel, only its limits count, and not those of the actuators `but_for`."""
@@ -97,17 +103,38 @@ class Curve(_Record):
         }
 
 
+class MoveTime(_Record):
+    """How long one actuator's moves take, without the config's settling time or the board's delay."""
+
+    actuator: int = Field(ge=1, le=MAX_SLOTS)
+    method: Literal["position", "probe"]
+    counts_per_s: float = Field(ge=1e-3, le=1e9)
+    """Its top speed."""
+    ramp_ms: Milliseconds
+    lag_ms: Milliseconds
+
+    def ms(self, counts: float) -> float:
+        return self.lag_ms + float(ramped_s(np.array(1e3 * counts / self.counts_per_s), self.ramp_ms))
+
+
 class Calibration(_Record):
+    """Version 2 adds `timings`. Without any it is written as version 1, which earlier releases read."""
+
     format: Literal["lcxctl-calibration"] = "lcxctl-calibration"
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
     rig: RigIdentity | None
-    actuators: list[Curve] = Field(min_length=1)
+    actuators: list[Curve]
+    timings: list[MoveTime] = []
 
     @model_validator(mode="after")
     def _each_once(self) -> Self:
-        numbers = [curve.actuator for curve in self.actuators]
-        if len(set(numbers)) != len(numbers) or (self.rig and max(numbers) > len(self.rig.sizes)):
-            raise ValueError("an actuator is listed twice, or is not one of the rig's")
+        if not (self.actuators or self.timings):
+            raise ValueError("it has neither curves nor timings")
+        for numbers in ([each.actuator for each in self.actuators], [each.actuator for each in self.timings]):
+            if len(set(numbers)) != len(numbers) or (
+                self.rig and max(numbers, default=0) > len(self.rig.sizes)
+            ):
+                raise ValueError("an actuator is listed twice, or is not one of the rig's")
         return self
 
     def slots(self) -> list[dict[str, Any]]:
@@ -121,9 +148,11 @@ class Calibration(_Record):
         ]
 
     def as_json(self) -> str:
-        head = json.dumps(self.model_dump(exclude={"actuators"}))[:-1]
-        curves = ",\n".join(curve.model_dump_json() for curve in self.actuators)
-        return f'{head}, "actuators": [\n{curves}\n]}}\n'
+        head = self.model_dump(include={"format", "version", "rig"}) | {"version": 2 if self.timings else 1}
+        text = json.dumps(head).removesuffix("}") + _as_lines("actuators", self.actuators)
+        if self.timings:
+            text += _as_lines("timings", self.timings)
+        return text + "}\n"
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -140,3 +169,8 @@ class Calibration(_Record):
                 f"{path}: not a usable calibration ({where}{': ' * bool(where)}{problem}); "
                 "make one with `lcxctl calibrate`"
             ) from None
+
+
+def _as_lines(key: str, records: Sequence[_Record]) -> str:
+    """One more member of a JSON object, with a line for each record."""
+    return f', "{key}": [\n' + ",\n".join(record.model_dump_json() for record in records) + "\n]"

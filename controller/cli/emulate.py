@@ -51,7 +51,15 @@ def emulate(
     from controller.clock import Clock
 
     site, clock = (
-        Site.load(config, overrides or (), channels, measuring=True, calibration=False, driver=device),
+        Site.load(
+            config,
+            overrides or (),
+            channels,
+            measuring=True,
+            calibration=False,
+            standing_in=True,
+            driver=device,
+        ),
         Clock(),
     )
     run_until_signalled(

@@ -18,7 +18,6 @@ from controller.cli.progress import progress
 from controller.config.layout import Layout
 from controller.control import Control
 from controller.errors import InputError
-from controller.scheduling.actuators import Actuators
 
 
 class Swept(NamedTuple):
@@ -33,7 +32,7 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
     """Yields the calibration. Its journal is deleted only once the caller has stored it."""
     actuators, settings = _actuators(slots, site.layout), site.setup.calibration
     kept = _kept(site, out, actuators) if slots and out.exists() else []
-    bench = _bench(site, kept)  # What was found to be reversed is parked at its true shut end.
+    bench = _bench(site, kept)
     receiver, control = bench.receivers([settings.receiver])[settings.receiver], Control(bench)
     shut = bench.site.actuators.layout.shut
     header = {"rig": site.identity.model_dump(), "shut": shut.tolist(), "has_phase": receiver.has_phase}
@@ -65,8 +64,7 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
 
 
 def _bench(site: Site, curves: list[Curve]) -> Bench:
-    model = Actuators.build(as_measured(site.layout, curves), site.setup)
-    return Bench(replace(site, actuators=model), prefer_virtual=True)
+    return Bench(site.with_shut_ends_of(curves), prefer_virtual=True)
 
 
 def _kept(site: Site, out: Path, redone: list[int]) -> list[Curve]:

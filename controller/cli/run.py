@@ -97,6 +97,15 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
         yield f"Travel            up to {most:.2f} strokes a frame; by actuator:\n                  |{bars}|"
     yield f"Channels          {summary['channels_source']}"
     yield f"Curves            {summary['curves_source']}"
+    yield f"Stroke times      {summary['timing_source']}"
     yield from outage_lines(summary)
+    if summary["disturbed_grants"]:
+        yield "{disturbed_grants} grants stood over moving shutters, for up to {longest_disturbed_ms:.0f} ms.".format(
+            **summary
+        )
+    if summary["over_radiated_grants"]:
+        yield "{over_radiated_grants} grants radiated too much, by up to {worst_over_radiation_db:.2f} dB.".format(
+            **summary
+        )
     if summary["faults"]:
         yield "Faults: " + ", ".join(f"{kind} {count}" for kind, count in summary["faults"].items()) + "."

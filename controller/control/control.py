@@ -14,6 +14,7 @@ from controller.assembly import Bench
 from controller.background import Background
 from controller.calibration.fitting import Sweep
 from controller.calibration.journal import Journal
+from controller.calibration.stored import MoveTime
 from controller.config.schema import Mode
 from controller.control import provenance
 from controller.control.drift import DriftWatch
@@ -29,7 +30,7 @@ from controller.frames.summary import LinkSummary, Summary
 from controller.frames.tally import Tally
 from controller.hardware.receivers import Receiver
 from controller.planning import Planning
-from controller.procedures import making_safe, measuring, scanning, sweeping
+from controller.procedures import making_safe, measuring, scanning, sweeping, timing_moves
 from controller.procedures.making_safe import BoardSafety
 from controller.procedures.receiver_checks import check_receivers
 from controller.supervision.rig import Rig
@@ -96,7 +97,8 @@ class Control:
     async def scan(self) -> dict[str, Any]:
         bench = self.bench
         found = await scanning.scan(bench.boards, bench.site.actuators, self.setup, bench.link)
-        return found | {"receivers": await check_receivers(bench.receivers() if self.setup.receivers else {})}
+        receivers = await check_receivers(bench.receivers() if self.setup.receivers else {})
+        return found | {"timing_source": provenance.timing_source(bench.site), "receivers": receivers}
 
     async def make_safe(self, clear: bool = False, but_for: Collection[int] = ()) -> list[BoardSafety]:
         """Of every board but those numbered. With `clear`, a latched stop is lifted."""
@@ -128,6 +130,9 @@ class Control:
     ) -> list[Sweep]:
         work = sweeping.sweep(self.rig, receiver, actuators, journal, self.bench.rng, progress)
         return await self.rig.unless_stopped(work)
+
+    async def time_moves(self, probe: Receiver | None, progress: measuring.Progress) -> list[MoveTime]:
+        return await self.rig.unless_stopped(timing_moves.time_moves(self.rig, probe, progress))
 
     # Stopping, at any time.
 

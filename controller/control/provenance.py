@@ -24,7 +24,15 @@ def warnings(site: Site) -> list[str]:
     setup, found = site.setup, list(site.warnings)
     if not (setup.emulated or setup.channels or sounds_first(setup)):
         found.append("the channels come from the room model; on hardware, measure them with `lcxctl sound`")
+    if not site.is_timed and (not setup.emulated or setup.emulator.has_own_mechanics):
+        found.append(f"stroke times are only {timing_source(site)}")
     return found
+
+
+def timing_source(site: Site) -> str:
+    if site.is_timed:
+        return f"measured, from {site.setup.calibration.file}"
+    return "assumed, from the config; `lcxctl calibrate timing` measures them"
 
 
 def header(bench: Bench) -> Header:
@@ -59,6 +67,7 @@ def summary(
     return Summary(
         **vars(totals),
         **_sources(bench),
+        timing_source=timing_source(bench.site),
         all_open_sum_rate=float(all_open.sum()),
         all_open_goodput=sum_rate(all_open, setup.schedule.min_rate),
         min_rate=setup.schedule.min_rate,
@@ -75,7 +84,7 @@ def _sources(bench: Bench) -> dict[str, Any]:
         channels = "sounded through the shutters"
     elif setup.emulated:
         channels += ", told exactly: it is also the emulated room"
-    if site.actuators is not site.uncalibrated:
+    if site.has_curves:
         curves = f"calibrated, from {setup.calibration.file}"
     elif site.actuators.error:
         curves = "linear, uncalibrated"

@@ -70,6 +70,8 @@ class DwellEnded:
     """This dwell's bit/s/Hz while it lasts. The mean over dwells is the run's goodput."""
     disturbed_ms: float | None
     """Emulator only: for how long shutters moved under the standing grant."""
+    over_radiation_db: float | None = None
+    """Emulator only: by how much the cable radiated more than the nominal power, if it did."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The dwells that have been dispatched and are not over: their grants, withdrawals and final scores."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,9 +12,11 @@ from controller.frames.events import DwellEnded, Events, Grant, Withdrawal
 from controller.scheduling.plan import Dwell
 from controller.solvers.metrics import goodputs, rates
 
-Judge = Callable[[int, float, float, float], tuple[float, float]]
-"""Given a user, a start, a stop and a feed gain: the true power gain, and the seconds disturbed by motion."""
+Judge = Callable[[int, float, float, float], tuple[float, float, float]]
+"""Given a user, a start, a stop and a feed gain, the truth: the power gain, the seconds disturbed by motion,
+and the radiated power over the nominal."""
 
+_ROUNDING_DB = 1e-6
 _ROUNDING_S = 1e-9
 
 
@@ -81,11 +84,12 @@ class Ledger:
     def _score(self, airtime: Airtime) -> DwellEnded:
         dwell, min_rate = airtime.dwell, self._config.schedule.min_rate
         until = airtime.closes if airtime.withdrawn_at is None else airtime.withdrawn_at
-        rate = usable_s = disturbed_s = 0.0
+        rate = usable_s = disturbed_s = over_db = 0.0
         if airtime.granted_at is not None and until > airtime.opens:
             rate, usable_s = dwell.rate, until - airtime.opens
             if self._judge:
-                gain, disturbed_s = self._judge(dwell.user, airtime.opens, until, dwell.feed_gain)
+                gain, disturbed_s, radiated = self._judge(dwell.user, airtime.opens, until, dwell.feed_gain)
+                over_db = 10 * math.log10(max(radiated, 1))
                 rate = float(rates(np.array(gain * 10 ** (self._config.radio.snr_db / 10)), airtime.users))
 
         def goodput(rate: float, seconds: float) -> float:
@@ -106,4 +110,5 @@ class Ledger:
             planned_goodput=goodput(dwell.rate, self._dwell_s - dwell.guard_s),
             goodput=goodput(rate, usable_s - disturbed_s),
             disturbed_ms=disturbed_s * 1e3 if self._judge else None,
+            over_radiation_db=over_db if over_db > _ROUNDING_DB else None,
         )

@@ -35,6 +35,8 @@ class Totals:
     faults: dict[str, int]
     disturbed_grants: int
     longest_disturbed_ms: float
+    over_radiated_grants: int
+    worst_over_radiation_db: float
     reason: str
     travel: list[float]
 
@@ -47,6 +49,7 @@ class Summary(Totals):
     goodput_source: str
     channels_source: str
     curves_source: str
+    timing_source: str
     all_open_sum_rate: float
     all_open_goodput: float
     min_rate: float

@@ -28,7 +28,8 @@ class Tally:
         self.faults: Counter[str] = Counter()
         self._min_rate = min_rate
         self._frames = self._disturbed = self._in_frame = 0
-        self._frame = 0
+        self._frame = self._over_radiated = 0
+        self._worst_over_radiation_db = 0.0
         self._goodput = self._planned_sum_rate = self._planned_goodput = self._longest_disturbed_ms = 0.0
         self._users: dict[int, _UserTotals] = {}
         """In the order of their latest dwells."""
@@ -52,6 +53,9 @@ class Tally:
         if dwell.disturbed_ms:
             self._disturbed += 1
             self._longest_disturbed_ms = max(self._longest_disturbed_ms, dwell.disturbed_ms)
+        if dwell.over_radiation_db:
+            self._over_radiated += 1
+            self._worst_over_radiation_db = max(self._worst_over_radiation_db, dwell.over_radiation_db)
         user = self._users[dwell.user] = self._users.pop(dwell.user, _UserTotals())
         if len(self._users) > MOST_LISTED_USERS:
             del self._users[next(iter(self._users))]
@@ -90,6 +94,8 @@ class Tally:
             faults=dict(self.faults),
             disturbed_grants=self._disturbed,
             longest_disturbed_ms=self._longest_disturbed_ms,
+            over_radiated_grants=self._over_radiated,
+            worst_over_radiation_db=self._worst_over_radiation_db,
             reason=self.plan.reason if self.plan else "",
             travel=self.plan.travel if self.plan else [],
         )

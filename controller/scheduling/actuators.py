@@ -27,7 +27,12 @@ class Actuators:
     layout: Layout
     positions: Ints
     amplitudes: Complexes
-    stroke_s: Floats
+    cruise_s: Floats
+    """What a whole stroke would take at top speed."""
+    ramp_s: Floats
+    """The time to reach top speed, and again to stop from it."""
+    lag_s: Floats
+    """What every move takes besides."""
     backlash: Floats
     """Lost motion on reversal, in counts."""
     settle_s: float
@@ -36,6 +41,8 @@ class Actuators:
     stagger_s: float
     error: float = 0.0
     """The rms difference between a wanted amplitude and the real one."""
+    excess: Floats | float = 0.0
+    """For each actuator, the amplitude that it may let through beyond its curve's, when shut."""
 
     @classmethod
     def build(cls, layout: Layout, config: Config, curves: Mapping[int, Curve] | None = None) -> "Actuators":
@@ -50,17 +57,18 @@ class Actuators:
             positions[row], amplitudes[row] = _rising_part(positions[row], curve(positions[row]))
         settings = config.actuators
         settle_s = settings.settle_ms / 1e3 + 2 * config.skew_s
-        no_backlash = np.zeros(len(positions))
-        stagger_s = settings.stagger_ms / 1e3
+        none = np.zeros(len(positions))
         return cls(
             layout,
             positions,
             amplitudes,
-            layout.stroke_s,
-            no_backlash,
-            settle_s,
-            settings.max_starts,
-            stagger_s,
+            cruise_s=layout.stroke_s,
+            ramp_s=none,
+            lag_s=none,
+            backlash=none,
+            settle_s=settle_s,
+            max_starts=settings.max_starts,
+            stagger_s=settings.stagger_ms / 1e3,
         )
 
     @cached_property
@@ -99,8 +107,28 @@ class Actuators:
             positions[row] = position
         return replace(self, positions=positions, amplitudes=amplitudes)
 
+    def slowed(self, factors: Floats) -> "Actuators":
+        return replace(
+            self, cruise_s=self.cruise_s * factors, ramp_s=self.ramp_s * factors, lag_s=self.lag_s * factors
+        )
+
+    def at_top_speed_s(self, counts: Floats | Ints) -> Floats:
+        return np.abs(counts) / self.travel * self.cruise_s
+
     def travel_s(self, counts: Floats | Ints) -> Floats:
-        return np.abs(counts) / self.travel * self.stroke_s
+        """For moves of that many counts, with actuators along the last axis."""
+        at_top_speed_s = self.at_top_speed_s(counts)
+        if not self._accelerates:
+            return at_top_speed_s
+        return np.where(at_top_speed_s > 0, self.lag_s + ramped_s(at_top_speed_s, self.ramp_s), 0.0)
+
+    @cached_property
+    def stroke_s(self) -> Floats:
+        return self.travel_s(self.travel)
+
+    @cached_property
+    def _accelerates(self) -> bool:
+        return bool(self.ramp_s.any() or self.lag_s.any())
 
     def longest_move_s(self, span: slice = slice(None)) -> float:
         """For the slowest of these actuators to make a whole stroke and settle."""
@@ -117,6 +145,11 @@ class Actuators:
         """The radio's silence for a move, over the last axis. Zero if nothing moves."""
         longest = (self.start_delays_s(travel_s) + travel_s).max(-1)
         return np.where(longest > 0, longest + self.settle_s, 0.0)
+
+
+def ramped_s(at_top_speed_s: Floats, ramp_s: Floats | float) -> Floats:
+    """The time of a move that starts and ends at rest. A short one never reaches top speed."""
+    return np.where(at_top_speed_s < ramp_s, 2 * np.sqrt(at_top_speed_s * ramp_s), at_top_speed_s + ramp_s)
 
 
 def _rising_part(positions: Ints, amplitudes: Complexes) -> tuple[Ints, Complexes]:

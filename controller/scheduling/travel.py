@@ -46,7 +46,7 @@ class Climber:
         self._low, self._high = actuators.apertures[:, 0], actuators.apertures[:, -1]
         # For each actuator and evenly spaced aperture: the time from shut, and the phase.
         grid = np.linspace(0, 1, _KNOTS + 1)
-        seconds = actuators.travel_s((actuators.positions - actuators.positions[:, :1]).T).T
+        seconds = actuators.at_top_speed_s((actuators.positions - actuators.positions[:, :1]).T).T
         times = np.array([np.interp(grid, *row) for row in zip(actuators.apertures, seconds, strict=True)])
         self._times, self._slopes = times[:, :-1].ravel(), np.diff(times).ravel()
         self._phases = None
@@ -54,7 +54,9 @@ class Climber:
             levels = actuators.nearest_levels((grid[:-1, None] + 0.5 / _KNOTS) * np.ones(len(times)))
             self._phases = np.exp(1j * np.angle(actuators.amplitudes[actuators.rows, levels])).T.ravel()
         self._offsets = actuators.rows * _KNOTS
-        self._overhead_s = actuators.settle_s + float(actuators.travel_s(actuators.backlash).mean())
+        # Counting the whole ramp overprices the shortest moves. The finalists are priced exactly.
+        besides_s = actuators.at_top_speed_s(actuators.backlash) + actuators.ramp_s + actuators.lag_s
+        self._overhead_s = actuators.settle_s + float(besides_s.mean())
 
     def climb(
         self, climb: Climb, steps: int, stride: tuple[float, float], sharpness: tuple[float, float]

@@ -1,6 +1,5 @@
 """What the controller believes about the shutters now: where they are, and which are stuck or slow."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -91,4 +90,4 @@ class ShutterState:
         return bool(self.stuck) or bool((self._slowed > 1).any())
 
     def _revise(self) -> None:
-        self.model = replace(self.healthy, stroke_s=self.healthy.stroke_s * self._slowed).pinned(self.stuck)
+        self.model = self.healthy.slowed(self._slowed).pinned(self.stuck)

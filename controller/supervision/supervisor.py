@@ -62,6 +62,7 @@ class BoardSupervisor:
         self._suspicion: Suspicion | None = None
         self._stopped_as: BoardStatus | None = None
         self._obstacle: str | None = None
+        self._sampling: tuple[float, list[BoardStatus]] | None = None
 
     @property
     def doubt(self) -> str | None:
@@ -114,6 +115,17 @@ class BoardSupervisor:
         except BoardError as error:
             if self.state in (State.READY, State.DIAGNOSING, State.SETTLING):
                 self._interrupt(self._fail(error))
+
+    async def sample(self, first: float, last: float) -> list[BoardStatus]:
+        """Poll as fast as the link allows between these times, and give every status."""
+        statuses: list[BoardStatus] = []
+        self._sampling = (first, statuses)
+        self._poll_alarm.ring()
+        try:
+            await self._clock.sleep_until(last)
+        finally:
+            self._sampling = None
+        return statuses
 
     # The machine.
 
@@ -222,6 +234,8 @@ class BoardSupervisor:
             asked = self._clock.now()
             status = await self._read_status()
             answered = self._clock.now()
+            if self._sampling:
+                self._sampling[1].append(status)
             self._suspicion = self._shafts.check(status, asked, answered)
             if self._suspicion:
                 return Trigger.ASTRAY
@@ -230,6 +244,8 @@ class BoardSupervisor:
     def _next_poll(self, asked: float, answered: float) -> float:
         """A routine poll gives way to a confirmation that is nearly due."""
         latest, due = asked + POLL_STRETCH * self.timing.poll_s, self._shafts.next_to_confirm
+        if self._sampling:
+            return min(self._sampling[0], latest)
         if due <= latest:
             return due + _JUST_AFTER_S
         return min(answered + self.timing.poll_s, latest)

@@ -85,4 +85,6 @@ def test_the_frozen_version_1_log_opens_whole():
     history = read_history(DATA / "log-v1.jsonl", None)
     end = json.loads((DATA / "log-v1.jsonl").read_text().splitlines()[-1])
     assert history.damaged_lines == 0 and history.header.room
-    assert history.tally.totals().as_record().items() <= end.items()
+    totals = history.tally.totals().as_record()
+    assert (totals.pop("over_radiated_grants"), totals.pop("worst_over_radiation_db")) == (0, 0)
+    assert totals.items() <= end.items()

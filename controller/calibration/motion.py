@@ -1,0 +1,149 @@
+"""Fits a servo's top speed, ramp and lag to what was seen during its moves (docs/timing.md).
+
+Waiting for a reading to stop changing is not enough. A slowing shaft takes a tenth of its time over the last
+hundredth of its way, and a probe's noise hides that. So the whole of every move is fitted.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from controller.arrays import Floats
+from controller.scheduling.actuators import ramped_s
+
+_CURVE_KNOTS = 13
+"""A probe's reading is any line through this many evenly spaced points. A position is a straight one."""
+_LEAST_SWING_OVER_NOISE = 8.0
+_MOST_DOUBT = 0.06
+"""The standard error of a stroke's time, as a share of it."""
+_STANDARD_ERRORS = 2.0
+_MARGIN = 1.02
+"""For a warmer servo, or a weaker supply."""
+_UNSETTLED_OVER_NOISE = 6.0
+_LEAST_NOISE = 0.002
+"""As a share of the swing: a position is only known to the nearest count."""
+_MOST_PLAY = 0.15
+_SPEED_GUESSES = (0.5, 1.0, 2.0)
+
+
+class Trace(NamedTuple):
+    """One move, between two shares of the travel. Times are from when it was due to begin."""
+
+    origin: float
+    target: float
+    times_s: Floats
+    values: np.ndarray
+    """Positions, or a probe's amplitudes."""
+    flagged: np.ndarray
+    """Whether the board itself said that the shaft was moving."""
+
+
+class MotionFit(NamedTuple):
+    cruise_s: float
+    """What a whole stroke would take at top speed."""
+    ramp_s: float
+    lag_s: float
+
+    def seconds(self, share: float) -> float:
+        return self.lag_s + float(ramped_s(np.array(share * self.cruise_s), self.ramp_s))
+
+
+def covered(elapsed_s: Floats, distance: Floats, cruise_s: float, ramp_s: float) -> Floats:
+    """The share of the travel that a shaft has covered, on a move of that share."""
+    total_s, acceleration = ramped_s(distance * cruise_s, ramp_s), 1 / (cruise_s * ramp_s)
+    speeding_s = np.minimum(ramp_s, total_s / 2)
+
+    def gained(seconds: Floats) -> Floats:
+        return acceleration * np.maximum(seconds, 0) ** 2 / 2
+
+    # Acceleration is switched on, off, reversed and off again, and each switch adds one parabola.
+    elapsed_s = np.minimum(elapsed_s, total_s)
+    return gained(elapsed_s) - gained(elapsed_s - speeding_s) - gained(elapsed_s - total_s + speeding_s)
+
+
+def fit_motion(
+    traces: Sequence[Trace], by_probe: bool, guess_s: float, delay_s: float, settle_s: float
+) -> MotionFit | None:
+    """The time to allow for moves, or None if the traces do not show it.
+
+    The traces follow one another, and the shaft came down to the first one's origin. Guards add the board's
+    longest delay, `delay_s`, and `settle_s`, so neither is counted here.
+    """
+    model = _Model(traces, _CURVE_KNOTS if by_probe else 2)
+    if not model.swing:
+        return None
+    # The unknowns are the logarithms of the two times, then the lag, and the play.
+    starts = [
+        np.array([np.log(each * guess_s), np.log(0.2 * each * guess_s), delay_s / 2, 0.005])
+        for each in _SPEED_GUESSES
+    ]
+    low = [np.log(guess_s / 50), np.log(guess_s / 500), -guess_s, 0]
+    high = [np.log(guess_s * 50), np.log(guess_s * 10), guess_s + delay_s, _MOST_PLAY]
+    start = min(starts, key=lambda each: float(np.sum(model.misfit(each) ** 2)))
+    best = least_squares(model.misfit, start, bounds=(low, high), x_scale=[1, 1, guess_s, 0.05])
+    noise = float(np.sqrt(np.mean(best.fun**2)))
+    found = _as_fit(best.x)
+    doubt_s = _standard_error_s(best.x, best.jac, noise)
+    if noise * _LEAST_SWING_OVER_NOISE > 1 or not doubt_s < _MOST_DOUBT * found.seconds(1):
+        return None
+
+    # The fitted lag holds the board's mean delay, which is at most half its longest away from the worst.
+    lag_s = max(found.lag_s - delay_s / 2, min(found.lag_s, 0)) + _STANDARD_ERRORS * doubt_s
+    allowed = MotionFit(_MARGIN * found.cruise_s, _MARGIN * found.ramp_s, max(lag_s, 0))
+    tail_s = _tail_s(traces, allowed, delay_s + settle_s, max(noise, _LEAST_NOISE) * model.swing)
+    return allowed._replace(lag_s=allowed.lag_s + tail_s)
+
+
+class _Model:
+    """The response to position is linear in its knots, so it is solved for at each guess of the motion."""
+
+    def __init__(self, traces: Sequence[Trace], knots: int) -> None:
+        counts = [len(trace.times_s) for trace in traces]
+        ways = np.sign([trace.target - trace.origin for trace in traces])
+        self._times_s = np.concatenate([trace.times_s for trace in traces])
+        self._origins = np.repeat([trace.origin for trace in traces], counts)
+        self._distances = np.repeat([abs(trace.target - trace.origin) for trace in traces], counts)
+        self._ways, self._earlier_ways = np.repeat(ways, counts), np.repeat([-1, *ways[:-1]], counts)
+        self._knots = np.linspace(0, 1, knots)
+        values = np.concatenate([trace.values for trace in traces])
+        self.swing = float(np.hypot(np.ptp(values.real), np.ptp(values.imag)))
+        parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
+        self._values = np.column_stack(parts) / (self.swing or 1)
+
+    def misfit(self, unknowns: Floats) -> Floats:
+        (cruise_s, ramp_s, lag_s), play = _as_fit(unknowns), unknowns[3]
+        shafts = self._origins + self._ways * covered(
+            self._times_s - lag_s, self._distances, cruise_s, ramp_s
+        )
+        blades = np.clip(self._origins - self._earlier_ways * play, shafts - play, shafts + play)
+        basis = np.maximum(1 - np.abs(blades[:, None] - self._knots) * (len(self._knots) - 1), 0)
+        response = np.linalg.solve(basis.T @ basis + 1e-9 * np.eye(len(self._knots)), basis.T @ self._values)
+        return (basis @ response - self._values).ravel()
+
+
+def _as_fit(unknowns: Floats) -> MotionFit:
+    return MotionFit(float(np.exp(unknowns[0])), float(np.exp(unknowns[1])), float(unknowns[2]))
+
+
+def _standard_error_s(unknowns: Floats, jacobian: Floats, noise: float) -> float:
+    """Of the time of a whole stroke."""
+    cruise_s, ramp_s, _ = _as_fit(unknowns)
+    gradient = np.array([cruise_s, ramp_s, 1, 0])
+    information = jacobian.T @ jacobian / max(noise, _LEAST_NOISE) ** 2
+    return float(np.sqrt(gradient @ np.linalg.solve(information + np.eye(len(unknowns)), gradient)))
+
+
+def _tail_s(traces: Sequence[Trace], allowed: MotionFit, besides_s: float, noise: float) -> float:
+    """How much longer to wait if the shaft was seen creeping or ringing after its guard would have ended."""
+    last_unsettled, first_settled = -np.inf, np.inf
+    for trace in traces:
+        late_s = trace.times_s - allowed.seconds(abs(trace.target - trace.origin)) - besides_s
+        last = trace.values[late_s >= min(late_s[-1], late_s[-1] / 2)]
+        threshold = _UNSETTLED_OVER_NOISE * max(noise, last.std())  # Noise may grow with the reading.
+        unsettled = np.flatnonzero((np.abs(trace.values - last.mean()) > threshold) | trace.flagged)
+        if len(unsettled) and late_s[unsettled[-1]] > 0:
+            last_unsettled = max(last_unsettled, late_s[unsettled[-1]])
+            first_settled = min(first_settled, late_s[min(unsettled[-1] + 1, len(late_s) - 1)])
+    return float(max(last_unsettled, first_settled)) if last_unsettled > 0 else 0.0

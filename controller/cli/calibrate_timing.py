@@ -1,0 +1,96 @@
+"""lcxctl calibrate timing"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from controller.cli.common import AsJson, ChannelsPath, ConfigPath, Overrides, backup_lines, columns, show
+from controller.errors import listed
+
+if TYPE_CHECKING:
+    from controller.assembly import Site
+    from controller.calibration.stored import MoveTime
+
+_SHOWN = {"tenth_ms": 0.1, "half_ms": 0.5, "stroke_ms": 1.0}
+
+
+def timing(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration to add to, or to start.")],
+    config: ConfigPath = None,
+    channels: ChannelsPath = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Time each actuator over short and long moves, so that guards fit them."""
+    from controller.assembly import Site
+    from controller.calibration.replacing import to_add_timings_to, with_new_timings
+    from controller.cli.operating import exit_if_unsafe
+    from controller.files.outputs import Outputs, rejected_name
+
+    site = Site.load(config, overrides or (), channels, measuring=True, calibration=False)
+    outputs = Outputs(config)
+    outputs.check(out)
+    earlier = to_add_timings_to(out, site.identity)
+    timings, unsafe = _measure(site.with_shut_ends_of(earlier.actuators if earlier else []))
+    calibration, rejected = with_new_timings(earlier, site.identity, timings)
+    if calibration:
+        outputs.write(rejected_name(out) if rejected else out, calibration.as_json())
+
+    travel = site.actuators.travel
+    rows = [
+        {
+            **each.model_dump(),
+            **{key: each.ms(share * travel[each.actuator - 1]) for key, share in _SHOWN.items()},
+            "assumed_ms": site.layout.stroke_s[each.actuator - 1] * 1e3,
+        }
+        for each in timings
+    ]
+    untimed = sorted(set(range(1, len(travel) + 1)) - {each.actuator for each in timings})
+    show(
+        {"actuators": rows, "untimed": untimed, "rejected": rejected, **outputs.as_record()},
+        as_json,
+        _describe,
+    )
+    exit_if_unsafe(unsafe)
+    if rejected:
+        raise typer.Exit(1)
+
+
+def _measure(site: "Site") -> "tuple[list[MoveTime], list[str]]":
+    from controller.assembly import Bench
+    from controller.cli.operating import operate
+    from controller.cli.progress import progress
+    from controller.control import Control
+
+    bench, number = Bench(site, prefer_virtual=True), site.setup.calibration.receiver
+    control = Control(bench)
+    # Until a native board is connected, we do not know whether it has feedback.
+    may_need_probe = not all(board.abilities.feedback for board in bench.boards)
+    has_probe = bool(site.setup.receivers) or site.setup.emulated
+    probe = bench.receivers([number])[number] if may_need_probe and has_probe else None
+    with progress("actuators") as report:
+        timings = operate(control, lambda: control.time_moves(probe, report), [probe] if probe else [])
+    return timings, control.unsafe
+
+
+def _describe(result: dict[str, Any]) -> Iterator[str]:
+    rows = [
+        [each["actuator"], each["method"], *(f"{each[key]:.0f}" for key in (*_SHOWN, "assumed_ms"))]
+        for each in result["actuators"]
+    ]
+    yield from columns(["actuator", "timed by", "a tenth (ms)", "a half", "a stroke", "the config's"], rows)
+    yield ""
+    if result["untimed"]:
+        cure = "check for a jam, or move the probe nearer"
+        yield f"{listed('Actuator', result['untimed'])}: not timed, so the slowest is assumed; {cure}."
+    if result["rejected"]:
+        yield f"This timing is rejected, and replaces nothing: {result['rejected']}."
+    for file in result["files"]:
+        yield (
+            f"Wrote {file}."
+            if result["rejected"]
+            else f"Wrote {file}. To use it: --set calibration.file={file}"
+        )
+    yield from backup_lines(result)
