@@ -27,7 +27,9 @@ _TREATMENT = {
 
 def belongs_to(calibration: Calibration, rig: RigIdentity, name: str) -> tuple[bool, list[str]]:
     """Whether it can be used at all, and warnings for the user."""
-    highest = max(each.actuator for each in [*calibration.actuators, *calibration.timings])
+    highest = max(
+        [each.actuator for each in calibration.actuators] + [each.actuator for each in calibration.timings]
+    )
     if highest > len(rig.sizes) or (calibration.rig and calibration.rig.sizes != rig.sizes):
         return False, [
             f"{name} is from another rig, with other slots or groups, and is ignored; calibrate this one"
@@ -42,7 +44,7 @@ def belongs_to(calibration: Calibration, rig: RigIdentity, name: str) -> tuple[b
 
 
 def with_timings(model: Actuators, timings: Sequence[MoveTime], name: str) -> tuple[Actuators, list[str]]:
-    """One that was not timed is taken to be as slow as the slowest, or as the config says if that is slower."""
+    """One that was not timed is taken to be as slow as the slowest, or as the config if that is slower."""
     by_row = {each.actuator - 1: each for each in timings}
     slowest = max(timings, key=lambda each: each.ms(model.travel[each.actuator - 1]))
     cruise_s, ramp_s, lag_s = np.empty((3, len(model.rows)))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import OptimizeResult, least_squares
 
 from controller.arrays import Floats
 from controller.scheduling.actuators import ramped_s
@@ -24,7 +24,10 @@ _MARGIN = 1.02
 _UNSETTLED_OVER_NOISE = 6.0
 _LEAST_NOISE = 0.002
 """As a share of the swing: a position is only known to the nearest count."""
-_MOST_PLAY = 0.15
+_USUAL_PLAY, _MOST_PLAY = 0.005, 0.15
+"""Half of the backlash, as a share of the travel."""
+_USUAL_RAMP = 0.2
+_TOLERANCE = 1e-4
 _SPEED_GUESSES = (0.5, 1.0, 2.0)
 
 
@@ -74,16 +77,11 @@ def fit_motion(
     model = _Model(traces, _CURVE_KNOTS if by_probe else 2)
     if not model.swing:
         return None
-    # The unknowns are the logarithms of the two times, then the lag, and the play.
-    starts = [
-        np.array([np.log(each * guess_s), np.log(0.2 * each * guess_s), delay_s / 2, 0.005])
-        for each in _SPEED_GUESSES
-    ]
-    low = [np.log(guess_s / 50), np.log(guess_s / 500), -guess_s, 0]
-    high = [np.log(guess_s * 50), np.log(guess_s * 10), guess_s + delay_s, _MOST_PLAY]
-    start = min(starts, key=lambda each: float(np.sum(model.misfit(each) ** 2)))
-    best = least_squares(model.misfit, start, bounds=(low, high), x_scale=[1, 1, guess_s, 0.05])
+    best = _fit_with_one_lag(model, guess_s, delay_s)
     noise = float(np.sqrt(np.mean(best.fun**2)))
+    if by_probe and delay_s:
+        best = _fit_with_jitter(model, best, guess_s, delay_s)
+        noise = float(np.sqrt(np.mean(best.fun**2)))
     found = _as_fit(best.x)
     doubt_s = _standard_error_s(best.x, best.jac, noise)
     if noise * _LEAST_SWING_OVER_NOISE > 1 or not doubt_s < _MOST_DOUBT * found.seconds(1):
@@ -96,6 +94,45 @@ def fit_motion(
     return allowed._replace(lag_s=allowed.lag_s + tail_s)
 
 
+def _bounds(guess_s: float, delay_s: float) -> tuple[list[float], list[float]]:
+    """The unknowns are the logarithms of the cruise and ramp times, then the lag, and the play."""
+    low = [np.log(guess_s / 50), np.log(guess_s / 500), -guess_s, 0]
+    return low, [np.log(guess_s * 50), np.log(guess_s * 10), guess_s + delay_s, _MOST_PLAY]
+
+
+def _fit_with_one_lag(model: "_Model", guess_s: float, delay_s: float) -> OptimizeResult:
+    guesses = [
+        np.array([np.log(factor * guess_s), np.log(_USUAL_RAMP * factor * guess_s), delay_s / 2, _USUAL_PLAY])
+        for factor in _SPEED_GUESSES
+    ]
+    start = min(guesses, key=lambda guess: float(np.sum(model.misfit(guess) ** 2)))
+    scales = [1, 1, guess_s, _MOST_PLAY]
+    return least_squares(
+        model.misfit, start, bounds=_bounds(guess_s, delay_s), x_scale=scales, ftol=_TOLERANCE
+    )
+
+
+def _fit_with_jitter(
+    model: "_Model", first: OptimizeResult, guess_s: float, delay_s: float
+) -> OptimizeResult:
+    """Let each move have a start of its own. A servo waits for its next pulse, and that blurs the ramps."""
+    shared, (low, high) = len(first.x), _bounds(guess_s, delay_s)
+    weight = np.sqrt(np.mean(first.fun**2)) / (delay_s / 2)
+
+    def misfit(unknowns: Floats) -> Floats:
+        jitters_s = unknowns[shared:]
+        return np.append(model.misfit(unknowns[:shared], jitters_s - jitters_s.mean()), weight * jitters_s)
+
+    most_s = [delay_s] * model.moves
+    return least_squares(
+        misfit,
+        np.append(first.x, np.zeros(model.moves)),
+        bounds=([*low, *np.negative(most_s)], [*high, *most_s]),
+        x_scale=[1, 1, guess_s, _MOST_PLAY, *most_s],
+        ftol=_TOLERANCE,
+    )
+
+
 class _Model:
     """The response to position is linear in its knots, so it is solved for at each guess of the motion."""
 
@@ -106,17 +143,19 @@ class _Model:
         self._origins = np.repeat([trace.origin for trace in traces], counts)
         self._distances = np.repeat([abs(trace.target - trace.origin) for trace in traces], counts)
         self._ways, self._earlier_ways = np.repeat(ways, counts), np.repeat([-1, *ways[:-1]], counts)
+        self.moves, self._move_of = len(traces), np.repeat(np.arange(len(traces)), counts)
         self._knots = np.linspace(0, 1, knots)
         values = np.concatenate([trace.values for trace in traces])
         self.swing = float(np.hypot(np.ptp(values.real), np.ptp(values.imag)))
         parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
         self._values = np.column_stack(parts) / (self.swing or 1)
 
-    def misfit(self, unknowns: Floats) -> Floats:
+    def misfit(self, unknowns: Floats, jitters_s: Floats | None = None) -> Floats:
         (cruise_s, ramp_s, lag_s), play = _as_fit(unknowns), unknowns[3]
-        shafts = self._origins + self._ways * covered(
-            self._times_s - lag_s, self._distances, cruise_s, ramp_s
-        )
+        elapsed_s = self._times_s - lag_s
+        if jitters_s is not None:
+            elapsed_s -= jitters_s[self._move_of]
+        shafts = self._origins + self._ways * covered(elapsed_s, self._distances, cruise_s, ramp_s)
         blades = np.clip(self._origins - self._earlier_ways * play, shafts - play, shafts + play)
         basis = np.maximum(1 - np.abs(blades[:, None] - self._knots) * (len(self._knots) - 1), 0)
         response = np.linalg.solve(basis.T @ basis + 1e-9 * np.eye(len(self._knots)), basis.T @ self._values)
@@ -130,7 +169,8 @@ def _as_fit(unknowns: Floats) -> MotionFit:
 def _standard_error_s(unknowns: Floats, jacobian: Floats, noise: float) -> float:
     """Of the time of a whole stroke."""
     cruise_s, ramp_s, _ = _as_fit(unknowns)
-    gradient = np.array([cruise_s, ramp_s, 1, 0])
+    gradient = np.zeros(len(unknowns))
+    gradient[:3] = cruise_s, ramp_s, 1
     information = jacobian.T @ jacobian / max(noise, _LEAST_NOISE) ** 2
     return float(np.sqrt(gradient @ np.linalg.solve(information + np.eye(len(unknowns)), gradient)))
 

@@ -99,13 +99,9 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
     yield f"Curves            {summary['curves_source']}"
     yield f"Stroke times      {summary['timing_source']}"
     yield from outage_lines(summary)
-    if summary["disturbed_grants"]:
-        yield "{disturbed_grants} grants stood over moving shutters, for up to {longest_disturbed_ms:.0f} ms.".format(
-            **summary
-        )
-    if summary["over_radiated_grants"]:
-        yield "{over_radiated_grants} grants radiated too much, by up to {worst_over_radiation_db:.2f} dB.".format(
-            **summary
-        )
+    if grants := summary["disturbed_grants"]:
+        yield f"{grants} grants stood over moving shutters, for up to {summary['longest_disturbed_ms']:.0f} ms."
+    if grants := summary["over_radiated_grants"]:
+        yield f"{grants} grants radiated too much, by up to {summary['worst_over_radiation_db']:.2f} dB."
     if summary["faults"]:
         yield "Faults: " + ", ".join(f"{kind} {count}" for kind, count in summary["faults"].items()) + "."

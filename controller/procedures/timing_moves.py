@@ -31,7 +31,8 @@ async def time_moves(rig: Rig, probe: Receiver | None, progress: Progress) -> li
     blind = [row for row in _rows(slice(0, len(rig.state.shafts))) if row not in sensed]
     if blind and not probe:
         raise InputError(
-            "a board has no position feedback, so timing needs a probe; add [[receivers]], as in docs/measuring.md"
+            "a board has no position feedback, so timing needs a probe; "
+            "add [[receivers]], as in docs/measuring.md"
         )
     stopwatch, total = _Stopwatch(rig), len(sensed) + len(blind)
     progress(0, total)
