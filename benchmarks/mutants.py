@@ -73,7 +73,7 @@ NAMED = {
     "no SIGHUP handler": ("cli/operating.py", "numbers.append(signal.SIGHUP)", "pass"),
     "no cap on the feed gain": (
         "scheduling/plan.py",
-        "np.maximum(norms, problem.min_norm)",
+        "np.maximum(problem.at_most(norms), problem.min_norm)",
         "(norms + 1e-9)",
     ),
 }

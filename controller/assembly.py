@@ -11,13 +11,14 @@ from pydantic import BaseModel, model_validator
 
 from controller.arrays import Complexes
 from controller.calibration.applying import (
+    LEAKAGE,
     UNCALIBRATED_ERROR,
     as_measured,
     belongs_to,
     with_curves,
     with_timings,
 )
-from controller.calibration.stored import Calibration, Curve, RigIdentity
+from controller.calibration.stored import Calibration, Curve, MoveTime, RigIdentity
 from controller.clock import Clock, VirtualClock
 from controller.config.layout import BoardSpec, Layout, lay_out
 from controller.config.loading import Override, load
@@ -40,6 +41,8 @@ from simulator.settings import Cable, EmulatorSettings, RoomSettings
 from simulator.shutters import Mounting
 
 _READING_S = 0.01
+_UNTIMED_SLOWNESS = 1.5
+"""A loaded servo on a sagging supply can take this many times its rated time."""
 _POWER_ONLY = ("meter", "nrp", "gnuradio")
 
 Settings = TypeVar("Settings", bound=BaseModel)
@@ -138,6 +141,8 @@ class Site:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
         exact = setup.emulated and setup.emulator.ideal
         linear = replace(Actuators.build(layout, setup), error=0 if exact else UNCALIBRATED_ERROR)
+        if setup.schedule.binary and not exact:  # With no position in between, only leakage is in doubt.
+            linear = replace(linear, leakage=LEAKAGE)
         site = cls(setup, layout, room, gains, linear, path)
         if not calibration:
             return site
@@ -154,6 +159,21 @@ class Site:
     def with_shut_ends_of(self, curves: Sequence[Curve]) -> "Site":
         """Uncalibrated, except that a shutter found to be reversed is parked at its true shut end."""
         return replace(self, actuators=Actuators.build(as_measured(self.layout, curves), self.setup))
+
+    @property
+    def stroke_times_in_doubt(self) -> bool:
+        """An emulator with no mechanics of its own keeps to the config's."""
+        return not self.is_timed and (not self.setup.emulated or self.setup.emulator.has_own_mechanics)
+
+    def for_measuring(self, timings: Sequence[MoveTime] = ()) -> "Site":
+        """A reading that comes too early is wrong and looks right, so servos not yet timed get ample time."""
+        if timings:
+            return replace(self, actuators=with_timings(self.actuators, timings, "")[0], is_timed=True)
+        if not self.stroke_times_in_doubt:
+            return self
+        # Short moves take longest for a servo that never reaches top speed.
+        half_s = _UNTIMED_SLOWNESS * self.layout.stroke_s / 2
+        return replace(self, actuators=replace(self.actuators, cruise_s=half_s, ramp_s=half_s))
 
     def under(self, calibration: Calibration) -> "Site":
         """With whichever of curves and timings it has."""

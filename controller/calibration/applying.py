@@ -15,6 +15,10 @@ UNCALIBRATED_ERROR = 0.2
 """About how far a square law or an S-curve lies from a straight line."""
 _LEAST_ERROR = 0.015
 """Leakage and dead band, which a sweep with its baseline subtracted does not show."""
+LEAKAGE = 0.01
+"""A shut slot is taken to be at least 40 dB down."""
+_LEAST_SCATTER = 0.005
+"""Dead band, and backlash that is not quite taken up."""
 
 _TREATMENT = {
     "weak": "too weak to measure, so the median curve stands in, or a straight line if there is none",
@@ -95,7 +99,11 @@ def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tup
         if 2 * len(measured) >= count
         else UNCALIBRATED_ERROR
     )
-    return replace(model, backlash=backlash, error=min(error, 0.2)).pinned(stuck), warnings
+    scatter = float(np.hypot(_LEAST_SCATTER, np.median(measured or [0])))
+    model = replace(
+        model, backlash=backlash, error=min(error, UNCALIBRATED_ERROR), leakage=LEAKAGE, scatter=scatter
+    )
+    return model.pinned(stuck), warnings
 
 
 def as_measured(layout: Layout, curves: Iterable[Curve]) -> Layout:

@@ -31,15 +31,13 @@ def objection(new: Calibration, measured: Collection[int], out: Path) -> str | N
     return None
 
 
-def with_timings_kept(new: Calibration, out: Path) -> Calibration:
-    """New curves leave the timings of the same rig as they were."""
+def earlier_timings(out: Path, rig: RigIdentity | None) -> list[MoveTime]:
+    """Those that `out` holds for this rig. New curves are measured with them, and leave them as they are."""
     try:
         earlier = Calibration.read(out)
     except InputError:
-        return new
-    if earlier.rig and new.rig and earlier.rig.has_servos_of(new.rig):
-        return new.model_copy(update={"timings": earlier.timings})
-    return new
+        return []
+    return earlier.timings if rig and earlier.rig and earlier.rig.has_servos_of(rig) else []
 
 
 def to_add_timings_to(out: Path, rig: RigIdentity) -> Calibration | None:

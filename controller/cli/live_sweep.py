@@ -10,7 +10,8 @@ from typing import NamedTuple
 from controller.assembly import Bench, Site
 from controller.calibration.applying import as_measured
 from controller.calibration.journal import Journal
-from controller.calibration.stored import Calibration, Curve
+from controller.calibration.replacing import earlier_timings
+from controller.calibration.stored import Calibration, Curve, MoveTime
 from controller.calibration.verdicts import judge
 from controller.cli.common import warn
 from controller.cli.operating import operate, run_until_signalled
@@ -32,7 +33,8 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
     """Yields the calibration. Its journal is deleted only once the caller has stored it."""
     actuators, settings = _actuators(slots, site.layout), site.setup.calibration
     kept = _kept(site, out, actuators) if slots and out.exists() else []
-    bench = _bench(site, kept)
+    timings = earlier_timings(out, site.identity)
+    bench = _bench(site, kept, timings)
     receiver, control = bench.receivers([settings.receiver])[settings.receiver], Control(bench)
     shut = bench.site.actuators.layout.shut
     header = {"rig": site.identity.model_dump(), "shut": shut.tolist(), "has_phase": receiver.has_phase}
@@ -55,7 +57,7 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
     curves = judge(sweeps, kept, common_baseline=True)
     unsafe = control.unsafe
     if (as_measured(site.layout, curves).shut != shut).any():  # The safe state left those ones open.
-        again = Control(_bench(site, curves))
+        again = Control(_bench(site, curves, timings))
         boards = run_until_signalled(again.clock, again.make_safe())
         unsafe = [f"board {each.board}: {each.state}" for each in boards if not each.safe]
     yield Swept(Calibration(rig=site.identity, actuators=curves), actuators, unsafe)
@@ -63,8 +65,8 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
         journal.path.unlink(missing_ok=True)
 
 
-def _bench(site: Site, curves: list[Curve]) -> Bench:
-    return Bench(site.with_shut_ends_of(curves), prefer_virtual=True)
+def _bench(site: Site, curves: list[Curve], timings: list[MoveTime]) -> Bench:
+    return Bench(site.with_shut_ends_of(curves).for_measuring(timings), prefer_virtual=True)
 
 
 def _kept(site: Site, out: Path, redone: list[int]) -> list[Curve]:

@@ -91,7 +91,7 @@ def _live(site: "Site", user: int | None) -> "tuple[dict[int, Sounded], list[str
     from controller.cli.progress import progress
     from controller.control import Control
 
-    bench = Bench(site, prefer_virtual=True)
+    bench = Bench(site.for_measuring(), prefer_virtual=True)
     one_probe = user and len(site.setup.receivers) == 1  # It has been carried to that user's place.
     receivers = (
         {user: bench.receivers([1])[1]} if user and one_probe else bench.receivers([user] if user else None)

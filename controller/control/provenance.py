@@ -24,7 +24,7 @@ def warnings(site: Site) -> list[str]:
     setup, found = site.setup, list(site.warnings)
     if not (setup.emulated or setup.channels or sounds_first(setup)):
         found.append("the channels come from the room model; on hardware, measure them with `lcxctl sound`")
-    if not site.is_timed and (not setup.emulated or setup.emulator.has_own_mechanics):
+    if site.stroke_times_in_doubt:
         found.append(f"stroke times are only {timing_source(site)}")
     return found
 

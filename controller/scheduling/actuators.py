@@ -41,8 +41,10 @@ class Actuators:
     stagger_s: float
     error: float = 0.0
     """The rms difference between a wanted amplitude and the real one."""
-    excess: Floats | float = 0.0
-    """For each actuator, the amplitude that it may let through beyond its curve's, when shut."""
+    leakage: float = 0.0
+    """The most that a shut slot is taken to let through. A sweep subtracts it, and so cannot see it."""
+    scatter: float = 0.0
+    """The rms difference between a calibrated curve and the real one, either way."""
 
     @classmethod
     def build(cls, layout: Layout, config: Config, curves: Mapping[int, Curve] | None = None) -> "Actuators":
@@ -82,6 +84,11 @@ class Actuators:
     @cached_property
     def apertures(self) -> Floats:
         return np.abs(self.amplitudes)
+
+    @cached_property
+    def radiated(self) -> Floats:
+        """The power that each level lets out of a slot, with its leakage."""
+        return (self.leakage + (1 - self.leakage) * self.apertures) ** 2
 
     @cached_property
     def coarse(self) -> bool:

@@ -51,7 +51,7 @@ def _worth(problem: Problem, orders: Ints, levels: Ints) -> tuple[Floats, Ints]:
     """
     guards_s, norms, powers = Figures.of(problem, orders, levels)
     users, least = len(problem.users), problem.schedule.min_rate
-    user_rates = rates(powers / (norms + problem.stray_norm + 1e-300), users)
+    user_rates = rates(powers / (problem.at_most(norms) + problem.stray_norm + 1e-300), users)
     earned = goodputs(user_rates, least, 1 - guards_s / problem.dwell_s)
     fits = problem.fits(guards_s.max(-1)) & (norms >= problem.min_norm * (1 - 1e-12)).all(-1)
     served = (user_rates >= least).sum(-1) * users + (earned >= least).sum(-1)

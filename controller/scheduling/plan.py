@@ -20,7 +20,7 @@ class Dwell:
     apertures: Floats
     """One per actuator: the amplitudes that `positions` give."""
     feed_gain: float
-    """The radio feeds this times its nominal power, so that the cable radiates the nominal power."""
+    """The radio feeds this times its nominal power, so that the cable radiates at most the nominal power."""
     rate: float
     """Bit/s/Hz with the 1/N, before the guard is taken off."""
 
@@ -58,7 +58,7 @@ class Plan:
     def price(cls, problem: Problem, order: Ints, levels: Ints, reason: str) -> "Plan":
         actuators = problem.actuators
         guards_s, norms, powers = Figures.of(problem, order, levels)
-        feed_gains = 1 / np.maximum(norms, problem.min_norm)
+        feed_gains = 1 / np.maximum(problem.at_most(norms), problem.min_norm)
         user_rates = rates(powers * feed_gains, len(order))
         positions, apertures = (
             actuators.positions[actuators.rows, levels],

@@ -12,6 +12,8 @@ from controller.solvers import merge_slots
 from controller.solvers.metrics import needed_snr
 
 _MARGIN_PER_ERROR = 5.0
+_DEVIATIONS = 4.0
+"""About one vector in 30,000 lies further out than this."""
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,27 @@ class Problem:
         needed = needed_snr(self.schedule.min_rate, len(self.users))
         return needed * (1 + 1e-9 + _MARGIN_PER_ERROR * self.actuators.error * self.with_margin)
 
+    @cached_property
+    def length_error(self) -> float:
+        """The most by which errors in the curves are taken to lengthen a vector."""
+        return _DEVIATIONS * self.actuators.scatter * float(np.sqrt(self.sizes.max()))
+
     def fits(self, longest_guards_s: Floats) -> Bools:
         """Whether the shutters and the link can keep to frames with these longest guards."""
         return (longest_guards_s == 0) | (np.maximum(longest_guards_s, self.link_s) < self.dwell_s - 1e-9)
 
     def norms(self, levels: Ints) -> Floats:
-        """‖α‖² for each vector of levels."""
-        return self.actuators.apertures[self.actuators.rows, levels] ** 2 @ self.sizes
+        """‖α‖² for each vector of levels, with leakage."""
+        return self.actuators.radiated[self.actuators.rows, levels] @ self.sizes
+
+    def at_most(self, norms: Floats) -> Floats:
+        """What those vectors may really radiate, with curves that are a little off. It sets the feed gain.
+
+        Independent errors add their power on average, and their part along the vector moves its length.
+        """
+        if not (scatter := self.actuators.scatter):
+            return norms
+        return (np.sqrt(np.maximum(norms, 0)) + self.length_error) ** 2 + scatter**2 * self.sizes.sum()
 
     def powers(self, user_rows: Ints, levels: Ints) -> Floats:
         """The SNR of each of those users under its row of `levels`, at a feed gain of 1."""

@@ -31,7 +31,7 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
 
 
 def _value(problem: Problem, sums: np.ndarray, norms: Floats) -> Floats:
-    snr = (sums.real**2 + sums.imag**2) / (norms + problem.stray_norm + 1e-300)[..., None]
+    snr = (sums.real**2 + sums.imag**2) / (problem.at_most(norms) + problem.stray_norm + 1e-300)[..., None]
     shortfall = problem.min_norm * (1 - 1e-12) - norms
     return np.where(shortfall > 0, -shortfall - 1, merit(snr, problem.floor))
 
@@ -45,7 +45,7 @@ def _improve(problem: Problem, user_rows: Ints, levels: Ints) -> bool:
     held, stepped = actuators.amplitudes[rows, levels], actuators.amplitudes[rows, tried]
     sums, norm = held @ channels, problem.norms(levels)
     more_sums = (stepped - held)[..., None] * channels
-    more_norm = (np.abs(stepped) ** 2 - np.abs(held) ** 2) * problem.sizes
+    more_norm = (actuators.radiated[rows, tried] - actuators.radiated[rows, levels]) * problem.sizes
 
     alone = _value(problem, sums + more_sums, norm + more_norm)
     step = alone.argmax(0)

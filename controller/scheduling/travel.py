@@ -63,7 +63,7 @@ class Climber:
     ) -> None:
         """Take `steps` of Adam, going from the first stride and sharpness to the second."""
         problem, (order, moves) = self._problem, climb.tours
-        sizes, dwell_s = problem.sizes, problem.dwell_s
+        sizes, dwell_s, leakage = problem.sizes, problem.dwell_s, problem.actuators.leakage
         channels, wanted = problem.merged[order], self._reachable[order]
         block = moves.cumsum(1)
         together = (block[:, :, None] == block[:, None, :]).astype(float)
@@ -89,8 +89,13 @@ class Climber:
 
             seen = channels if self._phases is None else channels * self._phases.take(cell)
             field = np.einsum("tda,tda->td", seen, x)
-            weighted = x * sizes
-            norm = np.einsum("tda,tda->td", weighted, x) + problem.stray_norm + 1e-300
+            leaky = leakage + (1 - leakage) * x
+            nominal = np.einsum("tda,tda->td", leaky * sizes, leaky) + 1e-300
+            norm = problem.at_most(nominal) + problem.stray_norm
+            # Half of the norm's gradient.
+            weighted = (
+                leaky * sizes * ((1 - leakage) * (1 + problem.length_error / np.sqrt(nominal)))[..., None]
+            )
             snr = (field.real**2 + field.imag**2) / norm
             capacity = np.log1p(snr)
             earned = share * capacity
@@ -107,9 +112,7 @@ class Climber:
             gradient = together @ (gradient + (blame[:, later] - blame) * slope)
             # At the feed limit, a vector may turn but not shrink.
             inward = np.minimum(np.einsum("tda,tda->td", gradient, x), 0) / norm
-            gradient -= (inward * (norm - problem.stray_norm < 1.001 * problem.min_norm))[
-                ..., None
-            ] * weighted
+            gradient -= (inward * ((x * x) @ sizes < 1.001 * problem.min_norm))[..., None] * weighted
 
             mean = _MOMENTUM * mean + (1 - _MOMENTUM) * gradient
             power = 0.9 * power + 0.1 * gradient * gradient
