@@ -1,8 +1,10 @@
 """Shared by the benchmarks. Each prints its figures and exits with 1 if it misses a target."""
 
+import io
 import sys
 import time
 from collections.abc import Callable
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from statistics import median
 
@@ -39,3 +41,12 @@ def resident_mb(field: str = "VmRSS") -> float:
     """This process's memory on Linux. VmHWM gives the peak."""
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
     return int(line.split()[1]) / 1024
+
+
+def quietly(*arguments: object) -> None:
+    """Run a command in this process. It must succeed."""
+    from controller.cli import invoke
+
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:
+        code = invoke(list(map(str, arguments)))
+    assert code == 0, errors.getvalue()
