@@ -10,20 +10,67 @@ ID = Register(7)
 BAUD = Register(8)
 RETURN_DELAY = Register(9)
 """In units of 2 µs."""
+DRIVE_MODE = Register(10)
 MODE = Register(11)
+SECONDARY_ID = Register(12)
+"""The servo also obeys writes to this ID, unless it is above LAST_ID."""
+HOMING_OFFSET = Register(20, 4, "twos complement")
+"""Added to the position. Position mode ignores one beyond LARGEST_OFFSET."""
+MOVING_THRESHOLD = Register(24, 4)
+TEMPERATURE_LIMIT = Register(31)
+MAX_VOLTAGE = Register(32, 2)
+MIN_VOLTAGE = Register(34, 2)
+PWM_LIMIT = Register(36, 2)
 MAX_POSITION = Register(48, 4, "twos complement")
 MIN_POSITION = Register(52, 4, "twos complement")
+STARTUP = Register(60)
+PWM_SLOPE = Register(62)
+"""On the XL330 only."""
+SHUTDOWN = Register(63)
+"""The hardware errors that switch the torque off."""
 TORQUE = Register(64)
 """The first address in RAM. Those below are EEPROM, and can be written only while this is 0."""
+STATUS_RETURN_LEVEL = Register(68)
+"""At 0 the servo answers pings only, at 1 reads too, and at 2 everything."""
 HARDWARE_ERROR = Register(70)
+D_GAIN = Register(80, 2)
+I_GAIN = Register(82, 2)
+P_GAIN = Register(84, 2)
+FEEDFORWARD_2ND = Register(88, 2)
+FEEDFORWARD_1ST = Register(90, 2)
 BUS_WATCHDOG = Register(98, 1, "twos complement")
+GOAL_PWM = Register(100, 2, "twos complement")
+"""In position mode, a cap on the motor's drive."""
+PROFILE_ACCELERATION = Register(108, 4)
+PROFILE_VELOCITY = Register(112, 4)
+"""0 switches the profile off, whether DRIVE_MODE reads it as a speed or as a time."""
 GOAL = Register(116, 4, "twos complement")
 MOVING = Register(122)
+SPEED = Register(128, 4, "twos complement")
+"""In units of 0.229 rpm, as are MOVING_THRESHOLD and PROFILE_VELOCITY."""
 POSITION = Register(132, 4, "twos complement")
 VOLTAGE = Register(144, 2)
 """In units of 0.1 V."""
 
 POSITION_MODE = 3
+REVERSE, TIME_BASED_PROFILE, TORQUE_ON_BY_GOAL = 0x01, 0x04, 0x08
+"""Bits of DRIVE_MODE."""
+TORQUE_ON_AT_START, RESTORE_RAM = 0x01, 0x02
+"""Bits of STARTUP."""
+ANSWER_EVERYTHING = 2
+LAST_ID = 252
+LARGEST_OFFSET = 1024
+FULL_PWM = 885
+USUAL_MOVING_THRESHOLD = 10
+XL330_M077, XL330_M288, XL430_W250 = 1190, 1200, 1060
+OTHER_TABLES = frozenset(
+    {350}  # XL-320
+    | {2000, 2010, 2020, 2100, 2110, 2120}  # P series
+    | {4000, 4010, 4020, 4030, 4040, 4050, 4120, 4130, 4140, 4150, 4160, 4170}  # Y series
+    | {35074, 43289, 46097, 46353, 51201, 53769, 54025}  # PRO series
+)
+"""Models that speak this protocol, but keep their goal and torque at other addresses."""
+VOLTAGE_ERROR = 0x01
 ALERT = 0x80
 """In a reply's error byte: there is something in HARDWARE_ERROR."""
 HARDWARE_ERRORS = {0: "input voltage", 2: "overheating", 3: "encoder", 4: "electrical", 5: "overload"}

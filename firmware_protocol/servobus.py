@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import ClassVar, Literal, NamedTuple
 
 BROADCAST = 0xFE
+COUNTS_PER_TURN = 4096
 
 
 class Instruction(IntEnum):
@@ -78,6 +79,9 @@ class Codec(ABC):
 
     @abstractmethod
     def as_reply(self, message: Message) -> Reply | None: ...
+
+    def ping(self, servo: int) -> bytes:
+        return self.packet(servo, Instruction.PING)
 
     def read(self, servo: int, address: int, size: int) -> bytes:
         return self.packet(servo, Instruction.READ, self._numbers(address, size))

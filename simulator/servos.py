@@ -1,175 +1,34 @@
-"""Emulated buses of Dynamixel and Feetech servos, with the quirks that their manuals and users report."""
+"""Emulated Dynamixel and Feetech servos, with the quirks that their manuals and users report."""
 
-from abc import abstractmethod
-from types import ModuleType
+from math import inf
 from typing import ClassVar
 
-import numpy as np
-
 from firmware_protocol import dynamixel, feetech
-from firmware_protocol.servobus import BROADCAST, Codec, Instruction, Message, Register, Reply, Splitter
-from simulator.device import Device
+from firmware_protocol.servobus import COUNTS_PER_TURN, Instruction, Register, Reply
+from simulator.profiles import Pace
+from simulator.servobus import ACCESS, LENGTH, LIMIT, RANGE, ServoBusDevice
 from simulator.shutters import Shutters
 
-_TABLE_BYTES = 240
-_OVERLOAD = 1 << 5
-_BAD_INSTRUCTION, _RANGE, _LENGTH, _LIMIT, _ACCESS = 2, 4, 5, 6, 7
+__all__ = ["DynamixelDevice", "FeetechDevice", "ServoBusDevice"]
 
-
-class ServoBusDevice(Device):
-    """All the servos of one board, with IDs from `address` on."""
-
-    codec: ClassVar[Codec]
-    table: ModuleType
-
-    def __init__(self, shutters: Shutters, address: int) -> None:
-        super().__init__(shutters, address)
-        self.memory = [bytearray(_TABLE_BYTES) for _ in range(shutters.count)]
-        self.unplugged: set[int] = set()
-        self.eeprom_writes = 0
-        self.volts = 7.4
-        self._now = 0.0
-        self._awake_at = np.full(shutters.count, -np.inf)
-        self._splitter = Splitter(self.codec)
-        self._staged: dict[int, tuple[int, bytes]] = {}
-        self._targets = np.full(shutters.count, np.nan)
-        for index in range(shutters.count):
-            self.put(index, self.table.ID, address + index)
-            self.put(index, self.table.MODE, self.table.POSITION_MODE)
-            self.put(index, self.table.MAX_POSITION, 4095)
-
-    def get(self, index: int, register: Register) -> int:
-        return register.unpack(self.memory[index])
-
-    def put(self, index: int, register: Register, value: int) -> None:
-        self.memory[index][register.address : register.end] = register.pack(value)
-
-    def advance(self, now: float) -> None:
-        self._now = max(self._now, now)
-
-    def restart(self, now: float) -> None:
-        for index in range(self.shutters.count):
-            self.brown_out(index, now)
-
-    def brown_out(self, index: int, now: float) -> None:
-        """One servo restarts, with its torque off and its RAM cleared."""
-        self.advance(now)
-        ram = self.table.TORQUE.address
-        self.memory[index][ram:] = bytes(_TABLE_BYTES - ram)
-        self._staged.pop(index, None)
-        self._halt(index)
-        self._act("fault")
-
-    def overload(self, index: int, now: float) -> None:
-        """One servo latches an overload error and goes limp."""
-        self.advance(now)
-        self.put(index, self.table.HARDWARE_ERROR, _OVERLOAD)
-        self.put(index, self.table.TORQUE, 0)
-        self._halt(index)
-        self._act("fault")
-
-    def receive(self, data: bytes, now: float) -> bytes:
-        self.advance(now)
-        self.reply_delay_s, answer = 0.0, b""
-        for message in self._splitter.feed(data):
-            self._sensed = (self.shutters.shafts(self._now).round().tolist(), self.shutters.moving(self._now))
-            answer += self._obey(message)
-            self._act("move")
-        return answer
-
-    def _obey(self, message: Message) -> bytes:
-        width, code, body = self.codec.WIDTH, message.code, message.parameters
-        address, size = (int.from_bytes(body[at : at + width], "little") for at in (0, width))
-        if message.servo == BROADCAST and code in (Instruction.SYNC_READ, Instruction.FAST_SYNC_READ):
-            return self._group_read(code, address, size, body[2 * width :])
-        if message.servo == BROADCAST and code == Instruction.SYNC_WRITE:
-            for at in range(2 * width, len(body) - size, size + 1):
-                if (index := self._index(body[at])) is not None:
-                    self._write(index, address, body[at + 1 : at + 1 + size])
-            return b""
-        answer = b""
-        everyone = range(self.address, self.address + self.shutters.count)
-        for index in map(self._index, everyone if message.servo == BROADCAST else [message.servo]):
-            if index is not None:
-                error, data = self._single(index, code, address, size, body[width:])
-                if message.servo != BROADCAST or code == Instruction.PING:
-                    answer += self.codec.reply(*self._reply(index, error, data))
-        return answer
-
-    def _single(self, index: int, code: int, address: int, size: int, data: bytes) -> tuple[int, bytes]:
-        match code:
-            case Instruction.PING:
-                return 0, self._identity(index)
-            case Instruction.READ:
-                return (
-                    (0, self._read(index, address, size))
-                    if address + size <= _TABLE_BYTES
-                    else (_ACCESS, b"")
-                )
-            case Instruction.WRITE:
-                return self._write(index, address, data), b""
-            case Instruction.REG_WRITE:
-                self._staged[index] = (address, data)
-                return 0, b""
-            case Instruction.ACTION if index in self._staged:
-                return self._write(index, *self._staged.pop(index)), b""
-            case Instruction.REBOOT if self.table is dynamixel:
-                self.brown_out(index, self._now)
-                self._awake_at[index] = self._now + 0.3
-                return 0, b""
-        return _BAD_INSTRUCTION, b""
-
-    def _group_read(self, code: int, address: int, size: int, servos: bytes) -> bytes:
-        """Each servo waits for the one before it in the list, so a silent one takes the rest with it."""
-        replies: list[Reply] = []
-        for servo in servos if address + size <= _TABLE_BYTES else b"":
-            if (index := self._index(servo)) is not None:
-                replies.append(self._reply(index, 0, self._read(index, address, size)))
-            elif replies or self.address <= servo < self.address + self.shutters.count:
-                break
-        if code == Instruction.SYNC_READ:
-            return b"".join(self.codec.reply(*reply) for reply in replies)
-        fast = (
-            isinstance(self.codec, dynamixel.DynamixelCodec) and replies and len(servos) * (size + 4) < 2**16
-        )
-        return dynamixel.DynamixelCodec().fast_reply(replies, len(servos)) if fast else b""
-
-    def _index(self, servo: int) -> int | None:
-        index = servo - self.address
-        awake = 0 <= index < self.shutters.count and self._awake_at[index] <= self._now
-        return index if awake and index not in self.unplugged else None
-
-    def _read(self, index: int, address: int, size: int) -> bytes:
-        self.put(index, self.table.POSITION, int(self._sensed[0][index]))
-        self.put(index, self.table.VOLTAGE, round(10 * self.volts))
-        self._sense_motion(index, bool(self._sensed[1][index]))
-        return bytes(self.memory[index][address : address + size])
-
-    def _halt(self, index: int) -> None:
-        self._targets[index] = self.shutters.shafts(self._now)[index]
-        self.put(index, self.table.GOAL, round(self._targets[index]))
-
-    def _act(self, cause: str) -> None:
-        if not np.isnan(self._targets).all():
-            self.shutters.command(self._targets, self._now, cause)
-            self._targets = np.full(self.shutters.count, np.nan)
-
-    @abstractmethod
-    def _identity(self, index: int) -> bytes: ...
-
-    @abstractmethod
-    def _reply(self, index: int, error: int, data: bytes) -> Reply: ...
-
-    @abstractmethod
-    def _sense_motion(self, index: int, moving: bool) -> None: ...
-
-    @abstractmethod
-    def _write(self, index: int, address: int, data: bytes) -> int:
-        """Gives a Dynamixel error number."""
+_LAST_COUNT = COUNTS_PER_TURN - 1
+_RPM = COUNTS_PER_TURN / 60
+"""In counts a second."""
+_XL330_SPEED, _STS3215_SPEED = 103 * _RPM, 52 * _RPM
+"""Unloaded. A limit on drive or torque leaves that share of it."""
+_DYNAMIXEL_SPEED_UNIT, _DYNAMIXEL_ACCELERATION_UNIT = 0.229 * _RPM, 214.577 * _RPM / 60
+_DYNAMIXEL_MOVING_SPEED, _FEETECH_MOVING_STEPS = 200, 20
+"""What a servo reports as its speed while its shaft moves or settles."""
+_READS = (Instruction.READ, Instruction.SYNC_READ, Instruction.FAST_SYNC_READ)
 
 
 def _touches(register: Register, address: int, data: bytes) -> bool:
     return address < register.end and register.address < address + len(data)
+
+
+def _below(top_speed: float, *limits: float) -> float:
+    """The least of some limits on speed. One that the motor cannot reach anyway is no limit."""
+    return min(limits) if min(limits) < top_speed else inf
 
 
 class DynamixelDevice(ServoBusDevice):
@@ -177,16 +36,29 @@ class DynamixelDevice(ServoBusDevice):
 
     codec = dynamixel.DynamixelCodec()
     table = dynamixel
+    as_shipped: ClassVar[dict[Register, int]] = {
+        dynamixel.MODEL: dynamixel.XL330_M288,
+        dynamixel.FIRMWARE: 46,
+        dynamixel.BAUD: 3,
+        dynamixel.RETURN_DELAY: 250,
+        dynamixel.MODE: dynamixel.POSITION_MODE,
+        dynamixel.SECONDARY_ID: 255,
+        dynamixel.MOVING_THRESHOLD: 10,
+        dynamixel.TEMPERATURE_LIMIT: 70,
+        dynamixel.MAX_VOLTAGE: 70,
+        dynamixel.MIN_VOLTAGE: 35,
+        dynamixel.PWM_LIMIT: 885,
+        dynamixel.MAX_POSITION: _LAST_COUNT,
+        dynamixel.PWM_SLOPE: 140,
+        dynamixel.SHUTDOWN: 53,
+    }
 
     def __init__(self, shutters: Shutters, address: int) -> None:
+        self.backup: dict[Register, int] = {}
+        """What a servo that is set to restore its RAM finds there at power-on."""
         super().__init__(shutters, address)
         self.volts, self._heard_at = 5.0, 0.0
-        for index in range(shutters.count):
-            self.put(index, dynamixel.MODEL, 1200)
-            self.put(index, dynamixel.FIRMWARE, 46)
-            self.put(index, dynamixel.BAUD, 3)
-            self.put(index, dynamixel.RETURN_DELAY, 250)
-            self.put(index, Register(68), 2)
+        self._with_secondary_id: list[int] = []
 
     def receive(self, data: bytes, now: float) -> bytes:
         # A bus watchdog that ran out during the silence now shows it, and blocks goals.
@@ -195,7 +67,61 @@ class DynamixelDevice(ServoBusDevice):
             if memory[dynamixel.TORQUE.address] and 0 < limit < 128 and now - self._heard_at > 0.02 * limit:
                 memory[dynamixel.BUS_WATCHDOG.address] = 0xFF
         self._heard_at = now
+        self._with_secondary_id = [
+            index
+            for index, memory in enumerate(self.memory)
+            if memory[dynamixel.SECONDARY_ID.address] <= dynamixel.LAST_ID
+        ]
         return super().receive(data, now)
+
+    def _power_on(self, index: int) -> None:
+        startup = self.get(index, dynamixel.STARTUP)
+        self.put(index, dynamixel.STATUS_RETURN_LEVEL, dynamixel.ANSWER_EVERYTHING)
+        self.put(index, dynamixel.P_GAIN, 400)
+        self.put(index, dynamixel.GOAL_PWM, min(self.get(index, dynamixel.PWM_LIMIT), dynamixel.FULL_PWM))
+        self.put(index, dynamixel.TORQUE, bool(startup & dynamixel.TORQUE_ON_AT_START))
+        if startup & dynamixel.RESTORE_RAM:
+            for register, value in self.backup.items():
+                self.put(index, register, value)
+
+    def _shadows(self, servo: int, address: int) -> list[int]:
+        if address < dynamixel.TORQUE.address:
+            return []
+        return [
+            index
+            for index in self._with_secondary_id
+            if self.get(index, dynamixel.SECONDARY_ID) == servo != self.address + index
+            and self._index(self.address + index) is not None
+        ]
+
+    def _counting(self, index: int) -> tuple[float, float]:
+        offset = self.get(index, dynamixel.HOMING_OFFSET)
+        if abs(offset) > dynamixel.LARGEST_OFFSET:
+            offset = 0
+        if self.get(index, dynamixel.DRIVE_MODE) & dynamixel.REVERSE:
+            return -1, _LAST_COUNT + offset
+        return 1, offset
+
+    def _pace(self, index: int, distance: float) -> Pace:
+        if not self.get(index, dynamixel.P_GAIN):
+            return Pace(speed=0)
+        drive = min(abs(self.get(index, dynamixel.GOAL_PWM)), self.get(index, dynamixel.PWM_LIMIT))
+        motor_speed = _XL330_SPEED * (drive / dynamixel.FULL_PWM)
+        velocity = self.get(index, dynamixel.PROFILE_VELOCITY)
+        ramp = self.get(index, dynamixel.PROFILE_ACCELERATION)
+        if not velocity:
+            speed, acceleration = inf, inf
+        elif self.get(index, dynamixel.DRIVE_MODE) & dynamixel.TIME_BASED_PROFILE:
+            total_s, ramp_s = velocity / 1e3, min(ramp, velocity / 2) / 1e3
+            speed = distance / (total_s - ramp_s)
+            acceleration = speed / ramp_s if ramp_s else inf
+        else:
+            speed, acceleration = velocity * _DYNAMIXEL_SPEED_UNIT, ramp * _DYNAMIXEL_ACCELERATION_UNIT or inf
+        return Pace(_below(_XL330_SPEED, speed, motor_speed), acceleration)
+
+    def _answers(self, index: int, code: int) -> bool:
+        needed = 0 if code == Instruction.PING else 1 if code in _READS else 2
+        return self.get(index, dynamixel.STATUS_RETURN_LEVEL) >= needed
 
     def _identity(self, index: int) -> bytes:
         return bytes(self.memory[index][:2]) + bytes([self.get(index, dynamixel.FIRMWARE)])
@@ -208,52 +134,132 @@ class DynamixelDevice(ServoBusDevice):
             data,
         )
 
+    def _sense_supply(self, index: int) -> None:
+        """The error stays until a reboot."""
+        if self._supply_is_wrong(index):
+            errors = self.get(index, dynamixel.HARDWARE_ERROR) | dynamixel.VOLTAGE_ERROR
+            self.put(index, dynamixel.HARDWARE_ERROR, errors)
+            if self._is_shut_down(index) and self.get(index, dynamixel.TORQUE):
+                self.put(index, dynamixel.TORQUE, 0)
+                self._halt(index)
+
+    def _is_shut_down(self, index: int) -> bool:
+        return bool(self.get(index, dynamixel.HARDWARE_ERROR) & self.get(index, dynamixel.SHUTDOWN))
+
     def _sense_motion(self, index: int, moving: bool) -> None:
-        self.put(index, dynamixel.MOVING, moving)
+        speed = self.speed_noise[index]
+        if moving:
+            backwards = self.get(index, dynamixel.GOAL) < self.get(index, dynamixel.POSITION)
+            speed = -_DYNAMIXEL_MOVING_SPEED if backwards else _DYNAMIXEL_MOVING_SPEED
+        self.put(index, dynamixel.SPEED, speed)
+        self.put(index, dynamixel.MOVING, abs(speed) > self.get(index, dynamixel.MOVING_THRESHOLD))
 
     def _write(self, index: int, address: int, data: bytes) -> int:
-        memory, torque = self.memory[index], self.get(index, dynamixel.TORQUE)
+        if error := self._objection(index, address, data):
+            return error
+        had_torque, new_goal = self.get(index, dynamixel.TORQUE), _touches(dynamixel.GOAL, address, data)
+        self.eeprom_writes += address < dynamixel.TORQUE.address
+        self.memory[index][address : address + len(data)] = data
+        if new_goal and self.get(index, dynamixel.DRIVE_MODE) & dynamixel.TORQUE_ON_BY_GOAL:
+            self.put(index, dynamixel.TORQUE, 1)
+        if self._is_shut_down(index):
+            self.put(index, dynamixel.TORQUE, 0)
+        torque = self.get(index, dynamixel.TORQUE)
+        if torque != had_torque and not new_goal:
+            self._halt(index)
+        elif torque and (new_goal or self._profiles.is_unfinished(index)):
+            self._chase(index, self.get(index, dynamixel.GOAL))
+        return 0
+
+    def _objection(self, index: int, address: int, data: bytes) -> int:
         end, goal = address + len(data), dynamixel.GOAL
         if not data or (_touches(goal, address, data) and (address > goal.address or end < goal.end)):
-            return _LENGTH
+            return LENGTH
         read_only = (
             address < dynamixel.ID.address
             or end > goal.end
             or _touches(dynamixel.HARDWARE_ERROR, address, data)
         )
-        if read_only or (torque and address < dynamixel.TORQUE.address):
-            return _ACCESS
+        if read_only or (self.get(index, dynamixel.TORQUE) and address < dynamixel.TORQUE.address):
+            return ACCESS
         if _touches(goal, address, data):
             if self.get(index, dynamixel.BUS_WATCHDOG) < 0:
-                return _RANGE
-            if (
-                not self.get(index, dynamixel.MIN_POSITION)
-                <= goal.unpack(data, address)
-                <= self.get(index, dynamixel.MAX_POSITION)
-            ):
-                return _LIMIT
-        self.eeprom_writes += address < dynamixel.TORQUE.address
-        memory[address:end] = data
-        if self.get(index, dynamixel.HARDWARE_ERROR):
-            self.put(index, dynamixel.TORQUE, 0)
-        if self.get(index, dynamixel.TORQUE) != torque and not _touches(goal, address, data):
-            self._halt(index)
-        elif self.get(index, dynamixel.TORQUE) and _touches(goal, address, data):
-            self._targets[index] = self.get(index, goal)
+                return RANGE
+            low, high = self.get(index, dynamixel.MIN_POSITION), self.get(index, dynamixel.MAX_POSITION)
+            if not low <= goal.unpack(data, address) <= high:
+                return LIMIT
         return 0
 
 
 class FeetechDevice(ServoBusDevice):
-    """STS3215 servos. A goal write turns the torque on, and a goal past the limits is clamped unseen."""
+    """STS3215 servos. A goal write turns the torque on, and a goal past the limits is clamped unseen.
+
+    They have no factory limit on speed or acceleration, so the shutters' own mechanics set the pace.
+    """
 
     codec = feetech.FeetechCodec()
     table = feetech
+    as_shipped: ClassVar[dict[Register, int]] = {
+        feetech.MODEL: feetech.STS3215,
+        Register(8): 1,  # It answers every instruction.
+        feetech.MAX_POSITION: _LAST_COUNT,
+        feetech.TEMPERATURE_LIMIT: 70,
+        feetech.MAX_VOLTAGE: 80,
+        feetech.MIN_VOLTAGE: 40,
+        feetech.MAX_TORQUE: 1000,
+        feetech.PHASE: feetech.FINE_SPEED | feetech.ZERO_IS_FULL_SPEED,
+        feetech.P_GAIN: 32,
+        feetech.D_GAIN: 32,
+        feetech.POSITIVE_DEAD_BAND: 1,
+        feetech.NEGATIVE_DEAD_BAND: 1,
+        feetech.RESOLUTION: 1,
+        feetech.MODE: feetech.POSITION_MODE,
+    }
 
     def __init__(self, shutters: Shutters, address: int) -> None:
+        self.turns = [0] * shutters.count
+        """Whole turns that each shaft has made since power-on. Only multi-turn feedback shows them."""
         super().__init__(shutters, address)
-        for index in range(shutters.count):
-            self.put(index, feetech.MODEL, 777)
-            self.put(index, Register(8), 1)
+
+    def _power_on(self, index: int) -> None:
+        self.turns[index] = 0
+        self.put(index, feetech.TORQUE_LIMIT, self.get(index, feetech.MAX_TORQUE))
+
+    def _counting(self, index: int) -> tuple[float, float]:
+        resolution = max(self.get(index, feetech.RESOLUTION), 1)
+        offset = feetech.offset_counts(self.get(index, feetech.OFFSET))
+        if self.get(index, feetech.PHASE) & feetech.REVERSE_FEEDBACK:
+            return -1 / resolution, _LAST_COUNT / resolution - offset
+        return 1 / resolution, -offset
+
+    def _position(self, index: int, shaft: float) -> int:
+        position = super()._position(index, shaft)
+        if self.get(index, feetech.PHASE) & feetech.MULTI_TURN:
+            position += self.turns[index] * COUNTS_PER_TURN
+        return position
+
+    def _pace(self, index: int, distance: float) -> Pace:
+        if not self.get(index, feetech.P_GAIN):
+            return Pace(speed=0)
+        phase, asked = self.get(index, feetech.PHASE), abs(self.get(index, feetech.GOAL_SPEED))
+        speed: float = asked if phase & feetech.FINE_SPEED else asked * feetech.SPEED_STEP
+        if not asked and phase & feetech.ZERO_IS_FULL_SPEED:
+            speed = inf
+        factory_speed = self.get(index, feetech.SPEED_LIMIT) * feetech.SPEED_STEP or inf
+        motor_speed = _STS3215_SPEED * (self.get(index, feetech.TORQUE_LIMIT) / feetech.FULL_TORQUE)
+
+        limit, ramp = (
+            self.get(index, feetech.ACCELERATION_LIMIT) or inf,
+            self.get(index, feetech.ACCELERATION),
+        )
+        steps = min(ramp, limit) if ramp else limit * max(self.get(index, feetech.ACCELERATION_MULTIPLIER), 1)
+        return Pace(
+            _below(_STS3215_SPEED, speed, factory_speed, motor_speed), steps * feetech.ACCELERATION_STEP
+        )
+
+    def _answers(self, index: int, code: int) -> bool:
+        """One that says it is of the SCS family has no Sync Read."""
+        return code != Instruction.SYNC_READ or not self.get(index, feetech.BIG_ENDIAN)
 
     def _identity(self, index: int) -> bytes:
         return b""
@@ -262,23 +268,41 @@ class FeetechDevice(ServoBusDevice):
         self.reply_delay_s += 20e-6
         return Reply(self.address + index, self.get(index, feetech.HARDWARE_ERROR), data)
 
+    def _sense_supply(self, index: int) -> None:
+        """The error lasts as long as its cause."""
+        errors = self.get(index, feetech.HARDWARE_ERROR) & ~feetech.VOLTAGE_ERROR
+        if self._supply_is_wrong(index):
+            errors |= feetech.VOLTAGE_ERROR
+        self.put(index, feetech.HARDWARE_ERROR, errors)
+
     def _sense_motion(self, index: int, moving: bool) -> None:
         short_by = self.get(index, feetech.GOAL) - self.get(index, feetech.POSITION)
-        self.put(index, feetech.SPEED, moving * (-1000 if short_by < 0 else 1000))
+        steps = self.speed_noise[index]
+        if moving:
+            steps = -_FEETECH_MOVING_STEPS if short_by < 0 else _FEETECH_MOVING_STEPS
+        fine = self.get(index, feetech.PHASE) & feetech.FINE_SPEED
+        self.put(index, feetech.SPEED, steps * feetech.SPEED_STEP if fine else steps)
         self.put(
             index, feetech.MOVING, moving or (self.get(index, feetech.TORQUE) == 1 and abs(short_by) > 8)
         )
 
     def _write(self, index: int, address: int, data: bytes) -> int:
         if address < feetech.ID.address or address + len(data) > feetech.POSITION.address:
-            return _ACCESS
+            return ACCESS
         self.eeprom_writes += address < feetech.TORQUE.address
         self.memory[index][address : address + len(data)] = data
         if _touches(feetech.TORQUE, address, data) and not self.get(index, feetech.TORQUE):
             self.put(index, feetech.HARDWARE_ERROR, 0)
             self._halt(index)
-        if _touches(feetech.GOAL, address, data) and not self.get(index, feetech.HARDWARE_ERROR):
+        has_goal = _touches(feetech.GOAL, address, data) or self._profiles.is_unfinished(index)
+        if has_goal and not self.get(index, feetech.HARDWARE_ERROR):
             self.put(index, feetech.TORQUE, 1)
-            low, high = (self.get(index, limit) for limit in (feetech.MIN_POSITION, feetech.MAX_POSITION))
-            self._targets[index] = min(max(self.get(index, feetech.GOAL), low), high)
+            self._chase(index, self._effective_goal(index))
         return 0
+
+    def _effective_goal(self, index: int) -> int:
+        low, high = self.get(index, feetech.MIN_POSITION), self.get(index, feetech.MAX_POSITION)
+        goal = min(max(self.get(index, feetech.GOAL), low), high)
+        here = super()._position(index, self._sensed[0][index])
+        dead_band = self.get(index, feetech.POSITIVE_DEAD_BAND if goal > here else feetech.NEGATIVE_DEAD_BAND)
+        return here if abs(goal - here) < dead_band else goal

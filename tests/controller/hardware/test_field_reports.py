@@ -181,7 +181,7 @@ def test_7_starts_are_capped_and_staggered(driver):
 @pytest.mark.parametrize("mode", ["static", "dynamic"])
 def test_7_a_sagging_supply_and_a_servo_that_browns_out_are_noticed(driver, mode):
     run = rig(driver, {"kind": "brownout", "actuator": 8, "at_s": 6.2}, schedule__mode=mode)
-    run.at(3, setattr, run.device, "volts", 3.9)
+    run.at(3, setattr, run.device, "volts", 4.1)
     assert ends_well(run) == ["supply", "restart", "recovered"] and "actuator 8" in run.faults[1].message
     assert run.device.get(7, run.device.table.TORQUE) == 1
 
@@ -245,7 +245,7 @@ def test_11_replies_that_need_stuffing_are_read():
     run = rig("dynamixel")
     for index in range(12):  # A current of -1, then a small negative velocity.
         run.device.put(index, Register(126, 2, "twos complement"), -1)
-        run.device.put(index, Register(128, 4, "twos complement"), -3)
+        run.device.speed_noise[index] = -3
     assert b"\xff\xff\xfd\xfd" in run.device.receive(dynamixel.DynamixelCodec().read(1, 116, 20), 0)
     assert ends_well(run, 2) == [] and run.summary["links"][0]["retries"] == 0
 
