@@ -96,12 +96,12 @@ class ServoBusDevice(Device):
             return self._group_read(code, address, size, body[2 * width :])
         if message.servo == BROADCAST and code == Instruction.SYNC_WRITE:
             for at in range(2 * width, len(body) - size, size + 1):
-                for index in self._listeners(body[at], address):
-                    self._write(index, address, body[at + 1 : at + 1 + size])
+                for listener in self._listeners(body[at], address):
+                    self._write(listener, address, body[at + 1 : at + 1 + size])
             return b""
         if code == Instruction.WRITE:
-            for index in self._shadows(message.servo, address):
-                self._write(index, address, body[width:])
+            for shadow in self._shadows(message.servo, address):
+                self._write(shadow, address, body[width:])
         answer = b""
         everyone = range(self.address, self.address + self.shutters.count)
         for index in map(self._index, everyone if message.servo == BROADCAST else [message.servo]):

@@ -19,7 +19,11 @@ _PADDINGS = 3
 class GroupReader:
     def __init__(self, codec: Codec, link: Link, ask: Ask) -> None:
         self.reply_delay_s = 0.0005
-        """The pause before each servo's reply."""
+        """The longest pause before a servo's reply."""
+        self.pauses_s: dict[int, float] = {}
+        """By ID, each servo's own pause, where it is known."""
+        self.sampled_at: dict[int, float] = {}
+        """By ID, the earliest that each servo's turn can have come, in the last read that it answered."""
         self._codec, self._link, self._ask = codec, link, ask
         self._padding = 0
 
@@ -79,7 +83,15 @@ class GroupReader:
             if len(found) < len(servos):
                 # Replies carry no sequence number. A change of length tells a late one from the next.
                 self._padding = (self._padding + 1) % _PADDINGS
+        self._note_turns(request, size, [servo for servo in servos if servo in found])
         return found
+
+    def _note_turns(self, request: bytes, size: int, answered: list[int]) -> None:
+        """It errs early, by leaving out the adapter's latency and the servo's own pause."""
+        turn_at = self._link.sent_at + self._link.wire_s(len(request))
+        for servo in answered:
+            self.sampled_at[servo] = turn_at
+            turn_at += self.pauses_s.get(servo, 0) + self._link.wire_s(size + self._codec.REPLY_OVERHEAD)
 
 
 def _block(registers: Mapping[str, Register]) -> tuple[int, int]:

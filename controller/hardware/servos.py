@@ -1,25 +1,23 @@
-"""The driver for a bus of Dynamixel or Feetech servos."""
+"""The driver for a bus of Dynamixel or Feetech servos: it sets them up, moves them and watches them."""
 
 import asyncio
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
-from controller.arrays import Ints
+from controller.arrays import Floats, Ints
 from controller.config.layout import BoardSpec
-from controller.errors import listed
+from controller.errors import BoardError, listed
 from controller.faults import FaultKind
-from controller.hardware.board import Abilities, BoardStatus, Duty, Survey
-from controller.hardware.families import FAMILIES
-from controller.hardware.groupreads import GroupReader, Values
+from controller.hardware.board import Abilities, BoardStatus, Duty
+from controller.hardware.groupreads import Values
 from controller.hardware.links import Link
-from controller.hardware.untimed import TRIES, UntimedBoard
+from controller.hardware.servo_survey import Inspection, SurveyedBus
 from firmware_protocol import dynamixel
-from firmware_protocol.servobus import Instruction, Register, Splitter
+from firmware_protocol.servobus import Instruction
 
-_COPIES = 2
-"""A group write gets no reply, so it is sent twice. A goal is absolute: the second copy does no harm."""
+_SET_UP_TRIES = 3
 _HEALTH_EVERY_S = 0.5
 _MOST_REPAIRS = 2
 _REPAIRS_LAPSE_S = 3600.0
@@ -30,18 +28,16 @@ _NEAR = 8
 _SILENT = "not answering"
 
 
-class ServoBus(UntimedBoard):
-    """Actuator n, from 0, is the servo whose ID is the board's address plus n."""
-
+class ServoBus(SurveyedBus):
     abilities = Abilities(timed_moves=False, feedback=True, watchdog=False)
 
     def __init__(self, spec: BoardSpec, link: Link, duty: Duty) -> None:
         super().__init__(spec, link, duty)
-        self._family = FAMILIES[spec.driver]
-        self._codec, self._all = self._family.codec, list(range(spec.count))
-        self._reader = GroupReader(self._codec, link, self._ask)
-        self._settings: dict[int, Values] = {}
-        self._dead: dict[int, str] = {}
+        self.sampled_at: Floats = np.full(spec.count, np.nan)
+        """The host time at which the last status saw each actuator, erring early. NaN where unread."""
+        self._first: list[int] = []
+        self._set_up: dict[int, Values] = {}
+        """The RAM registers that were set, as each servo then held them."""
         self._energised: set[int] = set()
         self._repairs: Counter[int] = Counter()
         self._repaired_at = self._checked_at = -np.inf
@@ -50,59 +46,85 @@ class ServoBus(UntimedBoard):
         self._best_volts = 0.0
         self._turn = 0
 
-    async def survey(self, patience_s: float) -> Survey:
-        await self._find_any(patience_s)
-        found = await self._read(self._family.settings, self._all, tries=3, most_silent=self.spec.count)
-        if not found:
-            raise self.silence()
-        notes = []
-        for index, values in found.items():
-            self._check_settings(index, values)
-        self._settings |= found
-        self._reader.reply_delay_s = max(values.get("delay", 0) for values in found.values()) * 2e-6
-        if (waiting_ms := self._reader.reply_delay_s * len(found) * 1e3) > 5:
-            notes.append(
-                f"return delays add {waiting_ms:.0f} ms to each read; return_delay_us = 0 would rewrite them"
-            )
-        status_s = self._reader.seconds(self._family.motion, len(self._all))
-        status_s += self._reader.exchanges(len(self._all)) * self._latency_s + self.link.wire_s(
-            len(self._all) + 40
-        )
-        goals = self._sync_write(self._family.motion["goal"], dict.fromkeys(self._all, 0))
-        self._set_timing(sum(map(len, goals)), status_s, output_delay_s=0.002)
-        models = ", ".join(map(str, sorted({values["model"] for values in found.values()})))
-        return Survey(
-            f"{len(found)} servos of model {models}", [n for n in self._all if n not in found], notes
-        )
+    def read_first(self, indexes: Iterable[int]) -> None:
+        """From now on, each status reads these actuators before the rest, in this order."""
+        self._first = [int(index) for index in indexes]
 
     async def connect(self, patience_s: float, insist: bool = False) -> None:
         self._drop_pending()
-        missing = (await self.survey(patience_s)).missing
-        if missing and not (self._has_connected or insist):
-            ids = listed("ID", (self.spec.address + index for index in missing))
-            raise self.error(
-                FaultKind.MISMATCH, f"no answer from {self.name(missing)} ({ids}); check their cables and IDs"
-            )
-        self._dead = dict.fromkeys(missing, _SILENT)
+        inspection = await self._inspect(patience_s)
+        if inspection.mute and self.spec.driver == "dynamixel":
+            await self._make_talk(inspection.mute)
+            inspection = await self._inspect(0)
+        self._dead = self._out_of_service(inspection, insist)
         await self._clear_errors()
+        if not (self._alive or insist):
+            raise self._nobody_left()
         await self._apply_return_delay()
         if self.spec.driver == "dynamixel":  # Another program's bus watchdog would block goals once it fired.
             await self._send(self._sync_write(dynamixel.BUS_WATCHDOG, dict.fromkeys(self._alive, 0)))
+        await self._hold_still()  # First, or a servo that a register held back would chase an old goal.
+        await self._set_ram()
+        self._positions[:], self._has_connected = np.nan, True
 
-        # Hold each servo where it is. One beyond its own limits would jump, so it waits for its first move.
+    def _out_of_service(self, inspection: Inspection, insist: bool) -> dict[int, str]:
+        """The servos that will take no part, and why. A first connection needs every one."""
+        missing = [index for index in self._all if index not in (*inspection.found, *inspection.mute)]
+        dead = dict.fromkeys(missing, _SILENT) | dict.fromkeys(inspection.mute, "not answering group reads")
+        dead |= {index: f"unusable, as {finding}" for index, finding in inspection.obstacles}
+        can_go_on = self._has_connected and len(dead) < self.spec.count
+        if not dead or insist or can_go_on:
+            return dead
+        if inspection.obstacles:
+            raise self._refusal(inspection)
+        ids = listed("ID", (self.spec.address + index for index in dead))
+        raise self.error(
+            FaultKind.MISMATCH, f"no answer from {self.name(dead)} ({ids}); check their cables and IDs"
+        )
+
+    def _nobody_left(self) -> BoardError:
+        for index, why in self._dead.items():
+            if why != _SILENT:
+                return self.error(FaultKind.SERVO, f"no servo is working; {self.name([index])} is {why}")
+        return self.silence()
+
+    async def _make_talk(self, indexes: Iterable[int]) -> None:
+        levels = dict.fromkeys(indexes, dynamixel.ANSWER_EVERYTHING)
+        await self._send(self._sync_write(dynamixel.STATUS_RETURN_LEVEL, levels))
+
+    async def _hold_still(self) -> None:
+        """A servo beyond its own limits would jump, so it waits for its first move with its torque off."""
         self._energised.clear()
         self.goals = np.full(self.spec.count, -1)
-        here = self.goals.copy()
+        here, beyond = self.goals.copy(), []
         for index, values in (await self._read(self._family.motion, self._alive)).items():
             if self._settings[index]["low"] <= values["position"] <= self._settings[index]["high"]:
                 here[index] = values["position"]
+            else:
+                beyond.append(index)
+        await self._send(self._sync_write(self._family.health["torque"], dict.fromkeys(beyond, 0)))
         async with self.link.lock:
             self._write_goals(here)
-        self._positions[:], self._has_connected = np.nan, True
 
-    @property
-    def _alive(self) -> list[int]:
-        return [index for index in self._all if index not in self._dead]
+    async def _set_ram(self) -> None:
+        """Write the registers that differ, and read them back.
+
+        A firmware may trim a value to a limit of its own. What it holds after the last try is accepted.
+        """
+        registers = self._family.ram
+        wanted = {index: self._family.set_up(self._settings[index]) for index in self._alive}
+        held = await self._read(registers, self._alive)
+        for _ in range(_SET_UP_TRIES):
+            changes: dict[str, dict[int, int]] = {}
+            for index, values in held.items():
+                for name, value in wanted[index].items():
+                    if values[name] != value:
+                        changes.setdefault(name, {})[index] = value
+            for name, by_index in changes.items():
+                await self._send(self._sync_write(registers[name], by_index))
+            held |= await self._read(registers, sorted(set[int]().union(*changes.values())))
+        self._dead |= {index: _SILENT for index in self._alive if index not in held}
+        self._set_up = {index: {name: held[index][name] for name in wanted[index]} for index in held}
 
     def _goal_packets(self, positions: Ints) -> list[bytes]:
         goals = {index: goal for index, goal in enumerate(positions.tolist()) if goal >= 0}
@@ -119,14 +141,18 @@ class ServoBus(UntimedBoard):
 
     async def _poll(self) -> BoardStatus:
         goals, family = self.goals, self._family
-        motion = await self._read(family.motion, self._alive)
+        order = [index for index in dict.fromkeys([*self._first, *self._all]) if index not in self._dead]
+        motion = await self._read(family.motion, order)
         if not motion:
-            raise self.silence()
+            raise self._nobody_left()
         fell_silent = {index: _SILENT for index in self._alive if index not in motion}
         self._dead |= fell_silent
         positions, moving = np.full(self.spec.count, np.nan), np.zeros(self.spec.count, bool)
+        self.sampled_at = np.full(self.spec.count, np.nan)
         for index, values in motion.items():
-            positions[index], moving[index] = values["position"], values["moving"]
+            positions[index] = values["position"]
+            moving[index] = abs(values["speed"]) > family.resting_speed(self._settings[index])
+            self.sampled_at[index] = self._reader.sampled_at[self.spec.address + index]
         # Across the seam between 4095 and 0, a reading leaps by most of a turn.
         leapt, self._positions = np.abs(positions - self._positions) > _LARGEST_JUMP, positions.copy()
         positions[leapt] = np.nan
@@ -155,23 +181,39 @@ class ServoBus(UntimedBoard):
             raise self.error(
                 FaultKind.SERVO, f"{self.name(failing)} latched a hardware error ({causes}); clearing it"
             )
+        cure = "as after a brown-out; if that recurs, check the supply or set actuators.max_starts"
         if limp := [
             index for index, values in health.items() if values["torque"] != 1 and index in energised
         ]:
-            cure = "if that recurs, check the supply or set actuators.max_starts"
-            raise self.error(
-                FaultKind.RESTART, f"{self.name(limp)} lost torque, as after a brown-out; {cure}"
-            )
+            raise self.error(FaultKind.RESTART, f"{self.name(limp)} lost torque, {cure}")
+        if reset := await self._lost_set_up(health):
+            raise self.error(FaultKind.RESTART, f"{self.name(reset)} lost the speed that was set, {cure}")
+        return await self._check_supply()
 
-        # One servo in turn gives the supply voltage, or shows that it has come back.
+    async def _lost_set_up(self, health: dict[int, Values]) -> list[int]:
+        """A Dynamixel starts with the RAM that is wanted, unless it restores a backup."""
+        restoring = [
+            index for index in health if self._settings[index].get("startup", 0) & dynamixel.RESTORE_RAM
+        ]
+        seen = health | await self._read(self._family.ram, restoring)
+        return [
+            index
+            for index, values in seen.items()
+            if any(values.get(name, value) != value for name, value in self._set_up.get(index, {}).items())
+        ]
+
+    async def _check_supply(self) -> list[str]:
+        """One servo in turn gives the supply voltage, or shows that it has come back."""
         self._turn = (self._turn + 1) % self.spec.count
         silent = [index for index, why in self._dead.items() if why == _SILENT]
         asked = silent[self._turn % len(silent)] if silent and self._turn % 2 else self._turn
-        reading = (await self._read(family.supply, [asked], tries=1)).get(asked)
-        if reading and asked in silent:
-            raise self.error(
-                FaultKind.RESTART, f"{self.name([asked])} is answering again, and will be set up"
-            )
+        if asked in silent:
+            if await self._answers_probe(asked):
+                raise self.error(
+                    FaultKind.RESTART, f"{self.name([asked])} is answering again, and will be set up"
+                )
+            return []
+        reading = (await self._read(self._family.supply, [asked], tries=1)).get(asked)
         if not reading:
             return []
         volts = reading["voltage"] / 10
@@ -202,6 +244,8 @@ class ServoBus(UntimedBoard):
             else:
                 await self._send(self._sync_write(self._family.health["torque"], dict.fromkeys(failing, 0)))
             await asyncio.sleep(_REBOOT_S)
+            if self.spec.driver == "dynamixel":
+                await self._make_talk(failing)
 
     async def _apply_return_delay(self) -> None:
         """The only EEPROM write, made only if the config asks and the value differs."""
@@ -214,61 +258,7 @@ class ServoBus(UntimedBoard):
                 self._sync_write(dynamixel.RETURN_DELAY, dict.fromkeys(differing, wanted), copies=1)
             )
             await asyncio.sleep(0.1)
-            await self.survey(0)
-
-    async def _find_any(self, patience_s: float) -> None:
-        def answered(data: bytes) -> bool:
-            return any(map(self._codec.as_reply, Splitter(self._codec).feed(data)))
-
-        # Do not give up on the bus because its first servo is the dead one.
-        for index in dict.fromkeys([*self._alive[:1], 0, self.spec.count // 2, self.spec.count - 1]):
-            probe = self._codec.sync_read(0, 1, [self.spec.address + index])
-            if await self._find(probe, answered, patience_s):
-                return
-            patience_s = 0
-        raise self.silence()
-
-    def _check_settings(self, index: int, values: Values) -> None:
-        name, cure = (
-            self.name([index]),
-            "with the maker's tool, since lcxctl does not write that to its EEPROM",
-        )
-        if values.get("big_endian"):
-            raise self.error(FaultKind.MISMATCH, f"{name} is an SCS servo; only the STS family is supported")
-        if values["mode"] != self._family.position_mode:
-            raise self.error(
-                FaultKind.MISMATCH, f"{name} is in operating mode {values['mode']}; set position mode {cure}"
-            )
-        if not values["low"] <= self.duty.low[index] < self.duty.high[index] <= values["high"]:
-            limits = f"{name} is limited to positions {values['low']} to {values['high']}"
-            raise self.error(
-                FaultKind.MISMATCH, f"{limits}; narrow the config's travel, or widen the limits {cure}"
-            )
-
-    def _causes(self, bits: int) -> str:
-        return (
-            ", ".join(name for bit, name in self._family.errors.items() if bits >> bit & 1) or f"code {bits}"
-        )
-
-    async def _read(
-        self,
-        registers: Mapping[str, Register],
-        indexes: Iterable[int],
-        tries: int = TRIES,
-        most_silent: int = 1,
-    ) -> dict[int, Values]:
-        """One silent servo may have failed. Two mean the bus, and waiting for fifty would take too long."""
-        servos = [self.spec.address + index for index in indexes]
-        found = await self._reader.read(registers, servos, tries, most_silent)
-        if found is None:
-            raise self.silence()
-        return {servo - self.spec.address: values for servo, values in sorted(found.items())}
-
-    def _sync_write(
-        self, register: Register, values: Mapping[int, int], copies: int = _COPIES
-    ) -> list[bytes]:
-        data = {self.spec.address + index: register.pack(value) for index, value in values.items()}
-        return self._codec.sync_writes(register.address, data) * copies
+            await self._inspect(0)
 
     async def _send(self, packets: list[bytes]) -> None:
         async with self.link.lock:

@@ -1,12 +1,14 @@
 """The vendors' own SDKs against our emulated servos over a pty, and our drivers' packets against theirs."""
 
 import struct
+from importlib.resources import files
 
 import dynamixel_sdk
 import pytest
 import scservo_sdk
 import serial
 
+from firmware_protocol import dynamixel, feetech
 from tests.support import processes
 from tests.support.rigs import Recording, options
 
@@ -122,3 +124,85 @@ def test_our_drivers_send_what_the_sdks_would(device, sdk, handler, goal, block)
     for group in (writer, reader):
         assert group.txPacket() == 0 and tap.written in sent
         tap.is_using = False
+
+
+@pytest.mark.parametrize(
+    ("device", "sdk", "handler", "left", "writes"),
+    [
+        (
+            "dynamixel",
+            dynamixel_sdk,
+            dynamixel_sdk.PacketHandler(2.0),
+            [dynamixel.GOAL_PWM, dynamixel.PROFILE_ACCELERATION, dynamixel.PROFILE_VELOCITY],
+            [(100, 2, 885), (108, 4, 0), (112, 4, 0)],
+        ),
+        (
+            "feetech",
+            scservo_sdk,
+            scservo_sdk.PacketHandler(0),
+            [feetech.ACCELERATION, feetech.GOAL_SPEED, feetech.TORQUE_LIMIT],
+            [(41, 1, 0), (46, 2, 32767), (48, 2, 1000)],
+        ),
+    ],
+)
+def test_our_probe_and_set_up_are_what_the_sdks_would_send(device, sdk, handler, left, writes):
+    run, sent = Recording(boards__1__driver=device, cable__slots=3), []
+    emulated = run.bench.emulator.devices[0]
+    for index in range(3):
+        for register in left:
+            emulated.put(index, register, 7)
+    receive = emulated.receive
+    emulated.receive = lambda data, now: sent.append(data) or receive(data, now)
+    run.bench.clock.run(run.bench.boards[0].connect(1))
+
+    tap = Tap()
+    if device == "dynamixel":
+        handler.txPacket(tap, [0, 0, 0, 0, 1, 3, 0, sdk.INST_PING, 0, 0])
+    else:
+        handler.readTx(tap, 1, 2, 3)
+    assert tap.written == sent[0]
+    for address, size, value in writes:
+        tap.is_using = False
+        writer = sdk.GroupSyncWrite(tap, handler, address, size)
+        for servo in (1, 2, 3):
+            writer.addParam(servo, list(value.to_bytes(size, "little")))
+        assert writer.txPacket() == 0 and tap.written in sent
+
+
+SDK_TABLES = files("dynamixel_easy_sdk") / "control_table"
+SDK_NAMES = {
+    "Drive Mode": dynamixel.DRIVE_MODE,
+    "Secondary(Shadow) ID": dynamixel.SECONDARY_ID,
+    "Homing Offset": dynamixel.HOMING_OFFSET,
+    "Moving Threshold": dynamixel.MOVING_THRESHOLD,
+    "Temperature Limit": dynamixel.TEMPERATURE_LIMIT,
+    "Max Voltage Limit": dynamixel.MAX_VOLTAGE,
+    "Min Voltage Limit": dynamixel.MIN_VOLTAGE,
+    "PWM Limit": dynamixel.PWM_LIMIT,
+    "Shutdown": dynamixel.SHUTDOWN,
+    "Status Return Level": dynamixel.STATUS_RETURN_LEVEL,
+    "Position D Gain": dynamixel.D_GAIN,
+    "Position I Gain": dynamixel.I_GAIN,
+    "Position P Gain": dynamixel.P_GAIN,
+    "Feedforward 2nd Gain": dynamixel.FEEDFORWARD_2ND,
+    "Feedforward 1st Gain": dynamixel.FEEDFORWARD_1ST,
+    "Goal PWM": dynamixel.GOAL_PWM,
+    "Profile Acceleration": dynamixel.PROFILE_ACCELERATION,
+    "Profile Velocity": dynamixel.PROFILE_VELOCITY,
+    "Goal Position": dynamixel.GOAL,
+    "Present Velocity": dynamixel.SPEED,
+}
+
+
+def sdk_rows(name):
+    rows = [line.split("\t") for line in (SDK_TABLES / name).read_text().splitlines()]
+    return [row for row in rows if row[0].isdigit()]
+
+
+def test_the_models_that_are_refused_are_those_with_other_tables_in_the_sdk():
+    differing = set()
+    for model, name in sdk_rows("dynamixel.model"):
+        table = {row[2].strip(): (int(row[0]), int(row[1])) for row in sdk_rows(name.strip())}
+        if any(table.get(key) != register[:2] for key, register in SDK_NAMES.items()):
+            differing.add(int(model))
+    assert differing == dynamixel.OTHER_TABLES

@@ -155,7 +155,7 @@ def test_6_an_adapter_that_comes_back_under_its_stable_name(driver, lcx_rig, tmp
         "run", *options(**SMALL, boards=[{"driver": driver, "port": name}], schedule__dwell_ms=250)
     )
     try:
-        processes.wait_for(lambda: len(first.moves()) > 1)
+        processes.wait_for(lambda: len({tuple(move["positions"]) for move in first.moves()}) > 1)
         lcx_rig._processes[0].terminate()
         name.unlink()
         name.symlink_to(second.endpoint)
