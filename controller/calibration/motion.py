@@ -15,7 +15,8 @@ from controller.scheduling.actuators import ramped_s
 
 _CURVE_KNOTS = 13
 """A probe's reading is any line through this many evenly spaced points. A position is a straight one."""
-_LEAST_SWING_OVER_NOISE = 8.0
+_MOST_UNEXPLAINED = 0.3
+"""The rms misfit, over the rms variation of the readings. Noise or drift alone gives nearly 1."""
 _MOST_DOUBT = 0.06
 """The standard error of a stroke's time, as a share of it."""
 _STANDARD_ERRORS = 2.0
@@ -84,7 +85,7 @@ def fit_motion(
         noise = float(np.sqrt(np.mean(best.fun**2)))
     found = _as_fit(best.x)
     doubt_s = _standard_error_s(best.x, best.jac, noise)
-    if noise * _LEAST_SWING_OVER_NOISE > 1 or not doubt_s < _MOST_DOUBT * found.seconds(1):
+    if noise > _MOST_UNEXPLAINED * model.variation or not doubt_s < _MOST_DOUBT * found.seconds(1):
         return None
 
     # The fitted lag holds the board's mean delay, which is at most half its longest away from the worst.
@@ -149,6 +150,7 @@ class _Model:
         self.swing = float(np.hypot(np.ptp(values.real), np.ptp(values.imag)))
         parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
         self._values = np.column_stack(parts) / (self.swing or 1)
+        self.variation = float(np.sqrt(self._values.var(0).mean()))
 
     def misfit(self, unknowns: Floats, jitters_s: Floats | None = None) -> Floats:
         (cruise_s, ramp_s, lag_s), play = _as_fit(unknowns), unknowns[3]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import Ints
 from controller.config.layout import BoardSpec
 from controller.errors import BoardError, listed
 from controller.faults import FaultKind
@@ -24,17 +24,18 @@ _REPAIRS_LAPSE_S = 3600.0
 _REBOOT_S = 0.6
 _SAG = 0.85
 _LARGEST_JUMP = 2048
-_NEAR = 8
 _SILENT = "not answering"
 
 
 class ServoBus(SurveyedBus):
     abilities = Abilities(timed_moves=False, feedback=True, watchdog=False)
+    reads_in_turn = True
+    usual_miss = (
+        20  # With no integral gain, as shipped, friction stops it short. ROBOTIS's examples allow this.
+    )
 
     def __init__(self, spec: BoardSpec, link: Link, duty: Duty) -> None:
         super().__init__(spec, link, duty)
-        self.sampled_at: Floats = np.full(spec.count, np.nan)
-        """The host time at which the last status saw each actuator, erring early. NaN where unread."""
         self._first: list[int] = []
         self._set_up: dict[int, Values] = {}
         """The RAM registers that were set, as each servo then held them."""
@@ -47,7 +48,6 @@ class ServoBus(SurveyedBus):
         self._turn = 0
 
     def read_first(self, indexes: Iterable[int]) -> None:
-        """From now on, each status reads these actuators before the rest, in this order."""
         self._first = [int(index) for index in indexes]
 
     async def connect(self, patience_s: float, insist: bool = False) -> None:
@@ -148,18 +148,20 @@ class ServoBus(SurveyedBus):
         fell_silent = {index: _SILENT for index in self._alive if index not in motion}
         self._dead |= fell_silent
         positions, moving = np.full(self.spec.count, np.nan), np.zeros(self.spec.count, bool)
-        self.sampled_at = np.full(self.spec.count, np.nan)
+        sampled_at = np.full(self.spec.count, np.nan)
         for index, values in motion.items():
             positions[index] = values["position"]
             moving[index] = abs(values["speed"]) > family.resting_speed(self._settings[index])
-            self.sampled_at[index] = self._reader.sampled_at[self.spec.address + index]
+            sampled_at[index] = self._reader.sampled_at[self.spec.address + index]
         # Across the seam between 4095 and 0, a reading leaps by most of a turn.
         leapt, self._positions = np.abs(positions - self._positions) > _LARGEST_JUMP, positions.copy()
         positions[leapt] = np.nan
 
         settled = goals is self.goals  # No move was written during the read.
         adrift = [n for n, values in motion.items() if settled and 0 <= goals[n] != values["goal"]]
-        stopped_short = settled and bool(((np.abs(positions - goals) > _NEAR) & ~moving & (goals >= 0)).any())
+        stopped_short = settled and bool(
+            ((np.abs(positions - goals) > self.usual_miss) & ~moving & (goals >= 0)).any()
+        )
         alerted = any(values["flags"] & family.alert for values in motion.values())
         notices = []
         suspect = adrift or stopped_short or alerted
@@ -170,7 +172,7 @@ class ServoBus(SurveyedBus):
             raise self.error(
                 FaultKind.DROPPED, f"{self.name(adrift)} did not take the last goal; check the bus wiring"
             )
-        return BoardStatus(positions, moving, dict(self._dead), notices)
+        return BoardStatus(positions, moving, dict(self._dead), notices, sampled_at=sampled_at)
 
     async def _check_health(self, motion: dict[int, Values]) -> list[str]:
         family, self._checked_at = self._family, self._clock.now()

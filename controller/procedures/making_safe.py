@@ -45,7 +45,7 @@ async def make_safe(
     in_turn = asyncio.Lock()
 
     async def attempt(board: Board, survey: Survey) -> BoardSafety:
-        check = SafetyCheck(board, board.tolerance(config.actuators.tolerance), board.status)
+        check = SafetyCheck(board, board.tolerance(config.actuators), board.status)
         stroke_s = actuators.longest_move_s(board.spec.span)
         lifts = survey.stopped and clear
         if survey.claimed and not lifts:

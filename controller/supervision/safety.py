@@ -54,7 +54,7 @@ class SafetyCheck:
             reasons.append(f"{self._board.name([index])} is {status.dead.get(index, why)}")
         if not reasons:
             return None
-        return f"{', '.join(reasons)}; check the shutter, its servo and the cable"
+        return f"{', '.join(reasons)}; check the shutter, its servo and cable, and actuators.tolerance"
 
     def _seen_at_rest_and_safe(self, status: BoardStatus) -> bool:
         return self._board.abilities.feedback and not (self.astray(status) | status.moving).any()

@@ -14,6 +14,8 @@ from controller.supervision.shutters import Motion, ShutterState
 
 Report = Callable[[FaultKind, str], None]
 
+_NEAR_MISS = 4
+"""In tolerances."""
 _SLOWNESS_MARGIN = 1.1
 _LEAST_SLOWDOWN, _MOST_SLOWDOWN = 1.25, 10.0
 """A smaller step would take many faults to find the true speed, and a larger one is as good as a jam."""
@@ -45,7 +47,7 @@ class ShaftWatch:
     def __init__(self, board: Board, state: ShutterState, config: Config, report: Report) -> None:
         self._board, self._state, self._report = board, state, report
         self._span = board.spec.span
-        self._tolerance = board.tolerance(config.actuators.tolerance)
+        self._tolerance = board.tolerance(config.actuators)
         self._retry_s = config.safety.retry_stuck_s
         self._jammed: dict[int, float] = {}
         self._dead: dict[int, float] = {}
@@ -82,6 +84,8 @@ class ShaftWatch:
         overtaken = len(self._windows) > 1 and self._windows[1].start <= answered
         at_rest = window.done <= asked and not overtaken
         lagging = self._lagging(status, window) if at_rest else np.zeros_like(status.moving)
+        if not at_rest and self._board.reads_in_turn:
+            self._read_the_latest_first(status, window)
         newly_dead = status.dead.keys() - self._dead.keys()
         if lagging.any() or newly_dead:
             suspects = sorted({*np.flatnonzero(lagging).tolist(), *newly_dead})
@@ -102,7 +106,7 @@ class ShaftWatch:
                 continue
             if short[index]:
                 self._jammed[index] = position = at_rest.positions[index]
-                self._tell(FaultKind.JAM, [index], f"jammed at position {position:.0f}; planning around it")
+                self._tell(FaultKind.JAM, [index], self._as_jammed(index, position))
             else:
                 self._slow_down(index, suspicion)
 
@@ -138,17 +142,36 @@ class ShaftWatch:
             resting = safe.astype(float)
         self._pin(dict(enumerate(resting.tolist())) | self._jammed | self._dead)
 
+    def _as_jammed(self, index: int, position: float) -> str:
+        miss = abs(position - self._windows[-1].target[index])
+        words = f"jammed at position {position:.0f}; planning around it"
+        if miss < _NEAR_MISS * self._tolerance[index]:
+            words += f". It is only {miss:.0f} counts short; if that is usual, raise actuators.tolerance"
+        return words
+
     def _lagging(self, status: BoardStatus, window: _Window) -> Bools:
         lagging = (np.abs(status.positions - window.target) > self._tolerance) | status.moving
         for index, position in self._jammed.items():
             lagging[index] = abs(status.positions[index] - position) > self._tolerance[index]
         return lagging
 
+    def _read_the_latest_first(self, status: BoardStatus, window: _Window) -> None:
+        """A late shaft at the end of a long read would have arrived by its turn, and so go unnoticed."""
+        assert status.sampled_at is not None
+        left = np.zeros(len(self._state.shafts))
+        left[self._span] = np.nan_to_num(status.positions - window.target)
+        arrivals = status.sampled_at + self._state.healthy.at_top_speed_s(left)[self._span]
+        under_way = np.flatnonzero(self._lagging(status, window))
+        self._board.read_first(under_way[np.argsort(-arrivals[under_way], kind="stable")])
+
     def _slow_down(self, index: int, suspicion: Suspicion) -> None:
         row, window = self._span.start + index, suspicion.window
         covered = abs(suspicion.status.positions[index] - window.before[index])
         expected_s = self._state.model.travel_s(np.array(covered))[row]
-        slowness = (suspicion.asked - window.start) / expected_s if expected_s > 0 else _SLOWDOWN_IF_UNMOVED
+        seen_at = (
+            suspicion.asked if suspicion.status.sampled_at is None else suspicion.status.sampled_at[index]
+        )
+        slowness = (seen_at - window.start) / expected_s if expected_s > 0 else _SLOWDOWN_IF_UNMOVED
         factor = float(np.clip(_SLOWNESS_MARGIN * slowness, _LEAST_SLOWDOWN, _MOST_SLOWDOWN))
         self._state.slow_down(row, factor)
         stroke_ms = self._state.model.stroke_s[row] * 1e3

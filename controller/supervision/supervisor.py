@@ -25,6 +25,11 @@ from controller.supervision.timing import POLL_STRETCH, RETRY_BLOCKED_S, Timing
 _FIRST_PAUSE_S = 0.02
 _LONGEST_PAUSE_S = {Wanted.SERVICE: 2.0, Wanted.STOP: 0.1, Wanted.RELEASE: 0.1}
 """Between attempts to connect. The pause doubles from the first to these."""
+_EARLY_LOOK = 1.6
+"""In statuses, which leaves room for one that also checks the servos' health."""
+_HEAD_START_S = 0.004
+"""So that a group read reaches its first few servos by the end of the guard. The guard's allowance for the
+host's jitter covers it."""
 _OPEN_PATIENCE_S = 0.5
 _JUST_AFTER_S = 1e-6
 
@@ -53,7 +58,7 @@ class BoardSupervisor:
         self._shutters, self._report, self._on_change = shutters, report, on_change
         self._clock = board.link.clock
         self._shafts = ShaftWatch(board, shutters, config, report)
-        self._safety = SafetyCheck(board, board.tolerance(config.actuators.tolerance), self._read_status)
+        self._safety = SafetyCheck(board, board.tolerance(config.actuators), self._read_status)
         self._task: asyncio.Task[None] | None = None
         self._poll_alarm = Alarm(self._clock)
         self._pause_s = 0.0
@@ -98,6 +103,8 @@ class BoardSupervisor:
         moves, delays_s = motion.travel_s[span] > 0, motion.delays_s[span]
         if not moves.any():
             return []
+        if self.board.reads_in_turn:
+            done -= _HEAD_START_S
         self._shafts.expect(motion, start, done)
         self._poll_alarm.ring()
         return [
@@ -246,6 +253,11 @@ class BoardSupervisor:
         latest, due = asked + POLL_STRETCH * self.timing.poll_s, self._shafts.next_to_confirm
         if self._sampling:
             return min(self._sampling[0], latest)
+        if self.board.reads_in_turn:
+            # Look before the move ends as well, to learn whom the confirmation should ask first.
+            look_at = due - _EARLY_LOOK * self.board.status_s
+            if answered < look_at <= latest:
+                return look_at
         if due <= latest:
             return due + _JUST_AFTER_S
         return min(answered + self.timing.poll_s, latest)

@@ -354,9 +354,9 @@ def test_each_servo_is_stamped_just_before_it_was_sampled(driver, first):
     started, status = run.bench.clock.run(main())
     truly_at = started + (status.positions - 1707) / 682 * 0.150
     half_a_count_s = 0.150 / 682 / 2
-    assert (truly_at - run.board.sampled_at > -half_a_count_s).all()
-    assert (truly_at - run.board.sampled_at < 0.002).all() and np.ptp(truly_at) > 0.015
-    assert np.argsort(run.board.sampled_at).tolist() == first + [n for n in range(50) if n not in first]
+    assert (truly_at - status.sampled_at > -half_a_count_s).all()
+    assert (truly_at - status.sampled_at < 0.002).all() and np.ptp(truly_at) > 0.015
+    assert np.argsort(status.sampled_at).tolist() == first + [n for n in range(50) if n not in first]
 
 
 def test_a_servo_that_was_not_read_has_no_time():
@@ -367,7 +367,6 @@ def test_a_servo_that_was_not_read_has_no_time():
         await run.board.status()
         run.board.read_first([2])
         run.device.unplugged.add(2)
-        await run.board.status()
+        return await run.board.status()
 
-    run.bench.clock.run(main())
-    assert np.isnan(run.board.sampled_at).tolist() == [False, False, True, False]
+    assert np.isnan(run.bench.clock.run(main()).sampled_at).tolist() == [False, False, True, False]
