@@ -1,6 +1,7 @@
 """Shared by the benchmarks. Each prints its figures and exits with 1 if it misses a target."""
 
 import io
+import json
 import sys
 import time
 from collections.abc import Callable
@@ -43,10 +44,11 @@ def resident_mb(field: str = "VmRSS") -> float:
     return int(line.split()[1]) / 1024
 
 
-def quietly(*arguments: object) -> None:
-    """Run a command in this process. It must succeed."""
+def quietly(*arguments: object) -> dict:
+    """Run a command in this process, and give its JSON. It must succeed."""
     from controller.cli import invoke
 
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:
-        code = invoke(list(map(str, arguments)))
-    assert code == 0, errors.getvalue()
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as errors:
+        code = invoke([*map(str, arguments), "--json"])
+    assert code == 0, errors.getvalue() + out.getvalue()[-300:]
+    return json.loads(out.getvalue())

@@ -1,53 +1,26 @@
-"""A controller that knows only its readings, against one told the truth. 50 rooms, default emulator."""
+"""`measured.py [ROOMS]`: on the default emulator, a controller that knows only its readings."""
 
-import contextlib
-import io
+import sys
 import tempfile
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import figure, finish
+from common import figure, finish, quietly
 from joblib import Parallel, delayed
+from truth import snr_db, told_the_truth, two_frames
 
-from controller.assembly import Bench, Site
-from controller.cli import invoke
-from controller.control import Control
-from controller.scheduling.actuators import Actuators
+from controller.assembly import Site
 
-ROOMS = 50
+ROOMS = int(sys.argv[1]) if len(sys.argv) > 1 else 20
 
 
-def told_the_truth(site: Site) -> Site:
-    shutters = Bench(site).emulator.devices[0].shutters
-
-    def curve(row: int, positions: np.ndarray) -> np.ndarray:
-        blades = np.repeat(positions[:, None], shutters.count, axis=1).astype(float)
-        return shutters.response(blades, site.setup.emulator.leakage)[:, row]
-
-    model = Actuators.build(
-        site.layout, site.setup, {row: partial(curve, row) for row in range(shutters.count)}
-    )
-    return replace(site, actuators=replace(model, backlash=shutters.backlash))
-
-
-def outcome(site: Site) -> tuple[float, float]:
-    """The users' mean delivered SNR in dB, and the goodput."""
-    bench = Bench(site)
-    summary = bench.clock.run(Control(bench).run(2)).as_record()
-    snr = [2 ** (4 * user["delivered_rate"]) - 1 for user in summary["users"]]
-    return float(np.mean(10 * np.log10(snr))), summary["goodput"]
-
-
-def room(seed: int) -> dict[str, np.ndarray]:
+def room(seed: int) -> dict[str, tuple[float, int]]:
     results = {}
     with tempfile.TemporaryDirectory() as folder:
         by_power = "emulator.receiver.power_only=true"
         files = [Path(folder) / name for name in ("complex.json", "power.json")]
         for file, more in zip(files, ([], ["--set", by_power]), strict=True):
-            with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-                assert invoke(["calibrate", "sweep", "--out", str(file), "--set", f"seed={seed}", *more]) == 0
+            quietly("calibrate", "sweep", "--out", file, "--set", f"seed={seed}", *more)
         cases = {
             "measured": [f"calibration.file={files[0]}"],
             "sounded by power, 1,000 pilots": [
@@ -60,17 +33,19 @@ def room(seed: int) -> dict[str, np.ndarray]:
         }
         for mode in ("dynamic", "auto"):
             base = [f"seed={seed}", "clock=virtual", f"schedule.mode={mode}"]
-            best = np.array(outcome(told_the_truth(Site.load(None, base))))
+            best_db = snr_db(two_frames(told_the_truth(Site.load(None, base))))
             for name, more in cases.items():
-                results[f"{mode}, {name}"] = best - outcome(
-                    Site.load(None, [*base, "sounding.at_start=true", *more])
-                )
+                summary = two_frames(Site.load(None, [*base, "sounding.at_start=true", *more]))
+                results[f"{mode}, {name}"] = (best_db - snr_db(summary), summary["over_radiated_grants"])
     return results
 
 
 rooms = Parallel(n_jobs=-1)(delayed(room)(seed) for seed in range(100, 100 + ROOMS))
 for name in rooms[0]:
-    snr_db, goodput = np.median([each[name] for each in rooms], axis=0)
-    figure(f"{name}: median loss of SNR, dB", snr_db, at_most=0.3 if "measured" in name else None)
-    figure(f"{name}: median loss of goodput, bit/s/Hz", goodput)
+    losses_db, over_radiated = np.array([each[name] for each in rooms]).T
+    figure(
+        f"{name}: median loss of SNR, dB", np.median(losses_db), at_most=0.3 if "measured" in name else None
+    )
+    figure("  in the worst room, dB", losses_db.max())
+    figure("  grants that radiated too much", over_radiated.sum(), at_most=None if "uncal" in name else 0)
 finish()

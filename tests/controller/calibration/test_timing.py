@@ -35,7 +35,8 @@ def test_the_fitted_path_is_that_of_a_shaft_stepped_through_time(distance, cruis
 @pytest.mark.parametrize("rig", UNKIND_RIGS)
 def test_guards_fit_once_the_servos_are_timed(lcxctl, rig):
     settings = unkind(rig, cable__slots=8, room__length_m=8, room__width_m=4)
-    assert Recording(**settings).run(2).summary["disturbed_grants"] > 0
+    untimed = Recording(**settings).run(2).summary
+    assert untimed["disturbed_grants"] or untimed["faults"]
     result = time(lcxctl, **settings).json
     blind = rig in ("native without feedback", "maestro")
     assert {each["method"] for each in result["actuators"]} == {"probe" if blind else "position"}

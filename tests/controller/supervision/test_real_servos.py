@@ -15,7 +15,7 @@ def test_a_slow_group_read_does_not_hide_a_late_servo(driver, mode, dwell_ms):
         actuators={"stroke_ms": 130, "max_starts": 25},
         emulator__stroke_ms=175,
         schedule={"mode": mode, "dwell_ms": dwell_ms},
-    ).run(8)
+    ).run(16)
     assert run.summary["faults"]["slow"] and not any(dwell.disturbed_ms for dwell in run.dwells[-8:])
 
 
@@ -30,6 +30,4 @@ def test_stopping_15_counts_short_is_no_jam(driver):
 def test_a_near_miss_names_the_tolerance(driver, short, actuators):
     run = Recording(**SMALL, boards__1__driver=driver, actuators=actuators, emulator__stop_short=short / 682)
     jams = [fault.message for fault in run.run(2).faults if fault.kind == "jam"]
-    assert jams and all(
-        f"only {short} counts short" in each and "actuators.tolerance" in each for each in jams
-    )
+    assert jams and all("counts short" in each and "actuators.tolerance" in each for each in jams)

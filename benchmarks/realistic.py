@@ -1,0 +1,78 @@
+"""`realistic.py [ROOMS]`: configs/realistic.toml, timed, calibrated and sounded afresh in each room."""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from common import figure, finish, quietly
+from joblib import Parallel, delayed
+from truth import snr_db, told_the_truth, two_frames
+
+from controller.assembly import Site
+from controller.errors import InputError
+from controller.scheduling.planner import make_plan
+from controller.scheduling.problem import Problem
+
+CONFIG = Path(__file__).parents[1] / "configs" / "realistic.toml"
+ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 20))
+MODES, DWELLS_MS = ("auto", "static", "dynamic"), (20, 100, 200, 500, 2000)
+
+
+def room(seed: int) -> dict:
+    def site(mode: str, *more: str) -> Site:
+        return Site.load(CONFIG, [f"seed={seed}", "clock=virtual", f"schedule.mode={mode}", *more])
+
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "c.json")
+        for command in ("timing", "sweep"):
+            quietly("calibrate", command, CONFIG, "--out", file, "--set", f"seed={seed}")
+        sounded = quietly("sound", CONFIG, "--out", Path(folder, "h.csv"), "--set", f"seed={seed}")
+        calibration, sound = f"calibration.file={file}", "sounding.at_start=true"
+        runs = {}
+        for mode in MODES:
+            for dwell_ms in DWELLS_MS:
+                try:
+                    runs[mode, dwell_ms] = two_frames(
+                        site(mode, calibration, sound, f"schedule.dwell_ms={dwell_ms}")
+                    )
+                except InputError:  # The dwell is too short for this mode.
+                    runs[mode, dwell_ms] = None
+        runs["auto", "40 dBm of feed"] = two_frames(site("auto", calibration, sound, "radio.max_feed_dbm=40"))
+        losses = {}
+        for mode in ("dynamic", "auto"):
+            best_db = snr_db(two_frames(told_the_truth(site(mode, calibration))))
+            by_power = two_frames(site(mode, calibration, sound, "emulator.receiver.power_only=true"))
+            losses[f"{mode}, measured"] = best_db - snr_db(runs[mode, 500])
+            losses[f"{mode}, sounded by power"] = best_db - snr_db(by_power)
+            losses[f"{mode}, uncalibrated"] = best_db - snr_db(two_frames(site(mode, sound)))
+        timed = site("auto", calibration)
+    began = time.process_time()
+    make_plan(Problem((1, 2, 3, 4), timed.channels, timed.actuators, timed.setup.schedule, timed.setup.radio))
+    plan_ms = 1e3 * (time.process_time() - began)
+    return {"runs": runs, "losses": losses, "residual_db": sounded["residual_db"], "plan_ms": plan_ms}
+
+
+rooms = Parallel(n_jobs=-1)(delayed(room)(seed) for seed in ROOMS)
+goodput = {
+    key: np.array([(each["runs"][key] or {"goodput": 0})["goodput"] for each in rooms])
+    for key in rooms[0]["runs"]
+}
+for mode in MODES:
+    print(f"{mode:8}", *(f"{dwell} ms: {goodput[mode, dwell].mean():.2f} " for dwell in DWELLS_MS))
+figure("all open", np.mean([each["runs"]["auto", 500]["all_open_goodput"] for each in rooms]))
+for dwell in (500, 2000):
+    figure(f"auto over static at {dwell} ms", goodput["auto", dwell].mean() / goodput["static", dwell].mean())
+for name in rooms[0]["losses"]:
+    losses_db = [each["losses"][name] for each in rooms]
+    print(
+        f"{name}: loss of SNR {np.median(losses_db):.2f} dB in the median room, {max(losses_db):.2f} at worst"
+    )
+figure("held-out error of a sounding, median, dB", np.median([each["residual_db"] for each in rooms]))
+figure("one auto plan, median, ms", np.median([each["plan_ms"] for each in rooms]))
+runs = [run for each in rooms for run in each["runs"].values() if run]
+print(f"{sum(run['dwells'] for run in runs)} dwells")
+for key in ("missed_dwells", "disturbed_grants", "over_radiated_grants"):
+    figure(key.replace("_", " "), sum(run[key] for run in runs), at_most=0)
+finish()

@@ -1,0 +1,35 @@
+"""A controller that is told the emulator's true curves, to set one that measures them against."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from controller.assembly import Bench, Site
+from controller.control import Control
+from controller.scheduling.actuators import Actuators
+
+
+def told_the_truth(site: Site) -> Site:
+    """It keeps any timings, and needs no margin in its feed gain."""
+    emulator, layout = site.setup.emulator, site.layout
+    shutters = Bench(site).emulator.devices[0].shutters
+
+    def curve(row: int, positions: np.ndarray) -> np.ndarray:
+        blades = np.repeat(positions[:, None], shutters.count, axis=1).astype(float)
+        return shutters.response(blades, emulator.leakage)[:, row]
+
+    model = Actuators.build(layout, site.setup, {row: partial(curve, row) for row in range(shutters.count)})
+    lost_motion = shutters.backlash + 2 * emulator.stop_short * model.travel
+    times = {name: getattr(site.actuators, name) for name in ("cruise_s", "ramp_s", "lag_s")}
+    return replace(site, actuators=replace(model, backlash=lost_motion, **times))
+
+
+def two_frames(site: Site) -> dict:
+    control = Control(Bench(site))
+    return control.clock.run(control.run(2)).as_record()
+
+
+def snr_db(summary: dict) -> float:
+    """The mean, over four users, of what was delivered."""
+    return float(np.mean([10 * np.log10(2 ** (4 * user["delivered_rate"]) - 1) for user in summary["users"]]))
