@@ -156,6 +156,14 @@ class Site:
             )
         return site
 
+    @classmethod
+    def load_as_calibrated_as_can_be(cls, path: Path | None, overrides: Sequence[Override]) -> "Site":
+        """For commands that a missing or damaged calibration must not stand in the way of."""
+        try:
+            return cls.load(path, overrides, measuring=True)
+        except InputError:  # A bad config fails again here.
+            return cls.load(path, overrides, measuring=True, calibration=False)
+
     def with_shut_ends_of(self, curves: Sequence[Curve]) -> "Site":
         """Uncalibrated, except that a shutter found to be reversed is parked at its true shut end."""
         return replace(self, actuators=Actuators.build(as_measured(self.layout, curves), self.setup))
