@@ -33,7 +33,8 @@ TARGETS = [
 ]
 TESTS = [  # Roughly the quickest to fail first.
     "tests/controller/supervision/test_reconciling.py",
-    "tests/controller/control",
+    "tests/controller/control/test_users.py",
+    "tests/controller/control/test_stopping.py",
     "tests/controller/supervision",
     "tests/controller/frames",
     "tests/controller/remote",
@@ -43,6 +44,7 @@ TESTS = [  # Roughly the quickest to fail first.
     "tests/controller/cli/test_bringup.py",
     "tests/controller/cli/test_run.py",
     "tests/controller/reports",
+    "tests/controller/control/test_nothing_slow.py",
 ]
 HUNG_AFTER_S = 40
 """For one test. The slowest takes under ten."""
@@ -130,7 +132,7 @@ def annotated_spans(path: Path) -> list[tuple[tuple[int, int], tuple[int, int]]]
 
 def is_caught(mutant: Mutant) -> bool:
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("controller", "simulator", "firmware_protocol", "tests", "configs"):
+        for name in ("controller", "simulator", "firmware_protocol", "tests", "configs", "examples"):
             shutil.copytree(ROOT / name, Path(folder, name))
         shutil.copy(ROOT / "pyproject.toml", folder)
         Path(folder, mutant.path.relative_to(ROOT)).write_text(mutant.source)

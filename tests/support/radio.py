@@ -3,6 +3,7 @@
 import asyncio
 import json
 import time
+from functools import partial
 
 import zmq
 import zmq.asyncio
@@ -54,7 +55,14 @@ class Radio:
             await asyncio.sleep(0.05)
 
 
-def converse(script, early=False, **settings):
+class DirectRadio(Radio):
+    """Its requests skip the socket, so that each arrives at a moment that repeats from run to run."""
+
+    async def send(self, data):
+        return json.loads(json.dumps(await self.run.radio.desk.answer(data)))
+
+
+def converse(script, early=False, radio_class=Radio, **settings):
     """Run until `script(radio)` returns. Gives the recording and the script's result.
 
     The script starts once the run has a plan or, if `early`, at once.
@@ -70,10 +78,13 @@ def converse(script, early=False, **settings):
             try:
                 if not early:
                     await run.control.wait_for_state()
-                return await asyncio.wait_for(script(Radio(run, context)), 600)
+                return await asyncio.wait_for(script(radio_class(run, context)), 600)
             finally:
                 context.destroy(linger=0)
                 running.cancel()
                 run.summary = (await running).as_record()
 
     return run, run.bench.clock.run(main())
+
+
+converse_directly = partial(converse, radio_class=DirectRadio)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from controller.frames.events import Withdrawal
-from tests.support.radio import converse
+from tests.support.radio import converse_directly
 from tests.support.rigs import DRIVERS, SMALL, Recording, is_shut, now, options
 
 every_driver = pytest.mark.parametrize("driver", DRIVERS)
@@ -32,7 +32,7 @@ def test_a_stop_that_is_lost_in_an_outage_is_sent_again(driver, outage_s):
         await asyncio.sleep(60)
         assert is_shut(radio.run) and (await radio.ask("state"))["stopped"]
 
-    converse(script, **SMALL, boards__1__driver=driver, safety__watchdog_ms=5000)
+    converse_directly(script, **SMALL, boards__1__driver=driver, safety__watchdog_ms=5000)
 
 
 @every_driver
@@ -47,7 +47,7 @@ def test_a_stop_that_cannot_be_confirmed_names_the_board(driver, at_once):
         await asyncio.sleep(10)
         return reply, await radio.ask("state")
 
-    _, (reply, state) = converse(script, **SMALL, boards=[{"driver": driver}] * 2)
+    _, (reply, state) = converse_directly(script, **SMALL, boards=[{"driver": driver}] * 2)
     assert (reply["ok"], reply["stopped"]) == (not at_once, False) and "board 2" in reply["unsafe"][-1]
     assert not at_once or ("board 2" in reply["error"] and "board 1" not in reply["error"])
     assert (state["stop_wanted"], state["stopped"], len(state["unsafe"])) == (True, False, 1)
@@ -65,7 +65,7 @@ def test_a_resume_that_is_lost_in_an_outage_is_sent_again():
         device.connected = True
         await asyncio.sleep(30)
 
-    run, _ = converse(script, **SMALL)
+    run, _ = converse_directly(script, **SMALL)
     assert len(run.dwells) > 40 and not any(dwell.missed for dwell in run.dwells[-40:])
 
 
@@ -88,7 +88,7 @@ def test_a_stop_cuts_a_sounding_short_and_a_resume_repeats_it(at_start, at_once)
         await radio.frames(2)
         assert len(radio.run.plans) == plans + 1
 
-    run, _ = converse(script, early=at_start, sounding={"at_start": at_start, "on_drop_db": 3})
+    run, _ = converse_directly(script, early=at_start, sounding={"at_start": at_start, "on_drop_db": 3})
     assert run.dwells[-1].delivered_rate == pytest.approx(run.dwells[-1].planned_rate, rel=0.01)
 
 
@@ -105,7 +105,7 @@ def test_a_stop_while_connecting_reaches_the_boards_that_have_answered():
         await radio.ask("resume")
         await radio.frames(1)
 
-    converse(script, early=True, **SMALL, boards=[{}, {}])
+    converse_directly(script, early=True, **SMALL, boards=[{}, {}])
 
 
 def test_a_stop_withdraws_the_standing_grants_at_once():
@@ -115,7 +115,7 @@ def test_a_stop_withdraws_the_standing_grants_at_once():
         await radio.ask("stop", now=True)
         return standing
 
-    run, standing = converse(script, **SMALL)
+    run, standing = converse_directly(script, **SMALL)
     assert standing and standing <= {each.number for each in run.of(Withdrawal) if each.reason == "stopped"}
 
 
@@ -126,7 +126,7 @@ def test_a_resume_takes_back_a_stop_that_waits_for_the_frame_to_end():
         await radio.ask("resume")
         await radio.frames(2)
 
-    run, _ = converse(script, **SMALL)
+    run, _ = converse_directly(script, **SMALL)
     assert run.summary["missed_dwells"] == 0 and "stop" not in {cause for _, cause, *_ in run.moves}
 
 
@@ -141,7 +141,7 @@ def test_a_board_that_restarts_while_stopped_is_stopped_again(driver):
         await asyncio.sleep(2)
         assert is_shut(radio.run) and (await radio.ask("state"))["stopped"]
 
-    converse(script, **SMALL, boards__1__driver=driver)
+    converse_directly(script, **SMALL, boards__1__driver=driver)
 
 
 @with_feedback
@@ -162,7 +162,7 @@ def test_a_jam_keeps_a_stop_in_doubt_is_not_pushed_and_is_shut_once_it_is_free(d
         await asyncio.sleep(6)
         assert is_shut(radio.run) and (await radio.ask("state"))["stopped"]
 
-    run, _ = converse(script, **SMALL, boards__1__driver=driver)
+    run, _ = converse_directly(script, **SMALL, boards__1__driver=driver)
     assert [fault.kind for fault in run.faults] == ["jam"]
 
 
@@ -175,7 +175,7 @@ def test_without_feedback_a_stop_is_confirmed_only_after_a_whole_stroke(driver):
         assert is_shut(radio.run) and 1 < now(radio.run) - asked < 1.5
 
     slow = {"actuators__stroke_ms": 1000, "schedule__dwell_ms": 2000, "emulator__feedback": False}
-    converse(script, **SMALL, **slow, boards__1__driver=driver)
+    converse_directly(script, **SMALL, **slow, boards__1__driver=driver)
 
 
 @with_feedback

@@ -9,7 +9,7 @@ import pytest
 from controller.errors import RigError
 from controller.frames.tally import Tally
 from controller.hardware.receivers import InProcessReceiver
-from tests.support.radio import converse
+from tests.support.radio import converse_directly
 from tests.support.rigs import DRIVERS, SMALL, Recording, is_shut, now
 
 CHANNEL = (np.random.default_rng(0).normal(size=(8, 2)) * 1e-3).tolist()
@@ -40,7 +40,7 @@ def test_users_come_and_go_after_dynamic_mode_has_fallen_back():
         assert await served(radio) == {1, 3, 4, 9}
 
     slow = [{"kind": "slow", "actuator": n, "at_s": 1, "factor": 8} for n in range(1, 9)]
-    converse(script, **SMALL, emulator__faults=slow)
+    converse_directly(script, **SMALL, emulator__faults=slow)
 
 
 def test_a_healthy_rig_refuses_a_user_whom_its_mode_cannot_fit():
@@ -48,7 +48,7 @@ def test_a_healthy_rig_refuses_a_user_whom_its_mode_cannot_fit():
         assert "too short" in (await radio.try_to("join", user=9, channel=CHANNEL))["error"]
         assert await served(radio) == {1}
 
-    converse(script, **SMALL, room__users=1, schedule__dwell_ms=50)
+    converse_directly(script, **SMALL, room__users=1, schedule__dwell_ms=50)
 
 
 def test_a_user_can_leave_when_no_plan_fits_at_all():
@@ -59,7 +59,7 @@ def test_a_user_can_leave_when_no_plan_fits_at_all():
         assert await served(radio) == {1, 3, 4}
 
     jams = [{"kind": "jam", "actuator": n} for n in range(1, 9)]
-    run, _ = converse(script, **SMALL, emulator__faults=jams)
+    run, _ = converse_directly(script, **SMALL, emulator__faults=jams)
     assert max(grant.feed_gain for grant in run.grants) <= 1  # Though next to nothing is radiated.
 
 
@@ -69,7 +69,7 @@ def test_a_user_who_leaves_during_a_sounding_stays_away():
         await radio.ask("leave", user=2)
         assert await served(radio) == {1, 3, 4}
 
-    converse(script, **SOUNDED)
+    converse_directly(script, **SOUNDED)
 
 
 def test_a_channel_given_during_a_sounding_outranks_it():
@@ -79,7 +79,7 @@ def test_a_channel_given_during_a_sounding_outranks_it():
         await radio.ask("channel", user=2, channel=CHANNEL)
         await radio.frames(2)
 
-    run, _ = converse(script, **SOUNDED)
+    run, _ = converse_directly(script, **SOUNDED)
     last = [dwell for dwell in run.dwells if dwell.user == 2][-1]
     assert last.delivered_rate == pytest.approx(last.planned_rate) and len(run.plans) == 2
 
@@ -94,7 +94,7 @@ def test_a_user_who_joined_with_no_channel_can_leave_before_being_sounded():
         assert (await radio.ask("state"))["unsounded"] == [2]
         assert await served(radio) == {1, 2, 3, 4}
 
-    converse(script, **SOUNDED)
+    converse_directly(script, **SOUNDED)
 
 
 def test_a_failed_sounding_is_tried_again_less_and_less_often(monkeypatch):
@@ -112,7 +112,7 @@ def test_a_failed_sounding_is_tried_again_less_and_less_often(monkeypatch):
         await asyncio.sleep(70)
         assert await served(radio) == {1, 2, 3, 4}
 
-    run, _ = converse(script, **SOUNDED)
+    run, _ = converse_directly(script, **SOUNDED)
     failures = [fault for fault in run.faults if "the probe fell off" in fault.message]
     assert 5 <= len(failures) <= 6 and (np.diff([fault.time_s for fault in failures], 2) > 0).all()
     assert "sound user 2," in failures[-1].message
@@ -129,7 +129,7 @@ def test_a_sounding_of_noise_does_not_replace_a_channel(monkeypatch):
         await start_sounding(radio, 2)
         await radio.frames(2)
 
-    run, _ = converse(script, **SOUNDED)
+    run, _ = converse_directly(script, **SOUNDED)
     assert len(run.plans) == 1 and "user 2 keeps" in run.faults[-1].message
 
 
@@ -144,7 +144,7 @@ def test_the_others_stay_on_the_air_while_an_absent_board_puts_a_sounding_off():
         await asyncio.sleep(5)
         assert await served(radio) == {1, 2, 3, 4}
 
-    run, _ = converse(script, **SMALL, sounding__on_drop_db=100, boards=[{}, {}])
+    run, _ = converse_directly(script, **SMALL, sounding__on_drop_db=100, boards=[{}, {}])
     assert not any("could not sound" in fault.message for fault in run.faults)
 
 
@@ -162,7 +162,7 @@ def test_the_shutters_go_safe_when_the_last_user_leaves(driver):
         await radio.frames(1)
         return joined
 
-    run, joined = converse(script, **SMALL, room__users=1, boards__1__driver=driver)
+    run, joined = converse_directly(script, **SMALL, room__users=1, boards__1__driver=driver)
     assert next(grant for grant in run.grants if grant.user == 7).start_s < joined + 1
 
 
@@ -182,5 +182,5 @@ def test_visitors_leave_nothing_behind():
             await radio.frames(1)
             await radio.ask("leave", user=user)
 
-    run, _ = converse(script, **SOUNDED, room__users=1)
+    run, _ = converse_directly(script, **SOUNDED, room__users=1)
     assert len(run.bench.emulator.channels) <= 4 and len(run.control._drift._trends) <= 2
