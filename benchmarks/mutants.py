@@ -35,17 +35,20 @@ TESTS = [  # Roughly the quickest to fail first.
     "tests/controller/supervision/test_reconciling.py",
     "tests/controller/control/test_users.py",
     "tests/controller/control/test_stopping.py",
+    "tests/controller/control",
     "tests/controller/supervision",
     "tests/controller/frames",
-    "tests/controller/remote",
-    "tests/controller/hardware/test_drivers.py",
-    "tests/controller/hardware/test_field_reports.py",
     "tests/controller/cli/test_sound.py",
     "tests/controller/cli/test_bringup.py",
-    "tests/controller/cli/test_run.py",
-    "tests/controller/reports",
-    "tests/controller/control/test_nothing_slow.py",
+    "tests/controller/hardware/test_drivers.py",
+    "tests/controller/hardware/test_field_reports.py",
+    "tests/controller/remote/test_radio.py",
 ]
+LEFT_OUT = (
+    "that_hangs second_controller real_run trusted_key old_plan_runs over_a_pty ctrl_c stable_name zeromq "
+    "protocol_mismatch moves_one_shutter being_driven fifty_shutters misses_next_to_nothing"
+)
+"""Parts of the names of tests that are slow, or that could fail by chance under load."""
 HUNG_AFTER_S = 40
 """For one test. The slowest takes under ten."""
 
@@ -132,11 +135,12 @@ def annotated_spans(path: Path) -> list[tuple[tuple[int, int], tuple[int, int]]]
 
 def is_caught(mutant: Mutant) -> bool:
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("controller", "simulator", "firmware_protocol", "tests", "configs", "examples"):
+        for name in ("controller", "simulator", "firmware_protocol", "tests", "configs"):
             shutil.copytree(ROOT / name, Path(folder, name))
         shutil.copy(ROOT / "pyproject.toml", folder)
         Path(folder, mutant.path.relative_to(ROOT)).write_text(mutant.source)
         options = ["-xq", "--tb=no", f"--timeout={HUNG_AFTER_S}", "--timeout-method=thread"]
+        options += ["-k", " and ".join(f"not {name}" for name in LEFT_OUT.split())]
         tests = subprocess.Popen(
             [sys.executable, "-m", "pytest", *options, f"--basetemp={folder}/scratch", *TESTS],
             cwd=folder,
