@@ -32,6 +32,9 @@ TARGETS = [
     *sorted(ROOT.glob("controller/control/*.py")),
 ]
 TESTS = [  # Roughly the quickest to fail first.
+    "tests/controller/supervision/test_beliefs.py",
+    "tests/controller/supervision/test_rig.py",
+    "tests/controller/control/test_telling.py",
     "tests/controller/supervision/test_reconciling.py",
     "tests/controller/control/test_users.py",
     "tests/controller/control/test_stopping.py",

@@ -1,0 +1,213 @@
+"""What Control tells its callers."""
+
+import asyncio
+import json
+
+import numpy as np
+import pytest
+
+from controller.control import provenance
+from controller.frames.events import Withdrawal
+from controller.limits import MAX_USERS
+from firmware_protocol.framing import Packet
+from firmware_protocol.messages import Kind
+from tests.support.paths import DATA
+from tests.support.radio import converse_directly
+from tests.support.rigs import SMALL, Recording, bench, is_shut, now, options
+
+CHANNEL = [[1e-3, 0]] * 8
+
+
+def test_state_while_serving():
+    async def script(radio):
+        await radio.frames(2)
+        return await radio.ask("state"), now(radio.run)
+
+    run, (state, time_s) = converse_directly(script, **SMALL)
+    expected = {"stop_wanted": False, "stopped": False, "unsafe": [], "ready": True, "stuck": [], "slots": 8}
+    assert expected.items() <= state.items() and (state["frame"], state["time_s"]) == (3, time_s)
+    assert state["detection_s"] * 1e3 == run.summary["detection_ms"]
+    assert run.summary["links"][0]["round_trip_ms"] == pytest.approx(3.85, abs=0.05)
+
+
+def test_an_operators_stop_outranks_the_radio():
+    async def script(radio):
+        control = radio.run.control
+        await radio.frames(1)
+        (verdict,) = await control.stop_for_operator(clear=True)  # With no stop to lift, it is a stop.
+        assert verdict.safe and "latched" in verdict.state and is_shut(radio.run)
+        await radio.ask("stop")
+        assert not (await radio.try_to("resume"))["ok"]
+        assert "latched" in (await control.stop_for_operator(clear=False))[0].state
+        assert "lifted" in (await control.stop_for_operator(clear=True))[0].state
+        await radio.frames(1)
+        await radio.ask("stop", now=True)
+        await radio.ask("resume")
+        resumed = now(radio.run)
+        await radio.frames(1)
+        assert next(each for each in radio.run.grants if each.start_s > resumed).start_s < resumed + 1.3
+
+    converse_directly(script, **SMALL)
+
+
+def test_an_operator_can_lift_a_latch_that_someone_else_set():
+    async def script(radio):
+        radio.run.bench.emulator.devices[0].receive(Packet(1, Kind.STOP, 1, 0).encode(), now(radio.run))
+        await asyncio.sleep(5)
+        await radio.ask("resume")
+        await asyncio.sleep(5)
+        assert not (await radio.ask("state"))["ready"]
+        await radio.run.control.stop_for_operator(clear=True)
+        await asyncio.sleep(1)
+        assert (await radio.ask("state"))["ready"]
+
+    converse_directly(script, **SMALL)
+
+
+def test_a_stop_that_a_resume_overtakes_is_not_called_done():
+    async def script(radio):
+        await radio.frames(1)
+        stopping = asyncio.create_task(radio.try_to("stop", now=True))
+        await asyncio.sleep(0.01)
+        await radio.ask("resume")
+        await asyncio.sleep(0.01)
+        assert stopping.done() and "overtaken" in stopping.result()["error"]
+
+    converse_directly(script, **SMALL)
+
+
+def test_a_fall_counts_when_it_lasts_and_again_only_if_it_deepens():
+    async def script(radio):
+        await radio.frames(1)
+        plan = radio.run.plans[0]
+        predicted_dbm = 10 * np.log10(2 ** (4 * plan.rates[1]) - 1) - 64
+
+        async def notices(*shortfalls_db):
+            before = len(radio.run.faults)
+            for shortfall_db in shortfalls_db:
+                reply = await radio.ask("power", user=2, power_dbm=predicted_dbm - shortfall_db)
+                assert reply["shortfall_db"] == pytest.approx(shortfall_db)
+            return len(radio.run.faults) - before
+
+        assert await notices(2.9, 2.9, 2.9, 3.1, 3.1, 0, 3.1, 3.1) == 0
+        assert await notices(5) == 1 and "5.0 dB below" in radio.run.faults[0].message
+        assert await notices(5, 5, 5, 7.9, 7.9, 7.9, 8.1, 8.1) == 0
+        assert await notices(8.1) == 1
+        assert await notices(4, 5, 5, 5) == 0
+        assert await notices(2, 3.1, 3.1, 3.1) == 1
+        await radio.ask("join", user=9, channel=CHANNEL)
+        assert (await radio.ask("power", user=9, power_dbm=0))["shortfall_db"] is None
+
+    run, _ = converse_directly(script, **SMALL)
+    assert "needs measuring again" in run.faults[0].message
+
+
+def test_the_limit_on_users_counts_those_who_wait():
+    async def script(radio):
+        await radio.ask("stop", now=True)
+        for user in (1, 2):
+            await radio.ask("leave", user=user)
+        await radio.ask("join", user=1)
+        await radio.ask("join", user=100, channel=[[1e-3, 0]])
+        assert "limit" in (await radio.try_to("join", user=2))["error"]
+        await radio.ask("join", user=1, channel=[[1e-3, 0]])
+        assert "each of 1 slots" in (await radio.try_to("channel", user=1, channel=CHANNEL))["error"]
+
+    rig = {
+        "cable__slots": 1,
+        "room__users": MAX_USERS,
+        "schedule__mode": "dynamic",
+        "sounding__on_drop_db": 3,
+    }
+    converse_directly(script, **rig)
+
+
+def test_each_dwell_is_scored_for_the_time_that_it_stood():
+    run = Recording(**SMALL, emulator={"ideal": True, "faults": [{"kind": "restart", "at_s": 2.1}]}).run(3)
+    withdrawn = {each.number: each.time_s for each in run.of(Withdrawal)}
+    grants = {each.number: each for each in run.grants}
+    assert [dwell.number for dwell in run.dwells] == list(range(1, 13)) and grants.keys() & withdrawn.keys()
+    for dwell in run.dwells:
+        stood_s = 0
+        if grant := grants.get(dwell.number):
+            assert dwell.guard_ms == pytest.approx((grant.start_s - dwell.start_s) * 1e3)
+            assert 0 < 200 + dwell.guard_ms - dwell.notice_ms < 20
+            stood_s = max(withdrawn.get(dwell.number, grant.stop_s) - grant.start_s, 0)
+        assert dwell.goodput == pytest.approx(4 * dwell.planned_rate * stood_s / 0.5)
+        assert (dwell.missed, dwell.delivered_rate > 0) == (dwell.number in withdrawn, stood_s > 0)
+
+
+def test_motion_under_a_grant_earns_nothing():
+    run = Recording(**SMALL, emulator={"ideal": True, "settle_ms": 40, "feedback": False}).run(1)
+    for dwell in run.dwells:
+        assert dwell.disturbed_ms == pytest.approx(30, abs=0.1)
+        assert dwell.goodput == pytest.approx(dwell.planned_goodput - 4 * dwell.planned_rate * 0.06, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("mode", "stall_s", "reasons"),
+    [("dynamic", 0.19, []), ("dynamic", 0.198, ["the host fell behind"]), ("static", 0.199, [])],
+)
+def test_a_dwell_is_given_up_only_if_its_move_cannot_arrive(mode, stall_s, reasons):
+    run = Recording(**SMALL | {"schedule__mode": mode}, emulator__ideal=True)
+
+    def stall_before_the_next_dispatch(event):
+        if event.type == "grant" and event.number == 2:
+            run.bench.clock.loop.call_at(event.stop_s - 0.2 - 1e-6, run.bench.clock.stall, stall_s)
+
+    run.listen(stall_before_the_next_dispatch)
+    assert [each.reason for each in run.run(1).of(Withdrawal)] == reasons
+    assert [int(each.message.split()[6]) for each in run.faults] in ([], [pytest.approx(150, abs=50)])
+
+
+@pytest.mark.parametrize(
+    ("settings", "channels", "curves", "has_room"),
+    [
+        ({}, "the room model, told exactly: it is also the emulated room", "linear, uncalibrated", True),
+        (
+            {"sounding__at_start": True, "emulator__ideal": True},
+            "sounded through the shutters",
+            "linear, as the ideal shutters are",
+            True,
+        ),
+        (
+            {"channels": DATA / "paper-room.csv", "cable__slots": 50},
+            "paper-room.csv, told exactly: it is also the emulated room",
+            "linear, uncalibrated",
+            False,
+        ),
+    ],
+)
+def test_the_log_and_the_summary_say_where_things_come_from(
+    lcxctl, tmp_path, settings, channels, curves, has_room
+):
+    outcome = lcxctl(
+        "run", "--frames", 1, "--json", "--log", "log", *options(**SMALL | settings, clock="virtual")
+    )
+    header, *_, end = map(json.loads, (tmp_path / "log").read_text().splitlines())
+    assert end == {"type": "end", **outcome.json} and "room model; on hardware" not in outcome.err
+    for record in (header, end):
+        assert record["channels_source"].endswith(channels)
+        assert (record["curves_source"], record["goodput_source"]) == (curves, "emulator")
+    assert (header["started"], bool(header["room"])) == (None, has_room)
+
+
+@pytest.mark.parametrize(
+    ("settings", "guessed", "sounds"),
+    [
+        ({}, True, False),
+        ({"channels": DATA / "paper-room.csv"}, False, False),
+        ({"receivers": [{"kind": "pna", "resource": "unused"}]}, False, True),
+        (
+            {"receivers": [{"kind": "pna", "resource": "unused"}], "channels": DATA / "paper-room.csv"},
+            False,
+            False,
+        ),
+    ],
+)
+def test_hardware_is_sounded_where_it_can_be_and_warned_of_where_not(settings, guessed, sounds):
+    real = bench(clock="wall", boards__1__port="unopened", **settings)
+    header = provenance.header(real)
+    assert any("room model" in each for each in provenance.warnings(real.site)) == guessed
+    assert (header.channels_source == "sounded through the shutters", bool(header.room)) == (sounds, guessed)
+    assert header.started and header.goodput_source == "estimate" and "exactly" not in header.channels_source
