@@ -160,7 +160,11 @@ class Audit:
             self._check_stop(now, shafts)
         elif self.has_users and self.faults_are_over:
             limit_s = GRANTS_WITHIN_S + self._dwell_s + self._sounding_s
-            self._note("until grants resume", now - max(self._calm_from, self._granted_at), limit_s)
+            self._note(
+                "until grants resume" + (", with soundings" if self._sounding_s else ""),
+                now - max(self._calm_from, self._granted_at),
+                limit_s,
+            )
 
     def _check_grants(self, now, shafts, moving):
         for number, (start, stop, wanted) in list(self._grants.items()):

@@ -48,25 +48,29 @@ class SupervisedRig(RuleBasedStateMachine):
 
     @initialize(
         board_count=st.integers(1, 2),
-        sound_first=st.booleans(),
+        soundings=st.sampled_from(["never", "on request", "at the start too"]),
         max_starts=st.sampled_from([None, 2]),
         safe=st.sampled_from(["shut", "open"]),
         then=durations(0.01, 1) | durations(1, 6) | st.just(6),
         last_words=st.sampled_from(["nothing", "cut", "jam", "restart"]),
     )
-    def start(self, board_count, sound_first, max_starts, safe, then, last_words):
+    def start(self, board_count, soundings, max_starts, safe, then, last_words):
+        # With no receivers, nothing excuses a late grant.
+        self.soundable = () if soundings == "never" else WITH_RECEIVERS
+        self.sounding_s = SOUNDING_S if self.soundable else 0
+        sounding = {"at_start": soundings == "at the start too", "on_drop_db": 30} if self.soundable else {}
         self.run = Recording(
             boards=[RIGS[self.rig_name]] * board_count,
             cable__slots=SLOTS,
             room={"length_m": 4, "width_m": 4, "users": len(WITH_RECEIVERS), "scatterers": 2},
             schedule={"mode": "dynamic", "dwell_ms": DWELL_S * 1e3},
-            sounding={"at_start": sound_first, "on_drop_db": 30},
+            sounding=sounding,
             safety={"state": safe, "retry_stuck_s": 8},
             actuators={"max_starts": max_starts} if max_starts else {},
             emulator={"ideal": True, "feedback": "without" not in self.rig_name},
         )
         self.control, self.loop, self.last_words = self.run.control, self.run.bench.clock.loop, last_words
-        self.audit, self.desk = Audit(self.run, SOUNDING_S), RequestDesk(self.control)
+        self.audit, self.desk = Audit(self.run, self.sounding_s), RequestDesk(self.control)
         self.joined, self.last_frame_of = set(WITH_RECEIVERS), {}
         self.by_operator, self.tasks = False, []
         self.control.events.listeners.append(self._check_user)
@@ -140,7 +144,7 @@ class SupervisedRig(RuleBasedStateMachine):
             if reply["ok"]:
                 self._note_users(self.joined | {user})
             elif user not in self.joined and "feed" not in reply["error"]:
-                assert channel is None and user not in WITH_RECEIVERS, reply
+                assert channel is None and user not in self.soundable, reply
 
         self._spawn(join(), then)
 
@@ -264,7 +268,7 @@ class SupervisedRig(RuleBasedStateMachine):
 
         safe_state = self.run.bench.setup.safety.state
         self._wait_for((lambda: served() >= self.joined) if self.joined else is_parked)
-        assert self.loop.time() - began < GRANTS_WITHIN_S + SOUNDING_S + 2 * len(EVERYONE) * DWELL_S
+        assert self.loop.time() - began < GRANTS_WITHIN_S + self.sounding_s + 2 * len(EVERYONE) * DWELL_S
         state = self.control.state()
         assert (state.users, state.unsounded) == (sorted(self.joined), [])
 
