@@ -14,7 +14,7 @@ from controller.faults import FaultKind
 from controller.hardware.links import Link
 
 CONNECT_PATIENCE_S = 4.0
-"""Opening its port resets an Arduino, which then takes up to 3 s to start."""
+"""Opening its port may reset a board, which then takes up to 3 s to start."""
 
 
 class Abilities(NamedTuple):
@@ -117,7 +117,10 @@ class Board(ABC):
 
     @abstractmethod
     async def survey(self, patience_s: float) -> Survey:
-        """Find the board, check it against the config, and measure its timing. It is only read."""
+        """Find the board, check it against the config, and measure its timing.
+
+        It is only read, though opening its port may reset it.
+        """
 
     @abstractmethod
     async def connect(self, patience_s: float, insist: bool = False) -> None:

@@ -10,6 +10,7 @@ import zmq.asyncio
 from controller.clock import Alarm, Clock
 from controller.errors import BoardError, InputError
 from controller.faults import FaultKind
+from controller.hardware.bootloader import BootloaderGuard
 
 _MOST_BUFFERED = 1 << 16
 
@@ -31,6 +32,10 @@ class Link(ABC):
         """Times at which a move must be written. Other exchanges keep clear of them."""
         self.echoes = False
         """Whether everything written comes back, as on a shared wire. It is then not delivered."""
+        self.bootloader: BootloaderGuard | None = None
+        """On a link whose opening may reset an Arduino. Only the native driver heeds it."""
+        self.keeps_dtr_up = False
+        """Whether closing should leave DTR raised, so that the next opening resets nothing."""
         self._echo_owed = 0
         self._buffer = bytearray()
         self._arrival = Alarm(clock)
@@ -44,6 +49,8 @@ class Link(ABC):
         if not self.is_open:
             await self._open()
             self.is_open = True
+            if self.bootloader:
+                self.bootloader.note_opening()
 
     async def close(self) -> None:
         self._hang_up()
@@ -117,6 +124,8 @@ class InProcessLink(Link):
     ) -> None:
         super().__init__(name, baud, clock)
         self._send, self._on_open = send, on_open
+        if on_open:
+            self.bootloader = BootloaderGuard(baud, clock)
 
     async def _open(self) -> None:
         self.drain()

@@ -14,6 +14,7 @@ from controller.config.layout import BoardSpec
 from controller.errors import BoardError
 from controller.faults import FaultKind
 from controller.hardware.board import Abilities, Board, BoardStatus, Duty, Survey
+from controller.hardware.bootloader import BootloaderGuard
 from controller.hardware.clocksync import ClockSync
 from controller.hardware.links import Link
 from firmware_protocol.framing import OVERHEAD, VERSION, Decoder, Packet
@@ -39,6 +40,10 @@ _GIVE_UP_S = 0.4
 _LEAST_SLACK_S = 0.004
 _PROBE_EVERY_S = 0.47  # Not a round number, so that it does not beat with the frame.
 _FIRST_PROBES = 8
+_TRIES_BEFORE_SUSPECTING_RESET = 2
+"""One lost packet is ordinary. Later tries also ask a bootloader to leave."""
+_OPENING_S = 0.5
+"""How long before a port is reported open its reset may have come."""
 
 
 class _Reply(NamedTuple):
@@ -51,6 +56,7 @@ class _Reply(NamedTuple):
 class NativeBoard(Board):
     def __init__(self, spec: BoardSpec, link: Link, duty: Duty) -> None:
         super().__init__(spec, link, duty)
+        link.keeps_dtr_up = True
         self.description: Description | None = None
         self._clock = link.clock
         self._sync = ClockSync()
@@ -67,8 +73,7 @@ class NativeBoard(Board):
 
     async def survey(self, patience_s: float) -> Survey:
         await self.link.open()
-        # HELLO is repeated through any reset that opening the port sets off, and its boot noise.
-        found = self._parse(Description.unpack, await self._request(Kind.HELLO, give_up_s=patience_s))
+        found = self._parse(Description.unpack, await self._greet(patience_s))
         missing = list(range(found.actuators if found.queue_depth else 0, self.spec.count))
         if self.duty.low.min() < found.min_position or self.duty.high.max() > found.max_position:
             raise self.error(
@@ -86,12 +91,15 @@ class NativeBoard(Board):
         await self._synchronise()
         self.move_s = self._exchange_s(Kind.MOVE, 4 + 2 * self.spec.count)
         self.status_s = self._exchange_s(Kind.STATUS, 0)
-        waits = [self.status_s + self._slack_s(attempt) for attempt in range(_TRIES)]
+        leave_s = self.link.wire_s(len(self.link.bootloader.request_to_leave)) if self.link.bootloader else 0
+        waits = [self.status_s + leave_s + self._slack_s(attempt) for attempt in range(_TRIES)]
         self.give_up_s = max(sum(waits), _GIVE_UP_S + waits[-1])
         # With no session, asking feeds no watchdog.
         status = await self._request(Kind.STATUS, anonymous=True) if found.actuators else None
         flags = self._parse(Status.unpack, status).flags if status else Flag(0)
         notes = [note for flag, note in _NOTES.items() if flag in flags]
+        if self._started_since_opening():
+            notes.append(_RESET_NOTE)
         what = f"{found.name}, with {found.actuators} outputs"
         return Survey(what, missing, notes, Flag.CLAIMED in flags, Flag.STOPPED in flags)
 
@@ -149,6 +157,41 @@ class NativeBoard(Board):
             await self._claim(goals)
         await self._expect_ok(await self._command(Kind.RELEASE))
         self._claimed_safe = None
+
+    async def _greet(self, patience_s: float) -> _Reply:
+        """Repeat HELLO through a reset, its boot noise and its bootloader."""
+        bootloader = self.link.bootloader
+        if not bootloader:
+            return await self._request(Kind.HELLO, give_up_s=patience_s)
+        if self.description:
+            return await self._greet_again(bootloader, patience_s)
+
+        await bootloader.wait_out_silence()
+        try:
+            return await self._request(Kind.HELLO, give_up_s=patience_s)
+        except BoardError as error:
+            if error.kind is FaultKind.LOST and patience_s:
+                bootloader.fall_silent_unless_heard(within_s=patience_s)
+            if not bootloader.is_silent:
+                raise
+        await bootloader.wait_out_silence()
+        return await self._request(Kind.HELLO)
+
+    async def _greet_again(self, bootloader: BootloaderGuard, patience_s: float) -> _Reply:
+        """A silence is not waited out: the supervisor must learn of the outage, and tries again by itself."""
+        try:
+            return await self._request(Kind.HELLO, give_up_s=patience_s)
+        except BoardError as error:
+            if error.kind is FaultKind.LOST:
+                bootloader.note_outage(self.duty.watchdog_s)
+            raise
+
+    def _started_since_opening(self) -> bool:
+        """Our firmware counts its time from its start."""
+        if not self.link.bootloader:
+            return False
+        running_for_s = self._sync.board_us(self._clock.now()) / 1e6
+        return running_for_s < self.link.bootloader.open_for_s + _OPENING_S
 
     def _as_safe(self, goals: Ints | None) -> list[int]:
         assert self.description
@@ -219,7 +262,8 @@ class NativeBoard(Board):
                     FaultKind.LATE, "a move was not acknowledged in time; raise schedule.lead_ms"
                 )
             self.health.retries += attempt > 0
-            if reply := await self._exchange(packet, attempt):
+            may_have_reset = attempt >= _TRIES_BEFORE_SUSPECTING_RESET
+            if reply := await self._exchange(packet, attempt, may_have_reset):
                 return reply
             attempt += 1
         raise self.silence()
@@ -229,11 +273,17 @@ class NativeBoard(Board):
         self._sequences[is_command] = sequence = (self._sequences[is_command] + 1) % 2**16
         return Packet(self.spec.address, kind, sequence, 0 if anonymous else self._session, payload)
 
-    async def _exchange(self, packet: Packet, attempt: int) -> _Reply | None:
+    async def _exchange(self, packet: Packet, attempt: int, may_have_reset: bool = False) -> _Reply | None:
         wanted = (packet.address, packet.kind | REPLY, packet.sequence, packet.session)
         encoded, decoder = packet.encode(), Decoder()
         expected_s = self._exchange_s(packet.kind, len(packet.payload))
+        bootloader = self.link.bootloader
+        if bootloader and may_have_reset:
+            encoded = bootloader.request_to_leave + encoded
+            expected_s += self.link.wire_s(len(bootloader.request_to_leave))
         async with self.link.lock:
+            if bootloader and bootloader.is_silent:
+                raise self.silence()
             self.link.drain()
             self.link.write(encoded)
             deadline = self._clock.now() + expected_s + self._slack_s(attempt)
@@ -241,6 +291,8 @@ class NativeBoard(Board):
                 for reply in decoder.feed(data):
                     if reply[:4] != wanted or not reply.payload:
                         continue
+                    if bootloader:
+                        bootloader.note_answer()
                     if reply.version != VERSION:
                         versions = f"it speaks protocol version {reply.version}, not {VERSION}"
                         raise self.error(
@@ -302,6 +354,10 @@ _NOTES = {
     Flag.STOPPED: "its emergency stop is latched; `lcxctl safe --clear` lifts that",
     Flag.OUTPUT_FAULT: "it cannot reach its servo outputs",
 }
+_RESET_NOTE = (
+    "it restarted as its port opened, which switched every pulse off and lifted any emergency stop; "
+    "`lcxctl safe` drives the shutters again"
+)
 _RESTARTED = -1
 _REFUSALS: dict[int, tuple[FaultKind, str]] = {
     _RESTARTED: (

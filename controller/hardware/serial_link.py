@@ -7,6 +7,7 @@ selected on. So threads do all of it, and the event loop only hands bytes over.
 import asyncio
 import errno
 import queue
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -17,6 +18,7 @@ import serial
 from controller.clock import Clock
 from controller.errors import BoardError, InputError
 from controller.faults import FaultKind
+from controller.hardware.bootloader import BootloaderGuard
 from controller.hardware.links import Link
 
 _READ_TIMEOUT_S = 0.05
@@ -27,6 +29,7 @@ _CLOSE_PATIENCE_S = 1.0
 class SerialLink(Link):
     def __init__(self, name: str, baud: int, clock: Clock) -> None:
         super().__init__(name, baud, clock)
+        self.bootloader = BootloaderGuard(baud, clock)
         self._port: _PortThreads | None = None
         """Open, or being opened."""
         self._last_closed: Future[None] | None = None
@@ -99,6 +102,8 @@ class _PortThreads:
             if after:
                 after.result()  # Until then, our own last opening holds the port's lock.
             port = _open_port(self._link.name, self._link.baud)
+            if self._link.keeps_dtr_up:
+                _keep_dtr_up(port)
         except Exception as error:  # noqa: BLE001  It is raised again for whoever waits.
             self.opened.set_exception(error)
         else:
@@ -159,3 +164,15 @@ def _open_port(name: str, baud: int) -> serial.SerialBase:
             cure = "join the group that owns the port, usually dialout"
         raise BoardError(FaultKind.LINK, f"cannot open {name} ({error.strerror or error}); {cure}") from None
     return port
+
+
+def _keep_dtr_up(port: serial.SerialBase) -> None:
+    """Raising DTR resets an Arduino. With HUPCL cleared, DTR stays up until the port is unplugged."""
+    if sys.platform == "win32" or not isinstance(port, serial.Serial):
+        return
+    import termios  # POSIX only.
+
+    with suppress(termios.error):  # A port that refuses still works, with a reset at each opening.
+        input_flags, output_flags, control_flags, *rest = termios.tcgetattr(port.fileno())
+        settings = [input_flags, output_flags, control_flags & ~termios.HUPCL, *rest]
+        termios.tcsetattr(port.fileno(), termios.TCSANOW, settings)

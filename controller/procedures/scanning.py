@@ -1,4 +1,4 @@
-"""Looking at a rig without moving it."""
+"""Looking at a rig without commanding a move. Opening a port may still reset an Arduino."""
 
 import asyncio
 from collections.abc import Callable, Iterator, Sequence

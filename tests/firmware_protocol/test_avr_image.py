@@ -1,62 +1,61 @@
-"""The real Mega 2560 image under simavr, driven through a pty by the unmodified controller."""
+"""The real Mega 2560 image behind the real bootloader, under simavr, driven by the unmodified controller."""
 
 import json
-import os
-import signal
 import subprocess
+import termios
 import time
-import tty
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
 from controller.files.jsonl import read_records
 from tests.support import processes
-from tests.support.paths import FIRMWARE, SUPPORT, needs_tools
+from tests.support.mega import TOOLS, US_PER_COUNT, Mega, build
+from tests.support.paths import needs_tools
 from tests.support.rigs import options
 
-US_PER_COUNT = 122 / 25
 SETTINGS = {"schedule__mode": "dynamic", "schedule__dwell_ms": 250, "room__users": 3}
+SHUT_US = [1000] * 50 + [0] * 14
 
 
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
-    needs_tools("cc", "make", "avr-gcc", "/usr/include/simavr/sim_avr.h")
-    folder = tmp_path_factory.mktemp("avr")
-    subprocess.run(["make", "-s", "-C", FIRMWARE, f"BUILD={folder}"], check=True)
-    harness = [SUPPORT / "simavr_board.c", "-I/usr/include/simavr", "-lsimavr", "-lelf"]
-    subprocess.run(["cc", "-O2", *harness, "-o", folder / "simavr_board"], check=True)
-    return folder
-
-
-class Mega:
-    def __init__(self, built, log, chips):
-        self._ours, self._theirs = os.openpty()
-        tty.setraw(self._theirs)
-        self.port, self._log = os.ttyname(self._theirs), log
-        command = [built / "simavr_board", built / "lcx-mega2560.elf", str(self._ours), str(chips)]
-        with log.open("w") as file:
-            self.process = subprocess.Popen(command, pass_fds=[self._ours], stdout=file)
-
-    def writes(self, chip):
-        return [write for _, write in read_records(self._log) if write and write["chip"] == chip]
-
-    def widths_us(self, index):
-        """The pulse widths of all 64 channels after each chip's write of that index."""
-        return np.concatenate([self.writes(chip)[index]["counts"] for chip in range(4)]) * US_PER_COUNT
-
-    def close(self):
-        self.process.kill()
-        self.process.wait()
-        os.close(self._ours)
-        os.close(self._theirs)
+    needs_tools(*TOOLS)
+    return build(tmp_path_factory.mktemp("avr"))
 
 
 @pytest.fixture
-def mega(built, tmp_path, request):
-    board = Mega(built, tmp_path / "i2c.jsonl", getattr(request, "param", 4))
-    yield board
-    board.close()
+def plug_in(built, tmp_path):
+    boards = []
+
+    def plug_in(image=built, chips=4):
+        boards.append(Mega(image, tmp_path / f"mega-{len(boards)}.jsonl", chips))
+        return boards[-1]
+
+    yield plug_in
+    for board in boards:
+        board.unplug()
+
+
+@pytest.fixture
+def mega(plug_in):
+    return plug_in()
+
+
+@contextmanager
+def holding_a_pattern(port, mega):
+    """A static run, from when its pattern is out. Yields a dict, which then gets the run's summary."""
+    run = processes.start("run", "--json", *options(boards__1__port=port, schedule__mode="static"))
+    summary = {}
+    try:
+        processes.wait_for(lambda: mega.writes(3))
+        yield summary
+    finally:
+        run.terminate()
+        out, err = run.communicate(timeout=30)
+    assert run.returncode == 0, err
+    summary.update(json.loads(out))
 
 
 def test_the_image_fits_with_room_to_spare(built):
@@ -89,7 +88,7 @@ def test_the_watchdog_shuts_the_shutters_when_the_host_stops(mega):
     dead_at = time.monotonic()
 
     def shut():
-        return np.allclose(mega.widths_us(-1), [1000] * 50 + [0] * 14, atol=US_PER_COUNT)
+        return np.allclose(mega.widths_us(-1), SHUT_US, atol=US_PER_COUNT)
 
     processes.wait_for(shut)
     assert mega.writes(3)[-1]["time_s"] < dead_at + 1.05  # By the simulated clock.
@@ -98,17 +97,75 @@ def test_the_watchdog_shuts_the_shutters_when_the_host_stops(mega):
 def test_a_chip_that_loses_power_is_reported_and_set_up_again(mega):
     run = processes.start("run", "--json", *options(boards__1__port=mega.port, schedule__mode="static"))
     before = processes.wait_for(lambda: mega.writes(0))[-1]
-    mega.process.send_signal(signal.SIGUSR1)
+    mega.dip_first_chip()
     while "recovered" not in run.stderr.readline():
         assert run.poll() is None
     after = mega.writes(0)[1]
     run.terminate()
     assert json.loads(run.communicate()[0])["faults"]["output"] == 1
-    assert after | {"time_s": 0} == before | {"time_s": 0}
+    assert all(after[key] == before[key] for key in ("awake", "prescale", "counts"))
 
 
-@pytest.mark.parametrize("mega", [2], indirect=True)
-def test_scan_notices_missing_chips(lcxctl, mega):
+def test_scan_notices_missing_chips(lcxctl, plug_in):
+    mega = plug_in(chips=2)
     outcome = lcxctl("scan", "--json", *options(boards__1__port=mega.port))
     assert outcome.code == 1 and json.loads(outcome.out)["boards"][0]["missing"] == list(range(33, 51))
     assert mega.writes(0) == []
+
+
+def test_safe_shuts_the_shutters_and_scan_admits_that_its_reset_ends_the_pulses(lcxctl, mega):
+    rig = options(boards__1__port=mega.port)
+    assert lcxctl("safe", *rig).code == 0
+    np.testing.assert_allclose(mega.widths_us(-1), SHUT_US, atol=US_PER_COUNT)
+    assert mega.events("pulses off") == []
+    (board,) = lcxctl("scan", "--json", *rig).json["boards"]
+    assert len(mega.events("pulses off")) == 4 and "every pulse off" in board["notes"][0]
+
+
+def test_the_port_is_left_so_that_closing_it_keeps_dtr_up(lcxctl, mega):
+    settings = termios.tcgetattr(mega.terminal)
+    settings[2] |= termios.HUPCL  # As on a port that has just been plugged in.
+    termios.tcsetattr(mega.terminal, termios.TCSANOW, settings)
+    assert lcxctl("scan", *options(boards__1__port=mega.port)).code == 0
+    assert not termios.tcgetattr(mega.terminal)[2] & termios.HUPCL
+
+
+def test_a_run_outlives_a_reset_and_a_replug(plug_in, tmp_path):
+    first, name = plug_in(), tmp_path / "by-id"
+    name.symlink_to(first.port)
+    with holding_a_pattern(name, first) as summary:
+        pattern = first.widths_us(0)
+        first.press_reset()
+        processes.wait_for(lambda: first.writes(3)[1:])
+        np.testing.assert_array_equal(first.widths_us(1), pattern)
+
+        second = plug_in()
+        first.unplug()
+        name.unlink()
+        name.symlink_to(second.port)
+        processes.wait_for(lambda: second.writes(3))
+        np.testing.assert_array_equal(second.widths_us(0), pattern)
+    assert summary["faults"]["link"] == 1 and summary["unsafe"] == []
+
+
+def test_scan_finds_the_baud_rate(lcxctl, plug_in, tmp_path, monkeypatch):
+    # No patience for the configured rate, which also skips the long silence that the virtual clock tests.
+    monkeypatch.setattr("controller.procedures.scanning.CONNECT_PATIENCE_S", 0)
+    mega = plug_in(build(tmp_path, baud=250_000))
+    assert "something answers with baud = 250000" in lcxctl("scan", *options(boards__1__port=mega.port)).out
+
+
+def test_a_bus_that_sticks_in_a_run_is_freed(mega):
+    with holding_a_pattern(mega.port, mega) as summary:
+        mega.hold_sda_low()
+        processes.wait_for(lambda: mega.events("bus freed"), seconds=10)
+    np.testing.assert_allclose(mega.widths_us(-1), SHUT_US, atol=US_PER_COUNT)
+    assert summary["unsafe"] == [] and mega.events("bus driven high") == []
+
+
+def test_a_bus_that_is_stuck_at_the_start_hides_no_chip(lcxctl, mega):
+    """A reset in the middle of a read leaves it so."""
+    mega.hold_sda_low()
+    processes.wait_for(lambda: mega.events("bus stuck"))
+    (board,) = json.loads(lcxctl("scan", "--json", *options(boards__1__port=mega.port)).out)["boards"]
+    assert board["found"] == "mega2560, with 64 outputs"
