@@ -9,6 +9,36 @@ enum { AUTO_INCREMENT = 0x20, SLEEP = 0x10, FULL_OFF = 0x10 };
 #define PRESCALE_50_HZ 121
 #define COUNTS_PER_US_Q16 13430UL /* 25 MHz / (121 + 1), times 65536. */
 #define I2C_HZ 400000UL
+#define SCL_PIN _BV(PD0)
+#define SDA_PIN _BV(PD1)
+#define HALF_CLOCK_US 5 /* 100 kHz, while the lines are worked by hand. */
+#define MOST_BITS_OWED 9 /* A byte and its acknowledgement. */
+
+/* The lines are open drain: pulled low or let go, and never driven high. */
+static void pull_low(uint8_t pin) {
+    PORTD &= (uint8_t)~pin;
+    DDRD |= pin;
+    _delay_us(HALF_CLOCK_US);
+}
+
+static void let_go(uint8_t pin) {
+    DDRD &= (uint8_t)~pin;
+    PORTD |= pin;
+    _delay_us(HALF_CLOCK_US);
+}
+
+/* A chip that was cut off in mid-byte, by noise or by our own reset, holds SDA low until it gets the rest of
+ * its clock pulses. A START and a STOP then make it forget the transfer. */
+static void free_bus_if_stuck(void) {
+    if (PIND & SDA_PIN) return;
+    TWCR = 0; /* Takes the pins from the I2C unit. */
+    for (uint8_t pulses = 0; pulses < MOST_BITS_OWED && !(PIND & SDA_PIN); pulses++) {
+        pull_low(SCL_PIN);
+        let_go(SCL_PIN);
+    }
+    pull_low(SDA_PIN);
+    let_go(SDA_PIN);
+}
 
 /* Starts one step on the bus and gives its status. A stuck bus gives 0 after about a millisecond. */
 static uint8_t step(uint8_t control) {
@@ -29,6 +59,12 @@ static bool address(uint8_t chip, uint8_t direction) {
     return (status == TW_START || status == TW_REP_START) && put((uint8_t)((FIRST_ADDRESS + chip) << 1 | direction));
 }
 
+/* Every transfer begins here, by naming a register. */
+static bool begin(uint8_t chip, uint8_t reg) {
+    free_bus_if_stuck();
+    return address(chip, TW_WRITE) && put(reg);
+}
+
 static bool finish(bool ok) {
     TWCR = _BV(TWINT) | _BV(TWEN) | _BV(TWSTO);
     for (uint8_t patience = 255; patience && TWCR & _BV(TWSTO); patience--) {}
@@ -37,7 +73,7 @@ static bool finish(bool ok) {
 }
 
 static bool set(uint8_t chip, uint8_t reg, uint8_t value) {
-    return finish(address(chip, TW_WRITE) && put(reg) && put(value));
+    return finish(begin(chip, reg) && put(value));
 }
 
 bool pca_start(uint8_t chip) {
@@ -49,13 +85,13 @@ bool pca_start(uint8_t chip) {
 }
 
 bool pca_is_running(uint8_t chip) {
-    bool ok = address(chip, TW_WRITE) && put(MODE1) && address(chip, TW_READ) && step(0) == TW_MR_DATA_NACK;
+    bool ok = begin(chip, MODE1) && address(chip, TW_READ) && step(0) == TW_MR_DATA_NACK;
     uint8_t mode = TWDR;
     return finish(ok) && (mode & (AUTO_INCREMENT | SLEEP)) == AUTO_INCREMENT;
 }
 
 bool pca_write(uint8_t chip, const uint16_t *widths_us) {
-    bool ok = address(chip, TW_WRITE) && put(LED0);
+    bool ok = begin(chip, LED0);
     for (uint8_t channel = 0; ok && channel < PCA_CHANNELS; channel++) {
         uint16_t off = (uint16_t)((widths_us[channel] * COUNTS_PER_US_Q16 + 0x8000) >> 16);
         if (widths_us[channel] == 0xFFFF) off = FULL_OFF << 8;
