@@ -23,6 +23,7 @@ from firmware_protocol.messages import (
     Status,
     ticks_between,
 )
+from simulator.bootloader import Bootloader
 from simulator.device import Device
 from simulator.shutters import Shutters
 
@@ -36,6 +37,8 @@ class NativeDevice(Device):
         super().__init__(shutters, address)
         assert shutters.count <= MAX_ACTUATORS
         self.feedback = feedback
+        self.bootloader = Bootloader()
+        """It stands in the way only on a wire whose settings say so."""
         self.limits = (0, NO_POSITION - 1)
         self.boot_id = int(rng.integers(2**31))
         self._ticks_per_s = 1e6 + rng.uniform(-clock_ppm, clock_ppm)
@@ -51,6 +54,7 @@ class NativeDevice(Device):
     def restart(self, now: float) -> None:
         self.advance(now)
         self.boot_id += 1
+        self.bootloader.enter(now)
         self._reset(now)
 
     def _reset(self, now: float) -> None:

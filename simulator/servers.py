@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import struct
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
@@ -18,7 +19,8 @@ _MOST_BYTES = 1 << 16
 @asynccontextmanager
 async def serve_pty(wire: Wire) -> AsyncIterator[str]:
     """Yields the name of a new pseudo-terminal, which a host opens as it would a serial port."""
-    import termios  # POSIX only.
+    import fcntl  # POSIX only.
+    import termios
     import tty
 
     rates = {getattr(termios, name): int(name[1:]) for name in dir(termios) if re.fullmatch(r"B\d+", name)}
@@ -27,6 +29,8 @@ async def serve_pty(wire: Wire) -> AsyncIterator[str]:
     ours, hosts = os.openpty()
     tty.setraw(hosts)
     os.set_blocking(ours, False)
+    # A pty has no DTR. In packet mode it does show the flush that pyserial makes on opening a port.
+    fcntl.ioctl(ours, termios.TIOCPKT, struct.pack("i", 1))
     loop = asyncio.get_running_loop()
     serving = True
 
@@ -37,7 +41,12 @@ async def serve_pty(wire: Wire) -> AsyncIterator[str]:
 
     def receive() -> None:
         with suppress(BlockingIOError):
-            wire.send(os.read(ours, _MOST_BYTES), reply, rates.get(termios.tcgetattr(hosts)[5], -1))
+            packet = os.read(ours, _MOST_BYTES)
+            status, data = packet[0], packet[1:]
+            if data:
+                wire.send(data, reply, rates.get(termios.tcgetattr(hosts)[5], -1))
+            elif status & termios.TIOCPKT_FLUSHREAD and wire.settings.bootloader:
+                wire.opened(reply)
 
     loop.add_reader(ours, receive)
     wire.opened(reply)

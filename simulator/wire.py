@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simulator.bootloader import Bootloader
 from simulator.device import Device
+from simulator.native import NativeDevice
 from simulator.settings import WireSettings
 
 _MOST_BACKLOG_S = 2.0
@@ -26,37 +28,54 @@ class Wire:
         self._rng, self._loop = rng, loop
         self._outbound_free_at = self._inbound_free_at = -np.inf
         self._booted_at = -np.inf
+        self._has_bootloaders = False
+        """Only once it has been opened as a port, which a wire behind ZeroMQ never is."""
 
     def opened(self, reply: Callable[[bytes], None]) -> None:
-        """The host has opened the port. With `boot_ms` set, that resets the devices, as DTR does."""
+        """The host has opened the port. That resets any board with a bootloader, and with `boot_ms` all."""
+        now = self._loop.time()
+        self._has_bootloaders = self.settings.bootloader
+        for device in self.devices:
+            if self.settings.boot_ms or self._bootloader_of(device):
+                device.restart(now)
         if self.settings.boot_ms:
-            self._booted_at = self._loop.time() + self.settings.boot_ms / 1e3
-            for device in self.devices:
-                device.restart(self._loop.time())
+            self._booted_at = now + self.settings.boot_ms / 1e3
             self._loop.call_at(self._booted_at, reply, b"\xf0bootloader ready\r\n")
 
     def send(self, data: bytes, reply: Callable[[bytes], None], baud: int | None = None) -> None:
-        """`baud` is the host's, where it is known. If the settings name another, no device understands."""
+        """`baud` is the host's, where it is known. If the settings name another, no firmware understands."""
         now = self._loop.time()
-        if self._outbound_free_at > now + _MOST_BACKLOG_S or (
-            baud and self.settings.baud not in (None, baud)
-        ):
+        if self._outbound_free_at > now + _MOST_BACKLOG_S:
+            return
+        if not (self._is_understood(baud) or self._has_bootloaders):
             return
         self._outbound_free_at = max(now, self._outbound_free_at) + self._wire_s(data)
         arrival = self._outbound_free_at + self.settings.latency_ms / 1e3
-        self._loop.call_at(arrival, self._arrive, data, arrival, reply)
+        self._loop.call_at(arrival, self._arrive, data, arrival, reply, baud)
 
-    def _arrive(self, data: bytes, now: float, reply: Callable[[bytes], None]) -> None:
+    def _arrive(self, data: bytes, now: float, reply: Callable[[bytes], None], baud: int | None) -> None:
         if self.settings.echo:
             reply(data)
         if now < self._booted_at or not (data := self._damage(data)):
             return
         for device in self.devices:
-            if device.connected and (answer := device.receive(data, now)):
+            if device.connected and (answer := self._hand_to(device, data, now, baud)):
                 start = max(now + device.reply_delay_s, self._inbound_free_at)
                 self._inbound_free_at = start + self._wire_s(answer)
                 if answer := self._damage(answer):
                     self._loop.call_at(self._inbound_free_at + self.settings.latency_ms / 1e3, reply, answer)
+
+    def _hand_to(self, device: Device, data: bytes, now: float, baud: int | None) -> bytes:
+        bootloader = self._bootloader_of(device)
+        if bootloader and bootloader.is_running(now):
+            return bootloader.receive(data, now, baud or self.baud)
+        return device.receive(data, now) if self._is_understood(baud) else b""
+
+    def _bootloader_of(self, device: Device) -> Bootloader | None:
+        return device.bootloader if self._has_bootloaders and isinstance(device, NativeDevice) else None
+
+    def _is_understood(self, baud: int | None) -> bool:
+        return not baud or self.settings.baud in (None, baud)
 
     def _wire_s(self, data: bytes) -> float:
         return len(data) * 10 / self.baud
