@@ -32,7 +32,7 @@ enum { TWSR = 0xB9, TWCR = 0xBC, UCSR0A = 0xC0, UBRR0L = 0xC4, UBRR0H = 0xC5 };
 enum { SCL = 0x01, SDA = 0x02, EXTRF = 0x02, U2X = 0x02, TWEN = 0x04, TWINT = 0x80 };
 
 static avr_t *avr;
-static double started_s;
+static double started_s, last_byte_s;
 static avr_cycle_count_t timer_started_at;
 
 static double wall_s(void) {
@@ -51,7 +51,7 @@ static void print_event(const char *name) {
 /* The firmware's time is zero when it starts timer 1. */
 static void on_timer_control(avr_t *core, avr_io_addr_t address, uint8_t value, void *unused) {
     timer_started_at = core->cycle;
-    print_event("firmware");
+    printf("{\"event\": \"firmware\", \"time_s\": %.6f, \"last_byte_s\": %.6f}\n", simulated_s(), last_byte_s);
 }
 
 /* ---- The PCA9685s ---- */
@@ -206,9 +206,14 @@ static avr_cycle_count_t keep_pace(avr_t *core, avr_cycle_count_t when, void *un
     if (ahead_s > 0) usleep(ahead_s * 1e6);
     listen_to_host();
     for (; !reset_wanted && inbox_tail != inbox_head && inbox[inbox_tail].at_s <= simulated_s(); inbox_tail++) {
-        if (inbox[inbox_tail].byte == OPENED) reset_wanted = 1;
-        else if (uart_has_room) avr_raise_irq(uart_input, as_heard(inbox[inbox_tail].byte, inbox[inbox_tail].baud));
-        else break;
+        if (inbox[inbox_tail].byte == OPENED) {
+            reset_wanted = 1;
+        } else if (uart_has_room) {
+            avr_raise_irq(uart_input, as_heard(inbox[inbox_tail].byte, inbox[inbox_tail].baud));
+            last_byte_s = simulated_s();
+        } else {
+            break;
+        }
     }
     if (supply_dipped && selected < 0) {
         supply_dipped = 0;
