@@ -52,8 +52,9 @@ class Maestro(UntimedBoard):
     def silence(self) -> BoardError:
         return self.error(
             FaultKind.LOST,
-            f"no answer from device {self.spec.address}; as shipped it ignores USB, so set its serial mode "
-            "to USB Dual Port or USB Chained in the Maestro Control Center, and check its number and crc",
+            f"no answer from device {self.spec.address}; in the Maestro Control Center, check its number, "
+            "crc and serial mode: USB Chained for the board on USB, which ignores it as shipped, and UART at "
+            f"{self.link.baud} baud for any others, with TX, RX and TXIN wired as in docs/hardware.md",
         )
 
     def _goal_packets(self, positions: Ints) -> list[bytes]:
