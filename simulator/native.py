@@ -25,14 +25,26 @@ from firmware_protocol.messages import (
 )
 from simulator.bootloader import Bootloader
 from simulator.device import Device
+from simulator.pca9685 import DECLARED_DELAY_US, PwmChips
 from simulator.shutters import Shutters
 
 QUEUE_DEPTH = 16
 
 
 class NativeDevice(Device):
+    """Without `feedback` it stands for our firmware, and has its output delay.
+
+    `core_only` leaves that delay out, to match the firmware's portable core.
+    """
+
     def __init__(
-        self, shutters: Shutters, address: int, rng: np.random.Generator, clock_ppm: float, feedback: bool
+        self,
+        shutters: Shutters,
+        address: int,
+        rng: np.random.Generator,
+        clock_ppm: float,
+        feedback: bool,
+        core_only: bool = False,
     ) -> None:
         super().__init__(shutters, address)
         assert shutters.count <= MAX_ACTUATORS
@@ -44,6 +56,7 @@ class NativeDevice(Device):
         self._ticks_per_s = 1e6 + rng.uniform(-clock_ppm, clock_ppm)
         self._reset(now=0.0)
         self.set_clock(int(rng.integers(2**32)), now=0.0)
+        self._chips = None if feedback or core_only else PwmChips(shutters.count, rng)
 
     def set_clock(self, ticks: int, now: float) -> None:
         self._ticks_at_zero = ticks - now * self._ticks_per_s
@@ -76,6 +89,9 @@ class NativeDevice(Device):
         if expiry <= self._now:
             self._flags = self._flags & ~Flag.CLAIMED | Flag.WATCHDOG
             self._go_safe(expiry, "watchdog")
+        if self._chips:
+            for pulse in self._chips.pulses_until(self._now):
+                self.shutters.command(pulse.positions, pulse.at, pulse.cause)
 
     def receive(self, data: bytes, now: float) -> bytes:
         self.advance(now)
@@ -98,7 +114,10 @@ class NativeDevice(Device):
         match packet.kind, len(packet.payload):
             case Kind.HELLO, 0:
                 count, name = self.shutters.count, f"emulator-{self.address}"
-                found = Description(self.boot_id, count, QUEUE_DEPTH, self.feedback, *self.limits, 0, name)
+                delay_us = DECLARED_DELAY_US if self._chips else 0
+                found = Description(
+                    self.boot_id, count, QUEUE_DEPTH, self.feedback, *self.limits, delay_us, name
+                )
                 return Result.OK, found.pack()
             case Kind.CLOCK, size if size == len(CLOCK_PADDING):
                 return Result.OK, self.ticks(self._now).to_bytes(4, "little")
@@ -185,7 +204,11 @@ class NativeDevice(Device):
         wanted = np.full(self.shutters.count, NO_POSITION)
         wanted[: len(positions)] = positions
         self._outputs = np.where(wanted == NO_POSITION, self._outputs, wanted)
-        self.shutters.command(np.where(wanted == NO_POSITION, np.nan, wanted), now, cause)
+        commanded = np.where(wanted == NO_POSITION, np.nan, wanted)
+        if self._chips:
+            self._chips.write(commanded, now, cause)
+        else:
+            self.shutters.command(commanded, now, cause)
 
     def _status(self) -> bytes:
         count = len(self._safe)
