@@ -1,4 +1,4 @@
-"""On the wall clock: how punctual moves are, how long planning takes, and whether a large rig keeps up."""
+"""On the wall clock: how well clocks agree, how long planning takes, and whether a large rig keeps up."""
 
 import subprocess
 import sys
@@ -39,7 +39,11 @@ def punctuality(rig: EmulatedRig) -> None:
     moved = np.array([move["time_s"] for move in emulator.moves("move")[1:]])
     errors_ms = np.abs(moved[:, None] - due).min(1) * 1e3
     print(f"{len(moved)} moves over a pty beside a busy process, {summary['missed_dwells']} dwells missed")
-    figure("move-time error, 99th percentile, ms", np.quantile(errors_ms, 0.99), at_most=1)
+    figure(
+        "error of the board's clock as the host knows it, 99th percentile, ms",
+        np.quantile(errors_ms, 0.99),
+        at_most=1,
+    )
 
 
 def planning() -> None:

@@ -1,29 +1,42 @@
-"""`soak.py [DWELLS]`: a long run with every fault recurring, and stops, judged by the emulator's shafts."""
+"""`soak.py [DWELLS [realistic]]`: a long run of faults and stops, judged by the emulator's shafts.
+
+The ideal rig has two boards with position feedback. The realistic one has none, and is timed first.
+"""
 
 import asyncio
 import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
-from common import figure, finish, resident_mb
+from common import figure, finish, quietly, resident_mb
 
 from controller.frames.events import DwellEnded
 from tests.support.audit import Audit
-from tests.support.rigs import Recording
+from tests.support.paths import ROOT
+from tests.support.rigs import Recording, options
 
 DWELLS = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
-USERS, DWELL_S, LEAD_S, MEMORY_SAMPLES = 4, 0.2, 0.2, 100
+REALISTIC = sys.argv[2:] == ["realistic"]
+USERS, DWELL_S, LEAD_S, MEMORY_SAMPLES = 4, 0.5 if REALISTIC else 0.2, 0.2, 100
 
-run = Recording(
-    boards=[{}, {}],
-    schedule={"mode": "dynamic", "dwell_ms": DWELL_S * 1e3},
-    safety__retry_stuck_s=60,
-    emulator={
-        "ideal": True,
-        "link": {"drop": 0.01, "corrupt": 0.01},
-        "faults": [{"kind": "clock_wrap", "at_s": 40}],  # And again by itself, every 72 minutes.
-    },
-)
+settings = {
+    "boards": [{}, {}],
+    "schedule": {"mode": "dynamic", "dwell_ms": DWELL_S * 1e3},
+    "safety__retry_stuck_s": 60,
+    "emulator__link__drop": 0.01,
+    "emulator__link__corrupt": 0.01,
+    "emulator__faults": [{"kind": "clock_wrap", "at_s": 40}],  # And again by itself, every 72 minutes.
+}
+if REALISTIC:
+    with tempfile.TemporaryDirectory() as folder:
+        config, file = ROOT / "configs" / "realistic.toml", Path(folder, "c.json")
+        for command in ("timing", "sweep"):
+            quietly("calibrate", command, config, "--out", file, *options(**settings))
+        run = Recording(config, **settings, calibration__file=file)
+else:
+    run = Recording(**settings, emulator__ideal=True)
 audit, control, rng = Audit(run), run.control, np.random.default_rng(0)
 memory, counts = [], {"faults": 0, "stops": 0}
 
@@ -101,7 +114,12 @@ figure("violations of what is promised, by the true shafts", len(audit.violation
 for wait, seconds in audit.worst.items():
     figure(f"the longest {wait}, s", seconds)
 figure("grants that stood over moving shutters", summary["disturbed_grants"])
-figure("the longest of them, ms", summary["longest_disturbed_ms"], at_most=summary["detection_ms"])
+figure(
+    "the longest of them, ms",
+    summary["longest_disturbed_ms"],
+    at_most=None if REALISTIC else summary["detection_ms"],
+)
+figure("grants that radiated too much", summary["over_radiated_grants"])
 print("memory after each tenth, MB:", *(f"{mb:.1f}" for mb, _ in memory[9::10]))
 print("live objects after each tenth:", *(blocks for _, blocks in memory[9::10]))
 # Resident memory swings by a few MB as the heap is trimmed, so compare peaks, not single samples.

@@ -34,7 +34,11 @@ def quickened(words):
     words = ["emulated" if word.startswith("/dev/serial/") else word for word in words]
     if words[0] == "study":
         return [*words, "--trials", 1, "--jobs", 1, *options(cable__slots=4)]
-    small = options(cable__slots=8) if not any(word.endswith(".toml") for word in words) else []
+    small = (
+        options(cable__slots=8)
+        if not any(word.endswith(".toml") and "realistic" not in word for word in words)
+        else []
+    )
     return [*words, *options(clock="virtual"), *small] if words[0] in ("run", "sound", "calibrate") else words
 
 
@@ -111,7 +115,7 @@ def test_links_and_paths_lead_somewhere():
 def test_help_is_plain_fits_80_columns_and_loads_nothing_heavy(lcxctl, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     commands = re.findall(r"^  (\w+)  ", lcxctl("--help").out, re.MULTILINE)
-    for command in [*set(commands) - {"calibrate"}, "calibrate sweep", "calibrate fit"]:
+    for command in [*set(commands) - {"calibrate"}, "calibrate sweep", "calibrate fit", "calibrate timing"]:
         text = lcxctl(*command.split(), "--help").out
         assert "--json" in text and "\x1b" not in text and max(map(len, text.splitlines())) <= 80
     script = "import sys, json, controller.cli; print(json.dumps(list(sys.modules)))"

@@ -46,8 +46,7 @@ def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson
     from controller.control import Control
     from controller.hardware.ports import list_ports
 
-    site = Site.load(config, overrides or (), measuring=True, calibration=False)
-    control = Control(Bench(site, prefer_virtual=True))
+    control = Control(Bench(Site.load_as_calibrated_as_can_be(config, overrides or ()), prefer_virtual=True))
     found = run_until_signalled(control.clock, control.scan())
     show({"ports": list_ports(), **found}, as_json, _describe_scan)
     if any(board["problems"] for board in found["boards"]):
@@ -69,6 +68,7 @@ def _describe_scan(result: dict[str, Any]) -> Iterator[str]:
         )
     if result["shortest_dwell_ms"]:
         yield f"\nThe shortest dwell that holds a full stroke is {result['shortest_dwell_ms']} ms."
+        yield f"Stroke times are {result['timing_source']}."
 
 
 def move(
@@ -132,10 +132,7 @@ def safe(
     from controller.control import Control
     from controller.remote.stop_socket import make_safe
 
-    try:
-        site = Site.load(config, overrides or (), measuring=True)
-    except InputError:  # A missing calibration must not stand in the way. A bad config fails again here.
-        site = Site.load(config, overrides or (), measuring=True, calibration=False)
+    site = Site.load_as_calibrated_as_can_be(config, overrides or ())
     control = Control(Bench(site))  # On the wall clock, which a running controller answers by.
     boards = run_until_signalled(control.clock, make_safe(control, clear))
     show({"boards": [board._asdict() for board in boards]}, as_json, _describe_safety)

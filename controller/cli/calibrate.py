@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from controller.cli.calibrate_timing import timing
 from controller.cli.common import AsJson, ChannelsPath, ConfigPath, Overrides, backup_lines, columns, show
 from controller.errors import InputError, listed
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from controller.calibration.stored import Calibration
     from controller.files.outputs import Outputs
 
-app = typer.Typer(help="Measure each shutter's amplitude against its position.")
+app = typer.Typer(help="Measure each shutter's amplitude against its position, and how fast it moves.")
 
 Units = Annotated[
     str | None,
@@ -57,6 +58,9 @@ def sweep(
     exit_if_unsafe(swept.unsafe)
     if not accepted:
         raise typer.Exit(1)
+
+
+app.command()(timing)
 
 
 @app.command()
@@ -134,14 +138,17 @@ def _finish(
     """Store and show it. Gives False if it is rejected, and then it has replaced nothing."""
     rejected = None
     if out:
-        from controller.calibration.replacing import objection
+        from controller.calibration.replacing import earlier_timings, objection
         from controller.files.outputs import rejected_name
         from controller.reports.calibration import calibration_png
 
         outputs.check(out, _plot_of(out))
         rejected = objection(calibration, measured, out)
         target = rejected_name(out) if rejected and out.exists() else out
-        outputs.write(target, calibration.as_json())
+        outputs.write(
+            target,
+            calibration.model_copy(update={"timings": earlier_timings(out, calibration.rig)}).as_json(),
+        )
         outputs.write(_plot_of(target), calibration_png(calibration.actuators))
     result = {"slots": calibration.slots(), "rejected": rejected, **outputs.as_record()}
     show(result, as_json, lambda _: _describe(result, out))

@@ -9,6 +9,7 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
 from controller.config.layout import BoardSpec
+from controller.config.schema import ActuatorSettings
 from controller.errors import BoardError, listed
 from controller.faults import FaultKind
 from controller.hardware.links import Link
@@ -46,6 +47,8 @@ class BoardStatus(NamedTuple):
     """Warnings about the supply."""
     stopped: bool = False
     """Whether it refuses moves until it is resumed."""
+    sampled_at: Floats | None = None
+    """With feedback: the host's time at which each shaft was read, as nearly as can be told."""
 
 
 class Survey(NamedTuple):
@@ -57,6 +60,8 @@ class Survey(NamedTuple):
     notes: list[str]
     claimed: bool = False
     stopped: bool = False
+    problems: Sequence[str] = ()
+    """Why some actuators that answer cannot be used."""
 
 
 @dataclass
@@ -86,6 +91,10 @@ class Board(ABC):
     """How long one move keeps the link."""
     status_s = 0.0
     """How long one status keeps the link."""
+    usual_miss = 1
+    """By how many counts a healthy shaft may stop short, unless the config sets a tolerance."""
+    reads_in_turn = False
+    """Whether a status samples its shafts one after another, over most of `status_s`."""
     give_up_s = 0.0
     """How long a status is retried before the board counts as lost."""
 
@@ -107,9 +116,13 @@ class Board(ABC):
         """For messages: actuators on this board, by their numbers in the rig."""
         return listed("actuator", (self.spec.span.start + index + 1 for index in indexes))
 
-    def tolerance(self, share: float) -> Floats:
-        """By how many counts each shaft may miss, given that as a share of its travel."""
-        return np.maximum(share * (self.duty.high - self.duty.low), 1)
+    def read_first(self, indexes: Iterable[int]) -> None:  # noqa: B027  Most boards have no order.
+        """If it reads in turn: from now on, read these actuators before the rest, in this order."""
+
+    def tolerance(self, settings: ActuatorSettings) -> Floats:
+        """By how many counts each shaft may miss."""
+        least = 1 if "tolerance" in settings.model_fields_set else self.usual_miss
+        return np.maximum(settings.tolerance * (self.duty.high - self.duty.low), least)
 
     def within_travel(self, positions: Floats) -> Ints:
         """The nearest positions that may be commanded. An unknown one gives the lower limit."""

@@ -138,7 +138,13 @@ class NativeBoard(Board):
         positions = np.array(status.positions, float)
         positions[positions == NO_POSITION] = np.nan
         moving = self._bits & np.uint64(status.moving) > 0
-        return BoardStatus(positions, moving, {}, stopped=Flag.STOPPED in status.flags)
+        return BoardStatus(
+            positions,
+            moving,
+            {},
+            stopped=Flag.STOPPED in status.flags,
+            sampled_at=np.full(self.spec.count, reply.sent_s + self.health.round_trip_s / 2),
+        )
 
     async def stop(self, goals: Ints | None) -> None:
         # STOP needs no claim, so it goes first. It sends the shutters to the positions of the last claim.

@@ -59,16 +59,14 @@ class SurveyedBus(UntimedBoard):
         self._dead: dict[int, str] = {}
 
     async def survey(self, patience_s: float) -> Survey:
-        """A servo that cannot work counts as missing, so that the rest can still be made safe."""
         inspection = await self._inspect(patience_s)
         present = {*inspection.found, *inspection.mute}
-        usable = present - {index for index, _ in inspection.obstacles}
-        if not usable:
-            raise self._refusal(inspection)
-        notes = describe(inspection.findings, self.name) + self._notes_on_the_bus(len(inspection.found))
+        remarks = [(index, finding) for index, finding in inspection.findings if finding.usable]
+        notes = describe(remarks, self.name) + self._notes_on_the_bus(len(inspection.found))
         models = ", ".join(map(str, sorted({values["model"] for values in inspection.found.values()})))
         found = f"{len(present)} servos of model {models or 'unknown'}"
-        return Survey(found, [index for index in self._all if index not in usable], notes)
+        missing = [index for index in self._all if index not in present]
+        return Survey(found, missing, notes, problems=describe(inspection.obstacles, self.name))
 
     @property
     def _alive(self) -> list[int]:

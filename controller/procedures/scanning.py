@@ -72,7 +72,9 @@ async def _survey(board: Board, patience_s: float) -> dict[str, Any]:
         survey = await board.survey(patience_s)
     except BoardError as error:
         return report | {"fault": error.kind.value, "problems": [str(error)]}
-    notes = list(survey.notes)
+    notes, problems = list(survey.notes), list(survey.problems)
+    if survey.missing:
+        problems.append(f"nothing drives {board.name(survey.missing)}; check cables and IDs")
     if board.health.round_trip_s - board.link.wire_s(44) > _SLOW_ROUND_TRIP_S:
         notes.append("the round trip is slow; on a USB adapter, set latency_timer to 1 (docs/hardware.md)")
     if board.link.echoes:
@@ -82,8 +84,7 @@ async def _survey(board: Board, patience_s: float) -> dict[str, Any]:
         "missing": [spec.span.start + index + 1 for index in survey.missing],
         "round_trip_ms": board.health.round_trip_s * 1e3,
         "abilities": board.abilities._asdict(),
-        "problems": [f"{spec}: nothing drives {board.name(survey.missing)}; check cables and IDs"]
-        * bool(survey.missing),
+        "problems": [f"{spec}: {problem}" for problem in problems],
         "notes": notes,
     }
 

@@ -34,6 +34,7 @@ class Audit:
         self._board_of = np.repeat(np.arange(len(self._boards)), [board.count for board in self._boards])
         self._safe = layout.shut if setup.safety.state == "shut" else layout.open
         self._tolerance = setup.actuators.tolerance * (layout.high - layout.low) + 1
+        self._tolerance += run.bench.site.actuators.backlash / 2  # A plan gives the blade's position.
         self._stroke_s = layout.stroke_s.max() + setup.actuators.settle_ms / 1e3
         self._dwell_s = setup.schedule.dwell_ms / 1e3
         senses = [
