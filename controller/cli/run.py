@@ -100,7 +100,8 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
     yield f"Stroke times      {summary['timing_source']}"
     yield from outage_lines(summary)
     if grants := summary["disturbed_grants"]:
-        yield f"{grants} grants stood over moving shutters, for up to {summary['longest_disturbed_ms']:.0f} ms."
+        longest_ms = summary["longest_disturbed_ms"]
+        yield f"{grants} grants stood over moving shutters, for up to {longest_ms:.0f} ms."
     if grants := summary["over_radiated_grants"]:
         yield f"{grants} grants radiated too much, by up to {summary['worst_over_radiation_db']:.2f} dB."
     if summary["faults"]:
