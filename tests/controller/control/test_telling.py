@@ -211,3 +211,25 @@ def test_hardware_is_sounded_where_it_can_be_and_warned_of_where_not(settings, g
     assert any("room model" in each for each in provenance.warnings(real.site)) == guessed
     assert (header.channels_source == "sounded through the shutters", bool(header.room)) == (sounds, guessed)
     assert header.started and header.goodput_source == "estimate" and "exactly" not in header.channels_source
+
+
+def test_a_dwell_that_ended_during_a_stall_is_not_withdrawn():
+    stall = {"kind": "stall", "at_s": 3, "for_s": 0.8}
+    run = Recording(**SMALL, emulator={"ideal": True, "faults": [stall]}).run(2)
+    on_air = next(each for each in run.grants if each.stop_s > 3)
+    assert on_air.stop_s < 3.8 and run.of(Withdrawal)
+    assert on_air.number not in {each.number for each in run.of(Withdrawal)}
+
+
+def test_frames_follow_a_resume_promptly():
+    async def script(radio):
+        for stopped_s in (1.0, 1.3, 1.6):
+            await radio.ask("stop")
+            await asyncio.sleep(3 + stopped_s)
+            await radio.ask("resume")
+            resumed, grants = now(radio.run), len(radio.run.grants)
+            while len(radio.run.grants) == grants:
+                await asyncio.sleep(0.01)
+            assert now(radio.run) - resumed < 0.75
+
+    converse_directly(script, **SMALL)

@@ -213,3 +213,34 @@ def test_a_fault_while_leaving_in_waves_delays_safety_only_briefly():
     run = connected(work, boards=[{}, {}], actuators__max_starts=2, safety__watchdog_ms=60_000)
     released_at = next(time for time, cause, *_ in run.moves if cause == "release")
     assert released_at - run.left_at == pytest.approx(0.2 + 0.17 + 1, abs=0.02)
+
+
+def test_a_cancellation_while_leaving_is_passed_on_once_the_shutters_are_safe():
+    run = Recording(**SMALL)
+
+    async def visit():
+        async with run.control.connected():
+            await run.control.rig.go(OPEN)
+            run.bench.clock.loop.call_later(0.01, asyncio.current_task().cancel)
+
+    with pytest.raises(asyncio.CancelledError):
+        run.bench.clock.run(visit())
+    assert is_shut(run)
+
+
+@pytest.mark.parametrize("leaving", [False, True])
+def test_a_silent_board_is_tried_every_tenth_of_a_second_on_the_way_to_safety(leaving):
+    async def work(run):
+        async def refuse(*_, **__):
+            tried_at.append(now(run))
+            raise BoardError(FaultKind.LOST, "no answer")
+
+        board = run.rig.boards[0]
+        board.connect = board.stop = board.release = refuse
+        if not leaving:
+            await run.control.stop(now=True)
+            await asyncio.sleep(5)
+
+    tried_at = []
+    connected(work)
+    assert np.diff(tried_at[:20]) == pytest.approx([0, 0.02, 0.04, 0.08, *[0.1] * 15], abs=1e-6)
