@@ -40,7 +40,7 @@ def init(
 
 
 def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
-    """List ports, and check the boards against the config. Nothing moves."""
+    """List ports, and check the boards against the config. Opening a port may reset an Arduino."""
     from controller.assembly import Bench, Site
     from controller.cli.operating import run_until_signalled
     from controller.control import Control

@@ -16,7 +16,7 @@ class EmulatedBoard:
         rng = np.random.default_rng(0)
         mounting = Mounting(0, np.full(count, 1000.0), np.full(count, 2000.0), np.full(count, 0.1), 0.01)
         shutters = Shutters(mounting, EmulatorSettings(ideal=True), rng)
-        self._device = NativeDevice(shutters, 1, rng, clock_ppm=0, feedback=False)
+        self._device = NativeDevice(shutters, 1, rng, clock_ppm=0, feedback=False, core_only=True)
         self._device.boot_id, self._device.limits = BOOT_ID, (500, 2500)
         self._device.set_clock(start_us, now=0)
         self._start_us = start_us
