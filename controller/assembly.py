@@ -133,6 +133,14 @@ class Site:
         model, warnings = calibrated(layout, setup, site.identity, Calibration.read(setup.calibration.file))
         return replace(site, actuators=model or linear, warnings=tuple(warnings))
 
+    @classmethod
+    def load_as_calibrated_as_can_be(cls, path: Path | None, overrides: Sequence[Override]) -> "Site":
+        """For commands that a missing or damaged calibration must not stand in the way of."""
+        try:
+            return cls.load(path, overrides, measuring=True)
+        except InputError:  # A bad config fails again here.
+            return cls.load(path, overrides, measuring=True, calibration=False)
+
     @property
     def identity(self) -> RigIdentity:
         setup, layout = self.setup, self.layout

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.cli.common import AsJson, ConfigPath, Device, Overrides, show
+from controller.cli.common import AsJson, ConfigPath, Device, Overrides, show, warn
 from controller.errors import InputError, listed
 
 _PLACEHOLDER = "/dev/serial/by-id/CHANGE-ME"
@@ -129,15 +129,19 @@ def safe(
     """Put every shutter in the safe state, and stop any controller that is driving them."""
     from controller.assembly import Bench, Site
     from controller.cli.operating import run_until_signalled
+    from controller.clock import Clock
     from controller.control import Control
-    from controller.remote.stop_socket import make_safe
+    from controller.remote.stop_socket import make_safe, stop_by_config
 
     try:
-        site = Site.load(config, overrides or (), measuring=True)
-    except InputError:  # A missing calibration must not stand in the way. A bad config fails again here.
-        site = Site.load(config, overrides or (), measuring=True, calibration=False)
+        site = Site.load_as_calibrated_as_can_be(config, overrides or ())
+    except InputError as error:
+        # A slip in editing the config must not disable the stop.
+        stopped = config and not clear and run_until_signalled(Clock(), stop_by_config(config))
+        outcome = "The controller that runs it has been told to stop" if stopped else "Nothing was stopped"
+        raise InputError(f"{error}\n{outcome}.") from None
     control = Control(Bench(site))  # On the wall clock, which a running controller answers by.
-    boards = run_until_signalled(control.clock, make_safe(control, clear))
+    boards = run_until_signalled(control.clock, make_safe(control, clear, warn))
     show({"boards": [board._asdict() for board in boards]}, as_json, _describe_safety)
     if not all(board.safe for board in boards):
         raise typer.Exit(1)

@@ -140,7 +140,7 @@ def _finish(
 
         outputs.check(out, _plot_of(out))
         rejected = objection(calibration, measured, out)
-        target = rejected_name(out) if rejected and out.exists() else out
+        target = rejected_name(out) if rejected and (out.exists() or _plot_of(out).exists()) else out
         outputs.write(target, calibration.as_json())
         outputs.write(_plot_of(target), calibration_png(calibration.actuators))
     result = {"slots": calibration.slots(), "rejected": rejected, **outputs.as_record()}
@@ -181,7 +181,7 @@ def _describe(result: dict[str, Any], out: Path | None) -> Iterator[str]:
         yield f"Wrote {' and '.join(files)}. To use it: --set calibration.file={files[0]}"
     else:
         yield f"This calibration is rejected: {result['rejected']}."
-        if files[0] != str(out):
+        if out and out.exists() and files[0] != str(out):
             yield f"{out} is unchanged."
         yield f"Wrote {' and '.join(files)}, for you to look into."
     yield from backup_lines(result)

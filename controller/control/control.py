@@ -72,6 +72,7 @@ class Control:
         self._drift = DriftWatch(self.setup.sounding.on_drop_db, self._users, self._report)
         self._begun, self._has_state = asyncio.Event(), asyncio.Event()
         self._stop_after_frame = self._stopped_by_operator = False
+        self._stops = 0
         self.events.listeners.append(self.tally)
         self.rig.on_fault = self._report
         self.rig.on_unready = lambda: self._ledger.withdraw_all("the rig is not ready")
@@ -130,6 +131,7 @@ class Control:
 
     async def stop(self, now: bool, by_operator: bool = False) -> RigState:
         """Unless `now`, a frame that is under way finishes first, and the answer does not wait for it."""
+        self._stops += 1
         self._stopped_by_operator |= by_operator
         self._has_state.set()
         if now or not self._frames.running or self.rig.wanted is Wanted.STOP:
@@ -141,20 +143,25 @@ class Control:
 
     def resume(self, by_operator: bool = False) -> None:
         """Someone who has stopped the rig from a terminal may have their hands in it."""
-        if self._stopped_by_operator and not by_operator:
+        if (self._stopped_by_operator or self.rig.latched_by_others) and not by_operator:
             raise InputError("`lcxctl safe` has stopped the rig; only `lcxctl safe --clear` lifts that")
         self._stop_after_frame = self._stopped_by_operator = False
         self.rig.resume()
 
     async def stop_for_operator(self, clear: bool) -> list[BoardSafety]:
         """What `lcxctl safe` does to a running controller. `clear` lifts a stop that stood already."""
-        lift = clear and (self.state().stop_wanted or self.rig.latched_by_others)
+        was_stopped, stops = self.state().stop_wanted or self.rig.latched_by_others, self._stops
         await self.stop(now=True, by_operator=True)
-        outcome = "the stop is lifted" if lift else "its emergency stop is now latched, until --clear"
-        verdicts = [
-            making_safe.verdict(each.board, self.setup, each.doubt, f"a controller is running, and {outcome}")
-            for each in self.rig.supervisors
-        ]
+        lift = clear and was_stopped and self._stops == stops + 1  # A later stop outranks it.
+        verdicts = []
+        for each in self.rig.supervisors:
+            outcome = "its emergency stop is now latched, until --clear"
+            if lift:
+                outcome = "the stop is lifted"
+            elif each.board.spec.driver != "native":  # Only our own firmware remembers a stop.
+                outcome += " or its exit"
+            remark = f"a controller is running, and {outcome}"
+            verdicts.append(making_safe.verdict(each.board, self.setup, each.doubt, remark))
         if lift:
             self.resume(by_operator=True)
         return verdicts
@@ -300,6 +307,7 @@ class Control:
                 await asyncio.sleep(_IDLE_S)
 
     def _stop_now(self) -> None:
+        self._stopped_by_operator |= self.rig.latched_by_others  # Our stop must not make that latch ours.
         self._stop_after_frame = False
         self._ledger.withdraw_all("stopped")
         self.rig.stop()

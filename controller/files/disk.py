@@ -3,6 +3,8 @@
 import codecs
 import os
 import re
+import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from controller.errors import InputError
@@ -76,12 +78,14 @@ def write_atomically(path: Path, content: str | bytes, mode: int = 0o666) -> Non
     """Leave either the old file or the whole new one, whatever happens."""
     check_writable(path)
     target = path.resolve()
-    scratch = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    scratch = target.with_name(f".{target.name[:40]}.{os.getpid()}.tmp")
     try:
         with open(scratch, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
+        with suppress(OSError):  # There may be no old file, or no modes on its disk.
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
         raise InputError(

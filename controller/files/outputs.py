@@ -3,12 +3,16 @@
 import filecmp
 import os
 import shutil
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from controller.errors import InputError
 from controller.files.disk import check_writable, write_atomically
+
+_LONGEST_NAME = 230
+"""File systems take 255 bytes, and the names of a backup or a rejected result are longer."""
 
 
 def same_file(one: Path, other: Path) -> bool:
@@ -42,6 +46,8 @@ class Outputs:
     def check(self, *paths: Path | None) -> None:
         """Fail now, before a long measurement, if one of these could not be written after it."""
         for path in paths:
+            if path and len(os.fsencode(path.name)) > _LONGEST_NAME:
+                raise InputError(f"{path}: the name is too long; keep it within {_LONGEST_NAME} bytes")
             if path:
                 check_writable(path)
                 refuse_config(path, self._config)
@@ -78,10 +84,12 @@ def _back_up(path: Path) -> Path:
 
 def _link_or_copy(source: Path, backup: Path) -> None:
     """Neither way can replace a file that has appeared under the backup's name meanwhile."""
-    try:
-        os.link(source, backup)
-    except OSError:  # Some file systems have no hard links.
-        with source.open("rb") as old, backup.open("xb") as copy:
-            shutil.copyfileobj(old, copy)
-            copy.flush()
-            os.fsync(copy.fileno())
+    if source.stat().st_nlink == 1:  # Or the backup would follow any edit under the file's other name.
+        with suppress(OSError):  # Some file systems have no hard links.
+            return os.link(source, backup)
+    with source.open("rb") as old, backup.open("xb") as copy:
+        with suppress(OSError):  # Nor modes.
+            shutil.copymode(source, backup)
+        shutil.copyfileobj(old, copy)
+        copy.flush()
+        os.fsync(copy.fileno())

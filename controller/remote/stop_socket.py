@@ -1,13 +1,14 @@
 """How `lcxctl safe` reaches a controller that holds the ports (docs/running.md).
 
 Each controller listens on a Unix socket, in a new folder that only its own account can enter. A file beside
-the socket lists its ports, so that `safe` talks to no controller of another rig.
+the socket lists its ports and its config, so that `safe` talks to no controller of another rig.
 """
 
 import asyncio
 import json
 import os
 import shutil
+import socket
 import stat
 import sys
 import tempfile
@@ -58,10 +59,16 @@ async def serving_stops(control: Control, warn: Callable[[str], None]) -> AsyncI
         yield
 
 
-async def make_safe(control: Control, clear: bool) -> list[BoardSafety]:
+async def make_safe(control: Control, clear: bool, warn: Callable[[str], None]) -> list[BoardSafety]:
     """Stop every controller of this account that has one of the ports, and see to the other boards here."""
     site = control.bench.site
     running = [] if control.clock.is_virtual else _controllers_of(site)
+    if not (running or control.clock.is_virtual):
+        for folder, ports in _controllers():
+            if _is_alive(folder):
+                warn(
+                    f"a controller of another rig is running, and was not stopped: {', '.join(sorted(ports))}"
+                )
     held = [
         spec.number for spec in site.layout.boards if any(_place(spec, site) in ports for _, ports in running)
     ]
@@ -103,6 +110,8 @@ async def _listening(control: Control) -> AsyncIterator[None]:
         server = await asyncio.start_unix_server(accept, Path(folder, _SOCKET))
         try:
             ports = [_port(spec, site) for spec in site.layout.boards]
+            if site.path:
+                ports.append(_config_name(site.path))
             write_atomically(Path(folder, _PORTS), json.dumps(ports))
             yield
         finally:
@@ -111,27 +120,47 @@ async def _listening(control: Control) -> AsyncIterator[None]:
                 await asyncio.wait(answering, timeout=STOP_PATIENCE_S)
 
 
-async def _ask(folder: Path, site: Site, clear: bool) -> list[BoardSafety]:
-    """That controller's verdicts on our boards, under our numbers."""
+async def stop_by_config(config: Path) -> bool:
+    """For a config that no longer loads. Gives whether a controller that was started with it has answered."""
+    folders = [folder for folder, names in _controllers() if _config_name(config) in names]
+    return any(await asyncio.gather(*(_request(folder, False, stroke_s=0) for folder in folders)))
+
+
+async def _request(folder: Path, clear: bool, stroke_s: float) -> _Reply | None:
     try:
-        async with asyncio.timeout(site.actuators.longest_move_s() + STOP_PATIENCE_S + _SLACK_S):
+        async with asyncio.timeout(stroke_s + STOP_PATIENCE_S + _SLACK_S):
             reader, writer = await asyncio.open_unix_connection(folder / _SOCKET, limit=_LONGEST_REPLY)
             with closing(writer):
                 writer.write(_Request(clear=clear).model_dump_json().encode() + b"\n")
-                reply = _Reply.model_validate_json(await reader.readline())
+                return _Reply.model_validate_json(await reader.readline())
     except ConnectionRefusedError:  # It was killed, and could not tidy up.
         shutil.rmtree(folder, ignore_errors=True)
-        return []
     except (OSError, ValueError):
+        pass
+    return None
+
+
+def _is_alive(folder: Path) -> bool:
+    """A connection that asks nothing stops nothing."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        return probe.connect_ex(str(folder / _SOCKET)) == 0
+
+
+async def _ask(folder: Path, site: Site, clear: bool) -> list[BoardSafety]:
+    """That controller's verdicts on our boards, under our numbers."""
+    reply = await _request(folder, clear, site.actuators.longest_move_s())
+    if not reply:
         return []
-    if reply.safety_state != site.setup.safety.state:
-        return []  # It is stopped, but not in the state that was asked for.
     theirs = {(_resolved(port), address): verdict for port, address, verdict in reply.boards}
-    return [
-        verdict._replace(board=spec.number, port=spec.port)
-        for spec in site.layout.boards
-        if (verdict := theirs.get((_place(spec, site), spec.address)))
-    ]
+    verdicts = []
+    for spec in site.layout.boards:
+        if verdict := theirs.get((_place(spec, site), spec.address)):
+            if reply.safety_state != site.setup.safety.state:
+                states = f"its safety.state is {reply.safety_state}, not {site.setup.safety.state}"
+                verdict = verdict._replace(safe=False, state=f"{states}: {verdict.state}")
+            verdicts.append(verdict._replace(board=spec.number, port=spec.port))
+    return verdicts
 
 
 def _controllers_of(site: Site) -> list[tuple[Path, set[str]]]:
@@ -162,6 +191,10 @@ def _port(spec: BoardSpec, site: Site) -> str:
     if "://" in spec.port:
         return numeric_loopback(spec.port)
     return os.path.abspath(spec.port)
+
+
+def _config_name(config: Path) -> str:
+    return f"config {os.path.realpath(config)}"
 
 
 def _resolved(port: str) -> str:

@@ -163,3 +163,25 @@ def test_a_log_has_one_writer_at_a_time(lcxctl, tmp_path):
 def test_nothing_is_appended_to_a_file_of_another_kind(lcxctl, tmp_path, name, command):
     (tmp_path / name).write_text("\nprecious")
     assert lcxctl(*command, *RIG).code == 2 and (tmp_path / name).read_text() == "\nprecious"
+
+
+def test_a_rejected_sweep_leaves_a_picture_of_its_name_alone(lcxctl, tmp_path):
+    (tmp_path / "c.png").write_text("precious")
+    assert lcxctl("calibrate", "sweep", "--out", "c.json", *RIG, *NO_SIGNAL).code == 1
+    assert (tmp_path / "c.png").read_text() == "precious"
+
+
+def test_a_backup_stands_alone_and_the_new_file_keeps_the_old_ones_mode(lcxctl, tmp_path):
+    (tmp_path / "h.csv").write_text("precious")
+    (tmp_path / "h.csv").chmod(0o600)
+    os.link(tmp_path / "h.csv", tmp_path / "twin")
+    assert lcxctl("sound", "--out", "h.csv", *RIG).code == 0
+    (tmp_path / "twin").write_text("edited")
+    assert (tmp_path / "h.csv.1.bak").read_text() == "precious"
+    assert {(tmp_path / name).stat().st_mode & 0o777 for name in ("h.csv", "h.csv.1.bak")} == {0o600}
+
+
+@pytest.mark.parametrize("length", [252, 300])
+def test_a_name_with_no_room_for_its_backup_is_refused_before_measuring(lcxctl, length):
+    outcome = lcxctl("sound", "--out", "h" * length, *RIG)
+    assert outcome.code == 2 and "too long" in outcome.err and "readings" not in outcome.err

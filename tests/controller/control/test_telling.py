@@ -54,7 +54,9 @@ def test_an_operator_can_lift_a_latch_that_someone_else_set():
     async def script(radio):
         radio.run.bench.emulator.devices[0].receive(Packet(1, Kind.STOP, 1, 0).encode(), now(radio.run))
         await asyncio.sleep(5)
-        await radio.ask("resume")
+        assert "safe --clear" in (await radio.try_to("resume"))["error"]
+        await radio.ask("stop", now=True)  # Which must not make the latch the radio's to lift.
+        assert "safe --clear" in (await radio.try_to("resume"))["error"]
         await asyncio.sleep(5)
         assert not (await radio.ask("state"))["ready"]
         await radio.run.control.stop_for_operator(clear=True)
@@ -233,3 +235,27 @@ def test_frames_follow_a_resume_promptly():
             assert now(radio.run) - resumed < 0.75
 
     converse_directly(script, **SMALL)
+
+
+@pytest.mark.parametrize("by_operator", [True, False])
+def test_a_clear_does_not_lift_a_stop_that_came_after_it(by_operator):
+    async def script(radio):
+        control = radio.run.control
+        await control.stop_for_operator(clear=False)
+        radio.run.bench.emulator.devices[0].connected = False
+        await asyncio.sleep(1)
+        clearing = asyncio.create_task(control.stop_for_operator(clear=True))
+        await asyncio.sleep(0.5)
+        await control.stop(now=True, by_operator=by_operator)
+        assert "lifted" not in (await clearing)[0].state and control.state().stop_wanted
+
+    converse_directly(script, **SMALL)
+
+
+@pytest.mark.parametrize(("driver", "outlasts"), [("native", True), ("feetech", False)])
+def test_an_operator_is_told_whether_the_stop_outlasts_the_controller(driver, outlasts):
+    async def script(radio):
+        (verdict,) = await radio.run.control.stop_for_operator(clear=False)
+        assert ("or its exit" not in verdict.state) == outlasts
+
+    converse_directly(script, **SMALL, boards__1__driver=driver)

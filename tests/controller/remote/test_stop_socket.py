@@ -125,3 +125,22 @@ def test_the_radio_cannot_lift_an_operators_stop(lcxctl, start):
         assert "safe --clear" in ask("resume")["error"] and ask("state")["stopped"]
         assert lcxctl("safe", "--clear", *options(**QUICK)).code == 0
         assert not ask("state")["stop_wanted"] and ask("resume")["ok"]
+
+
+def test_safe_says_what_it_did_when_its_config_is_not_the_runs(lcxctl, lcx_rig, start, tmp_path):
+    emulator, rig = serve(lcx_rig, "feetech")
+    (tmp_path / "rig.toml").write_text("")
+    start("run", "rig.toml", *rig)
+    wait_for_moves(emulator)
+    elsewhere = lcxctl("safe")
+    assert elsewhere.code == 0 and emulator.endpoint in elsewhere.err and "not stopped" in elsewhere.err
+    other_state = lcxctl("safe", *rig, *options(safety__state="open"))
+    assert other_state.code == 1 and "NOT SAFE: its safety.state is shut" in other_state.out
+    assert "lifted" in lcxctl("safe", "--clear", *rig, *options(safety__state="open")).out
+    wait_for_moves(emulator)
+
+    (tmp_path / "rig.toml").write_text("dwel_ms = 300")
+    typo = lcxctl("safe", "rig.toml")
+    assert typo.code == 2 and "unknown key" in typo.err and "has been told to stop" in typo.err
+    assert emulator.moves()[-1]["positions"] == [1707] * 8
+    assert "Nothing was stopped" in lcxctl("safe", "absent.toml").err
