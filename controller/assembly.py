@@ -68,6 +68,7 @@ class Site:
     path: Path | None
     """Of the config. None for the built-in one."""
     warnings: tuple[str, ...] = ()
+    calibration_error: str | None = None
 
     @classmethod
     def load(
@@ -138,8 +139,9 @@ class Site:
         """For commands that a missing or damaged calibration must not stand in the way of."""
         try:
             return cls.load(path, overrides, measuring=True)
-        except InputError:  # A bad config fails again here.
-            return cls.load(path, overrides, measuring=True, calibration=False)
+        except InputError as error:
+            site = cls.load(path, overrides, measuring=True, calibration=False)  # A bad config fails again.
+            return replace(site, calibration_error=str(error))
 
     @property
     def identity(self) -> RigIdentity:

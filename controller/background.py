@@ -2,6 +2,7 @@
 
 import queue
 import threading
+import time
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
@@ -11,6 +12,8 @@ _MOST_WAITING = 10_000
 """About an hour of a run's events, and a few megabytes."""
 _STALLED_AFTER_S = 1.0
 """A consumer that finishes no item in this long counts as stalled."""
+_LONGEST_WAIT_S = 10.0
+"""So does one that only crawls."""
 
 
 class Background(Generic[T]):
@@ -61,10 +64,11 @@ class Background(Generic[T]):
         self._raise_failure()
 
     def _wait_until_fewer_than(self, count: int) -> None:
+        deadline = time.monotonic() + _LONGEST_WAIT_S
         while self._waiting >= count and not self._stalled:
             waiting = self._waiting
             self._progress.wait(_STALLED_AFTER_S)
-            self._stalled = self._waiting == waiting
+            self._stalled = self._waiting == waiting or time.monotonic() > deadline
 
     def _raise_failure(self) -> None:
         if failure := self._failure:

@@ -26,6 +26,9 @@ def objection(new: Calibration, measured: Collection[int], out: Path) -> str | N
     of_another_rig = earlier.rig and new.rig and earlier.rig.differences(new.rig)
     if of_another_rig and any(status in _PASSED for status in statuses.values()):
         return None
+    newly_stuck = [number for number, status in statuses.items() if status == "stuck" and number in passed]
+    if 2 * len(newly_stuck) > len(passed):
+        return f"most of the actuators that passed in {out} are stuck; check their supply"
     if worse := [number for number, status in statuses.items() if status in _IN_DOUBT and number in passed]:
         return f"it did worse than {out} on {listed('actuator', worse)}"
     return None

@@ -140,6 +140,10 @@ def safe(
         stopped = config and not clear and run_until_signalled(Clock(), stop_by_config(config))
         outcome = "The controller that runs it has been told to stop" if stopped else "Nothing was stopped"
         raise InputError(f"{error}\n{outcome}.") from None
+    if site.calibration_error:
+        warn(
+            f"{site.calibration_error}\nWithout it, any shutter that it found reversed goes to the wrong end."
+        )
     control = Control(Bench(site))  # On the wall clock, which a running controller answers by.
     boards = run_until_signalled(control.clock, make_safe(control, clear, warn))
     show({"boards": [board._asdict() for board in boards]}, as_json, _describe_safety)

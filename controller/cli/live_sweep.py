@@ -33,7 +33,9 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
     """Yields the calibration. Its journal is deleted only once the caller has stored it."""
     actuators, settings = _actuators(slots, site.layout), site.setup.calibration
     kept = _kept(site, out, actuators) if slots and out.exists() else []
-    bench = _bench(site, kept)  # What was found to be reversed is parked at its true shut end.
+    bench = _bench(
+        site, kept or _in_use(site)
+    )  # What was found to be reversed is parked at its true shut end.
     receiver, control = bench.receivers([settings.receiver])[settings.receiver], Control(bench)
     shut = bench.site.actuators.layout.shut
     header = {"rig": site.identity.model_dump(), "shut": shut.tolist(), "has_phase": receiver.has_phase}
@@ -67,6 +69,17 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
 def _bench(site: Site, curves: list[Curve]) -> Bench:
     model = Actuators.build(as_measured(site.layout, curves), site.setup)
     return Bench(replace(site, actuators=model), prefer_virtual=True)
+
+
+def _in_use(site: Site) -> list[Curve]:
+    """The curves that the config names, if they fit this rig. They know which end is shut."""
+    file = site.setup.calibration.file
+    try:
+        calibration = Calibration.read(file) if file else None
+    except InputError:
+        return []
+    fits = calibration and calibration.rig and not calibration.rig.differences(site.identity)
+    return calibration.actuators if calibration and fits else []
 
 
 def _kept(site: Site, out: Path, redone: list[int]) -> list[Curve]:

@@ -45,6 +45,8 @@ def run_until_signalled(clock: Clock, main: Coroutine[Any, Any, T]) -> T:
     # Under nohup a hang-up is ignored, and should stay so.
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         numbers.append(signal.SIGHUP)
+    if hasattr(signal, "SIGQUIT"):
+        numbers.append(signal.SIGQUIT)
     before = {number: signal.signal(number, cancel) for number in numbers}
     try:
         return clock.run(wait())

@@ -278,6 +278,8 @@ class Control:
                 await self._serve(np.inf if frames is None else frames)
             finally:
                 watch.cancel()
+                if self._stop_after_frame:
+                    self._stop_now()
 
     async def _serve(self, frames: float) -> None:
         """Between frames, a stop comes first, then a sounding, and then more frames."""

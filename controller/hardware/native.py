@@ -152,7 +152,11 @@ class NativeBoard(Board):
 
     def _as_safe(self, goals: Ints | None) -> list[int]:
         assert self.description
-        safe = [NO_POSITION] * self.spec.count if goals is None else goals.tolist()
+        safe = (
+            [NO_POSITION] * self.spec.count
+            if goals is None
+            else np.where(goals < 0, NO_POSITION, goals).tolist()
+        )
         return safe[: self.description.actuators]
 
     def _lacks_outputs(self, indexes: Iterable[int]) -> BoardError:

@@ -19,6 +19,8 @@ from controller.supervision.rig import Rig
 
 _TIE_BREAKERS = 8
 _TRIES = 4
+_LEAST_MEASURED = 0.75
+"""A few jammed slots must not keep a rig from being sounded again."""
 
 Progress = Callable[[int, int], object]
 """Told how many are done, and of how many. It is called on the event loop, and must be quick."""
@@ -103,6 +105,8 @@ def _estimate(amplitudes: Complexes, readings: np.ndarray, count: int) -> tuple[
     patterns = np.abs(amplitudes[:count]).round(6)
     free = np.ptp(patterns, axis=0) > 0
     estimate, trust = estimate_and_check(patterns[:, free], readings[:count])
+    if free.mean() < _LEAST_MEASURED:
+        trust = min(trust, Trust.DOUBTFUL)
     channel, background = np.zeros(len(free), complex), estimate.background
     channel[free] = estimate.channel
     if (held_open := ~free & (patterns[0] > 0.1)).any():  # They are what the background mostly is.

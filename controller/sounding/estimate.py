@@ -35,7 +35,7 @@ class Trust(IntEnum):
     NONE = 0
     """It fails to predict the readings that were left out of the fit."""
     DOUBTFUL = 1
-    """The readings allow other channels too."""
+    """The readings allow other channels too, or are too few to check it."""
     SOUND = 2
 
 
@@ -84,7 +84,8 @@ def estimate_and_check(patterns: ArrayLike, readings: ArrayLike) -> tuple[Estima
         notes.append("these powers do not settle the channel; use random patterns, and check the receiver")
     if not sees_background:
         notes.append("leakage cannot be told from the slots' gains; add a reading with every slot shut")
-    trust = Trust.DOUBTFUL if rank < len(leaders) or doubt > _MOST_DOUBT else Trust.SOUND
+    unsettled = residual_db is None or rank < len(leaders) or doubt > _MOST_DOUBT
+    trust = Trust.DOUBTFUL if unsettled else Trust.SOUND
     if residual_db is not None and residual_db > POOR_FIT_DB:
         trust = Trust.NONE
         notes.append(f"held-out readings fit poorly ({residual_db:.1f} dB); take more, or average longer")

@@ -23,11 +23,15 @@ class SafetyCheck:
         """Gives the status in which the shutters ended up. Any that jams is told to stop pushing."""
         board, safe = self._board, self._board.duty.safe
         await command(safe)
-        if safe is None:
-            return await self._read()
         # Without feedback, only the time that a whole stroke takes can vouch for the shafts.
-        arrival = board.link.clock.now() + board.move_s + board.delay_s + stroke_s
-        status = await wait_until_still(self._read, board.link.clock, arrival, self._seen_at_rest_and_safe)
+        arrival = board.link.clock.now() + board.move_s + board.delay_s
+        if safe is None:  # A move that is under way goes on to its end.
+            return await wait_until_still(
+                self._read, board.link.clock, arrival + (0 if board.abilities.feedback else stroke_s)
+            )
+        status = await wait_until_still(
+            self._read, board.link.clock, arrival + stroke_s, self._seen_at_rest_and_safe
+        )
         astray = self.astray(status)
         if astray.any() and not board.abilities.feedback:
             names = board.name(np.flatnonzero(astray))

@@ -119,6 +119,12 @@ class ShaftWatch:
         goals[list(self._jammed)] = self._board.within_travel(at_rest.positions)[list(self._jammed)]
         return goals
 
+    def goals_to_hold(self, at_rest: BoardStatus) -> Ints | None:
+        """A move to where it is of each shaft that is short of its last goal, if there are any."""
+        here = self._board.within_travel(at_rest.positions)
+        short = self._lagging(at_rest, self._windows[0]) & (np.abs(here - at_rest.positions) <= 1)
+        return np.where(short, here, -1) if short.any() else None
+
     def adopt(self, at_rest: BoardStatus, now: float) -> None:
         """Start afresh from where the shafts are."""
         for index in sorted(at_rest.dead.keys() - self._dead.keys()):

@@ -58,7 +58,7 @@ class BoardSupervisor:
         self._poll_alarm = Alarm(self._clock)
         self._pause_s = 0.0
         self._silent_since = np.inf
-        self._latch_is_ours = False
+        self._latch_is_ours = self._owes_latch = False
         self._suspicion: Suspicion | None = None
         self._stopped_as: BoardStatus | None = None
         self._obstacle: str | None = None
@@ -82,6 +82,7 @@ class BoardSupervisor:
 
     def want(self, wanted: Wanted) -> None:
         """Takes effect at once, whatever the board is busy with."""
+        self._owes_latch = self.wanted is Wanted.STOP and self.state not in (State.SAFE, State.BLOCKED)
         self.wanted, self._pause_s = wanted, 0.0
         if wanted is Wanted.STOP:
             self._latch_is_ours = True
@@ -244,7 +245,13 @@ class BoardSupervisor:
         if not self.has_connected:
             return Trigger.SILENCE
         command = self.board.stop if self.wanted is Wanted.STOP else self.board.release
+        if self.wanted is Wanted.RELEASE and self._owes_latch:
+            await self.board.stop(self.board.duty.safe)
         self._stopped_as = await self._safety.make_safe(command, self._stroke_s)
+        holds_still = self.board.duty.safe is None and self.board.abilities.feedback
+        if holds_still and (goals := self._shafts.goals_to_hold(self._stopped_as)) is not None:
+            await command(goals)  # Or a servo that has jammed would push on, and move once it is free.
+            await self._read_status()
         known, self._obstacle = self._obstacle, self._safety.problem(self._stopped_as)
         if not self._obstacle:
             return Trigger.DONE
@@ -263,7 +270,8 @@ class BoardSupervisor:
         while self._clock.now() < retry_at:
             await asyncio.sleep(self.timing.poll_s)
             status = await self._read_status()
-            if not status.stopped or (self._safety.astray(status) != astray).any():
+            has_set_off = (status.moving & ~self._stopped_as.moving).any()
+            if not status.stopped or has_set_off or (self._safety.astray(status) != astray).any():
                 break
         return Trigger.ASTRAY
 

@@ -48,7 +48,7 @@ class Timing(NamedTuple):
         return cls(
             busiest(lambda board: board.move_s),
             link_s,
-            max(config.schedule.lead_ms / 1e3, _TRIES_IN_LEAD * ahead_s),
+            max(config.schedule.lead_ms / 1e3, _TRIES_IN_LEAD * ahead_s, link_s),
             max(board.delay_s + on_the_wire_s * (not board.abilities.timed_moves) for board in boards),
             poll_s,
             link_s + POLL_STRETCH * poll_s + max(board.give_up_s for board in boards),

@@ -187,7 +187,7 @@ class Audit:
             self.fail(f"after a stop, the state is {state}")
         self.check_claim(state.unsafe)
         waited_s = now - np.maximum(self._obeys_from, self._stop_from)
-        limit_s = SAFE_WITHIN_S + SLOW_FACTOR * self._stroke_s
+        limit_s = SAFE_WITHIN_S + self._stroke_s
         free = (self._active["cut"] == 0) & (self._active["jam"] == 0)
         if (late := free & self._off(shafts, self._safe)).any():
             self._note("until safe", waited_s[late].max(), limit_s)

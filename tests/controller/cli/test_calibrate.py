@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from controller.errors import RigError
+from controller.hardware.native import NativeBoard
 from controller.hardware.receivers import InProcessReceiver
 from tests.support.rigs import Recording, bench, options
 
@@ -158,3 +159,21 @@ def test_a_power_meter_finds_the_curves_despite_leakage_even_if_interrupted(lcxc
     for wanted in ("0.25", "0.5", "0.75"):
         reached = truth.response(np.array([slot["position_at"][wanted] for slot in resumed.json["slots"]]))
         np.testing.assert_allclose(np.abs(reached), float(wanted), atol=0.035)
+
+
+def test_a_sweep_that_is_cut_short_shuts_a_shutter_known_to_be_reversed(lcxctl, monkeypatch):
+    rig = {"emulator__reversed": [3], "calibration__steps": 6}
+    assert statuses(sweep(lcxctl, **rig), "reversed") == [3]
+    assert statuses(sweep(lcxctl, **rig, calibration__file="c.json"), "reversed") == [3]
+    released, release = [], NativeBoard.release
+
+    async def fail(self):
+        raise RigError("the probe fell off")
+
+    monkeypatch.setattr(InProcessReceiver, "read", fail)
+    monkeypatch.setattr(
+        NativeBoard, "release", lambda self, goals: released.append(goals) or release(self, goals)
+    )
+    assert sweep(lcxctl, **rig, calibration__file="c.json").code == 1
+    assert released[-1].tolist() == [1000, 1000, 2000, *[1000] * 7]
+    assert "reversed" in lcxctl("safe", *options(**SMALL, clock="virtual", calibration__file="gone.json")).err

@@ -185,3 +185,23 @@ def test_a_backup_stands_alone_and_the_new_file_keeps_the_old_ones_mode(lcxctl, 
 def test_a_name_with_no_room_for_its_backup_is_refused_before_measuring(lcxctl, length):
     outcome = lcxctl("sound", "--out", "h" * length, *RIG)
     assert outcome.code == 2 and "too long" in outcome.err and "readings" not in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("command", "trouble"),
+    [
+        (["sound"], {"sounding__readings": 7, "radio__noise_dbm": 30}),
+        (["sound"], {"emulator__faults": [{"kind": "jam", "actuator": n} for n in (1, 2, 3, 4)]}),
+        (
+            ["calibrate", "sweep"],
+            {"emulator__faults": [{"kind": "jam", "actuator": n} for n in (1, 2, 3, 4)]},
+        ),
+    ],
+)
+def test_what_could_not_be_checked_or_mostly_did_not_move_replaces_nothing(
+    lcxctl, tmp_path, command, trouble
+):
+    assert lcxctl(*command, "--out", "result", *RIG).code == 0
+    good = (tmp_path / "result").read_text()
+    assert lcxctl(*command, "--out", "result", *RIG, *options(**trouble)).code == 1
+    assert (tmp_path / "result").read_text() == good

@@ -222,3 +222,69 @@ def test_leaving_outlasts_a_short_outage_and_any_number_of_cancellations(driver)
     assert run.bench.clock.run(main())["unsafe"] == [] and is_shut(run)
     assert run.of(Withdrawal)[-1].reason == "the run has ended"
     assert run.of(Withdrawal)[-1].number == run.grants[-1].number
+
+
+def midway(radio):
+    """Waits until some shafts are a quarter of a second into a move."""
+    return asyncio.sleep(radio.run.dwells[-1].start_s + 4.25 - now(radio.run))
+
+
+HOLDING = {**SMALL, "safety__state": "hold", "actuators__stroke_ms": 1000, "schedule__dwell_ms": 2000}
+
+
+@every_driver
+def test_holding_still_is_confirmed_only_once_the_shutters_are_still(driver):
+    async def script(radio):
+        await radio.frames(1)
+        await midway(radio)
+        shutters = radio.run.bench.emulator.devices[0].shutters
+        assert shutters.moving(now(radio.run)).any()
+        await radio.ask("stop", now=True)
+        assert not shutters.moving(now(radio.run)).any()
+
+    converse_directly(script, **HOLDING, boards__1__driver=driver)
+
+
+@with_feedback
+def test_a_servo_that_jams_as_the_rig_is_told_to_hold_stops_pushing(driver):
+    async def script(radio):
+        await radio.frames(1)
+        await midway(radio)
+        shutters = radio.run.bench.emulator.devices[0].shutters
+        index = int(np.abs(shutters.commanded - shutters.shafts(now(radio.run))).argmax())
+        shutters.jam(index, True, now(radio.run))
+        await radio.ask("stop", now=True)
+        held = radio.run.bench.emulator.positions()
+        shutters.jam(index, False, now(radio.run))
+        await asyncio.sleep(2)
+        np.testing.assert_allclose(radio.run.bench.emulator.positions(), held, atol=0.5)
+
+    converse_directly(script, **HOLDING, boards__1__driver=driver)
+
+
+@pytest.mark.parametrize("in_an_outage", [True, False])
+def test_a_stop_that_the_end_of_the_run_overtakes_is_still_latched(in_an_outage):
+    async def script(radio):
+        await radio.frames(1)
+        device = radio.run.bench.emulator.devices[0]
+        device.connected = not in_an_outage
+        await radio.try_to("stop", now=in_an_outage)
+        asyncio.get_running_loop().call_later(1, setattr, device, "connected", True)
+
+    run, _ = converse_directly(script, **SMALL)
+    assert [cause for _, cause, *_ in run.moves][-1] == "release" and any(
+        move[1] == "stop" for move in run.moves
+    )
+
+
+def test_grants_resume_on_a_link_that_is_slower_than_the_lead():
+    async def script(radio):
+        await radio.frames(1)
+        await radio.ask("leave", user=2)
+        await radio.frames(2)
+
+    slow = {
+        "boards": [{"driver": "dynamixel", "baud": 57_600}],
+        "schedule": {"mode": "static", "dwell_ms": 1000},
+    }
+    assert converse_directly(script, **slow)[0].summary["missed_dwells"] == 0
