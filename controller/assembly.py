@@ -81,6 +81,7 @@ class Site:
     has_curves: bool = False
     is_timed: bool = False
     warnings: tuple[str, ...] = ()
+    calibration_error: str | None = None
 
     @classmethod
     def load(
@@ -156,14 +157,6 @@ class Site:
             )
         return site
 
-    @classmethod
-    def load_as_calibrated_as_can_be(cls, path: Path | None, overrides: Sequence[Override]) -> "Site":
-        """For commands that a missing or damaged calibration must not stand in the way of."""
-        try:
-            return cls.load(path, overrides, measuring=True)
-        except InputError:  # A bad config fails again here.
-            return cls.load(path, overrides, measuring=True, calibration=False)
-
     def with_shut_ends_of(self, curves: Sequence[Curve]) -> "Site":
         """Uncalibrated, except that a shutter found to be reversed is parked at its true shut end."""
         return replace(self, actuators=Actuators.build(as_measured(self.layout, curves), self.setup))
@@ -194,6 +187,15 @@ class Site:
             model, more = with_timings(site.actuators, calibration.timings, name)
             site, warnings = replace(site, actuators=model, is_timed=True), warnings + more
         return replace(site, warnings=tuple(warnings))
+
+    @classmethod
+    def load_as_calibrated_as_can_be(cls, path: Path | None, overrides: Sequence[Override]) -> "Site":
+        """For commands that a missing or damaged calibration must not stand in the way of."""
+        try:
+            return cls.load(path, overrides, measuring=True)
+        except InputError as error:
+            site = cls.load(path, overrides, measuring=True, calibration=False)  # A bad config fails again.
+            return replace(site, calibration_error=str(error))
 
     @property
     def identity(self) -> RigIdentity:

@@ -19,6 +19,7 @@ from controller.cli.progress import progress
 from controller.config.layout import Layout
 from controller.control import Control
 from controller.errors import InputError
+from controller.files.jsonl import read_records
 
 
 class Swept(NamedTuple):
@@ -33,14 +34,12 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
     """Yields the calibration. Its journal is deleted only once the caller has stored it."""
     actuators, settings = _actuators(slots, site.layout), site.setup.calibration
     kept = _kept(site, out, actuators) if slots and out.exists() else []
-    timings = earlier_timings(out, site.identity)
-    bench = _bench(site, kept, timings)
+    timings, partial = earlier_timings(out, site.identity), out.with_name(out.name + ".partial")
+    bench = _bench(site, kept or _in_use(site, partial), timings)
     receiver, control = bench.receivers([settings.receiver])[settings.receiver], Control(bench)
     shut = bench.site.actuators.layout.shut
     header = {"rig": site.identity.model_dump(), "shut": shut.tolist(), "has_phase": receiver.has_phase}
-    journal = Journal(
-        out.with_name(out.name + ".partial"), header | settings.model_dump(include={"steps", "receiver"})
-    )
+    journal = Journal(partial, header | settings.model_dump(include={"steps", "receiver"}))
     if journal.readings:
         warn(f"resuming from {sum(map(len, journal.readings.values()))} readings in {journal.path}")
     with closing(journal), progress("readings") as report:
@@ -67,6 +66,21 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
 
 def _bench(site: Site, curves: list[Curve], timings: list[MoveTime]) -> Bench:
     return Bench(site.with_shut_ends_of(curves).for_measuring(timings), prefer_virtual=True)
+
+
+def _in_use(site: Site, partial: Path) -> list[Curve]:
+    """The curves that the config names, if they fit this rig. They know which end is shut."""
+    if partial.is_file():
+        header = next((record for _, record in read_records(partial) if record), {})
+        if header.get("shut") == site.layout.shut.tolist():
+            return []  # It was begun without them, and must go on in the same way.
+    file = site.setup.calibration.file
+    try:
+        calibration = Calibration.read(file) if file else None
+    except InputError:
+        return []
+    fits = calibration and calibration.rig and not calibration.rig.differences(site.identity)
+    return calibration.actuators if calibration and fits else []
 
 
 def _kept(site: Site, out: Path, redone: list[int]) -> list[Curve]:
