@@ -9,7 +9,7 @@ from controller.calibration.fitting import Sweep
 from controller.config.layout import Layout
 from controller.errors import InputError
 from controller.files.table import Table, read_table
-from controller.files.traces import read_s21
+from controller.files.traces import check_trace_name, read_s21
 from controller.limits import MAX_SLOTS
 
 _HEADINGS = "slot, position, and magnitude_db (with an optional phase_deg), re and im, or file"
@@ -17,7 +17,9 @@ _DIRECTIONS = {"up": 1.0, "down": -1.0}
 _CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949", "cp950")
 
 
-def read_sweeps(path: Path, frequency_hz: float, units: str | None, layout: Layout | None) -> list[Sweep]:
+def read_sweeps(
+    path: Path, frequency_hz: float, units: str | None, layout: Layout | None, trace: str | None = None
+) -> list[Sweep]:
     """Without a `layout`, each slot has its own actuator, and is expected to open as its position rises."""
     table = read_table(path, lambda names: {"slot", "position"} <= set(names), _HEADINGS, 500_000)
     slots = table.integers("slot", 1, int(layout.sizes.sum()) if layout else MAX_SLOTS)
@@ -35,7 +37,7 @@ def read_sweeps(path: Path, frequency_hz: float, units: str | None, layout: Layo
     )
     table.refuse_repeats(cure, slot=slots, position=[f"{x:.12g}" for x in positions], direction=words)
     directions = np.array([_DIRECTIONS.get(word, 0.0) for word in words])
-    values, has_phase = _values(table, frequency_hz, units)
+    values, has_phase = _values(table, frequency_hz, units, check_trace_name(trace))
 
     sweeps = []
     actuators = layout.actuator_of[slots - 1] + 1 if layout else slots
@@ -63,7 +65,9 @@ def _check_rows(table: Table, rows: Ints, slots: Ints, distinct: int) -> None:
         )
 
 
-def _values(table: Table, frequency_hz: float, units: str | None) -> tuple[Complexes, bool]:
+def _values(
+    table: Table, frequency_hz: float, units: str | None, trace: str | None
+) -> tuple[Complexes, bool]:
     if (values := table.complex_values()) is not None:
         return values, True
     if table.has("magnitude_db"):
@@ -75,7 +79,7 @@ def _values(table: Table, frequency_hz: float, units: str | None) -> tuple[Compl
         if not name:
             raise table.error(index, "file is empty; fill it in")
         try:
-            points.append(read_s21(_find(table.path.parent, name), frequency_hz, units))
+            points.append(read_s21(_find(table.path.parent, name), frequency_hz, units, trace))
         except InputError as error:
             raise table.error(index, str(error)) from None
         if abs(points[-1].frequency_hz / points[0].frequency_hz - 1) > 1e-6:

@@ -19,7 +19,13 @@ app = typer.Typer(help="Measure each shutter's amplitude against its position.")
 
 Units = Annotated[
     str | None,
-    typer.Option("--units", metavar="UNITS", help="The columns of a CSV with no header, as in hz,db,deg."),
+    typer.Option(
+        "--units", metavar="UNITS", help="The columns of a CSV that does not name them, as in hz,db,deg."
+    ),
+]
+TraceName = Annotated[
+    str | None,
+    typer.Option("--trace", metavar="TRACE", help="The trace to read in place of S21, as in S43."),
 ]
 _OUT_HELP = "The calibration to write. A plot goes beside it."
 
@@ -72,6 +78,7 @@ def fit(
         float | None, typer.Option(metavar="HZ", help="Where to read listed files. Default: the cable's.")
     ] = None,
     units: Units = None,
+    trace: TraceName = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
@@ -89,7 +96,7 @@ def fit(
     if out and same_file(out, table):
         raise InputError(f"--out {out} would overwrite the table; pick another name")
     hz = site.setup.cable.frequency_hz if frequency_hz is None else frequency_hz
-    sweeps = read_sweeps(table, hz, units, site.layout if tied else None)
+    sweeps = read_sweeps(table, hz, units, site.layout if tied else None, trace)
     rig = site.identity.model_copy(update={"frequency_hz": hz}) if tied else None
     calibration = Calibration(rig=rig, actuators=judge(sweeps))
     if not _finish(calibration, [each.actuator for each in sweeps], out, Outputs(config), as_json):
@@ -100,24 +107,26 @@ def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A Touchstone file, or an analyser's CSV.")],
     frequency_hz: Annotated[float, typer.Option(metavar="HZ", help="Where to read it.")] = 3.5e9,
     units: Units = None,
+    trace: TraceName = None,
     as_json: AsJson = False,
 ) -> None:
     """Show the S21 that is read from one analyser file."""
     from controller.files.traces import read_s21
 
-    point = read_s21(file, frequency_hz, units)
+    point = read_s21(file, frequency_hz, units, trace)
     result = {
         "frequency_hz": point.frequency_hz,
         "s21": [point.s21.real, point.s21.imag],
         "magnitude_db": 20 * math.log10(abs(point.s21) + 1e-300),
         "phase_deg": math.degrees(cmath.phase(point.s21)) if point.has_phase else None,
+        "trace": point.trace.name,
         "format": point.trace.description,
         "points": len(point.trace.s21),
     }
     phase = f" at {result['phase_deg']:.2f} degrees" if point.has_phase else ""
     lines = [
         f"{file}: {result['format']}, {result['points']} points",
-        f"S21 = {result['magnitude_db']:.3f} dB{phase} ({point.s21:.6g})",
+        f"{point.trace.name} = {result['magnitude_db']:.3f} dB{phase} ({point.s21:.6g})",
         f"Measured at {point.frequency_hz:.0f} Hz"
         + ", the nearest point" * (point.frequency_hz != frequency_hz),
     ]

@@ -1,94 +1,209 @@
-"""S21 from the CSV exports of network analysers, and from tables with no header."""
+"""One trace from the CSV export of a network analyser, or from a table with no header."""
 
-import re
-from itertools import islice, takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import phasors
+from controller.arrays import Floats, phasors
 from controller.errors import InputError
-from controller.files.numbers import tidy
-from controller.files.table import Row, Table, column_name, split_every_way
+from controller.files.exports import Block, Column, Part, find_blocks
+from controller.files.table import Table, column_name
 from controller.files.touchstone import HERTZ, Trace
 
 _MOST_POINTS = 200_000
-_PARTS = {
-    "db": "db",
-    "deg": "deg",
-    "ang": "deg",
-    "rad": "rad",
-    "real": "re",
-    "re": "re",
-    "imag": "im",
-    "im": "im",
-    "mag": "mag",
-}
+_MOST_DB = 300.0
 _UNITS_HELP = "state them in order with --units, as in hz,db,deg or ghz,re,im or mhz,mag,rad"
+_UNIT_WORDS = (Part.DB, Part.LINEAR, Part.DEGREES, Part.RADIANS, Part.REAL, Part.IMAGINARY)
+_MAY_MEAN = {  # Headings such as "Mag" and "Ang" are used loosely, so --units may correct them.
+    Part.LINEAR: (Part.DB,),
+    Part.DEGREES: (Part.RADIANS,),
+    Part.PHASE: (Part.DEGREES, Part.RADIANS),
+    Part.UNSTATED: _UNIT_WORDS,
+}
 
 
-def read_analyser_csv(text: str, path: Path, units: str | None) -> Trace:
-    """`units` names the columns of a file that has no header."""
-    for rows in split_every_way(text, path):
-        for row in islice(rows, 100):
-            cells = row[1]
-            if len(cells) < 2 or not cells[1] or cells[0].startswith("!"):
-                continue
-            if unit := re.fullmatch(r"freq(?:uency)?_?([kmg]?hz)", column_name(cells[0])):
-                names = [unit[1], *_s21_columns(cells[1:], text, path)]
-                data = list(takewhile(lambda row: row[1][0].upper() != "END", rows))
-                if re.search(r"^BEGIN", text, re.MULTILINE) and not re.search(r"^END", text, re.MULTILINE):
-                    raise InputError(
-                        f"{path}: there is no END line, so the export is cut short; save it again"
-                    )
-                return _trace(path, names, data, "analyser CSV")
-            if all(re.fullmatch(r"[+-]?[\d.,]+([eE][+-]?\d+)?|", tidy(cell)) for cell in cells):
-                return _trace(path, _stated(units, row, path), [row, *rows], f"table of {units}")
-    raise InputError(f"{path}: no S21 trace found; give a Touchstone file, or a CSV with a Freq(Hz) column")
+class _Series(NamedTuple):
+    frequencies_hz: Floats
+    values: Floats
 
 
-def _s21_columns(headings: list[str], text: str, path: Path) -> list[str]:
-    """Name the parts of the transmission trace, and leave the other columns blank."""
-    described = []
-    for heading in headings:
-        words = column_name(heading).split("_")
-        parameter = next((word for word in words if re.fullmatch(r"s\d\d", word)), "")
-        part = next((name for word, name in _PARTS.items() if word in words), "")
-        described.append((parameter, part))
-    transmissions = sorted({name for name, _ in described if name and name[1] != name[2]})
-    if not transmissions:
-        spectrum = (
-            "a spectrum trace in dBm" if "dBm" in text[:2000] else ", ".join(filter(None, headings))[:80]
+def read_analyser_csv(text: str, path: Path, units: str | None, trace: str | None) -> Trace:
+    """`units` names the columns where the file does not. `trace` is as in "S43"."""
+    blocks = find_blocks(text, path)
+    if not blocks:
+        raise InputError(
+            f"{path}: no S21 trace found; give a Touchstone file, or a CSV with a Freq(Hz) column"
         )
-        raise InputError(f"{path}: it has no S21 column, only {spectrum}; export S21 from a network analyser")
-    if "s21" not in transmissions and len(transmissions) > 1:
-        raise InputError(f"{path}: it has no S21, and several other transmission traces; export just one")
-    chosen = "s21" if "s21" in transmissions else transmissions[0]
-    return [part if name == chosen else "" for name, part in described]
+    columns = [column for block in blocks for column in block.columns]
+    if not any(column.trace for column in columns):
+        _check_unnamed(columns, text, path, units)
+    name = _choose_trace(columns, trace, path)
+    blocks = [block for block in blocks if any(column.trace == name for column in block.columns)]
+
+    description = "analyser CSV"
+    if units is not None and not (name and _explains_itself(blocks, name)):
+        blocks = [_with_units(block, units, path) for block in blocks]
+        description = f"table of {units}"
+    return _assemble(blocks, name, description, path)
 
 
-def _stated(units: str | None, first: Row, path: Path) -> list[str]:
+def _check_unnamed(columns: list[Column], text: str, path: Path, units: str | None) -> None:
+    """A file that names no trace is read only on the user's word, and never if it holds a spectrum."""
+    headings = ", ".join(column.heading for column in columns if column.heading)
+    is_power = any(column.part is Part.POWER for column in columns)
+    # Many an analyser notes the power of its source, so "dBm" alone proves nothing against --units.
+    says_dbm = "unit_dbm" in column_name(text[:2000]) or (units is None and "dBm" in text[:2000])
+    if is_power or (headings and says_dbm):
+        raise InputError(
+            f"{path}: it has no S21 column, only a spectrum trace in dBm; export S21 from a network analyser"
+        )
+    if units is None and headings:
+        raise InputError(
+            f"{path}: it has no S21 column, only {headings[:80]}; export S21 from a network analyser, "
+            f"or if these columns are S21, {_UNITS_HELP}"
+        )
     if units is None:
         raise InputError(
             f"{path}: no header such as Freq(Hz),S21(DB),S21(DEG) gives its units; {_UNITS_HELP}"
         )
-    names = [name.strip().lower() for name in units.split(",")]
-    if names[0] not in HERTZ or not set(names[1:]) <= set(_PARTS.values()):
+
+
+def _choose_trace(columns: list[Column], wanted: str | None, path: Path) -> str:
+    """The one wanted, or else S21, or else the only transmission. Empty if the file names none."""
+    names = sorted({column.trace for column in columns if column.trace})
+    if not names:
+        if wanted not in (None, "S21"):
+            raise InputError(f"{path}: it does not name its traces, so it has no {wanted}; leave out --trace")
+        return ""
+    if (wanted or "S21") in names:
+        return wanted or "S21"
+    single_ended = [name for name in names if name[1].isdigit()]
+    transmissions = [name for name in single_ended if name[1] != name[2]]
+    listing = ", ".join(names)
+    if not single_ended:
+        raise InputError(f"{path}: it holds mixed-mode parameters, {listing}; save single-ended S-parameters")
+    if not transmissions:
+        raise InputError(
+            f"{path}: it has no {wanted or 'S21'} column, only {listing}; measure and export the transmission"
+        )
+    if wanted or len(transmissions) > 1:
+        raise InputError(
+            f"{path}: it has no {wanted or 'S21'}, only {listing}; "
+            f"pick the one from the feed to the probe, as in --trace {transmissions[-1]}"
+        )
+    return transmissions[0]
+
+
+def _explains_itself(blocks: list[Block], name: str) -> bool:
+    return any(
+        column.trace == name and column.frequency_unit and column.part in (Part.DB, Part.LINEAR, Part.REAL)
+        for block in blocks
+        for column in block.columns
+    )
+
+
+def _with_units(block: Block, units: str, path: Path) -> Block:
+    """The block with its columns as the user states them, less those that are only filler."""
+    frequency_unit, *words = (word.strip().lower() for word in units.split(","))
+    if frequency_unit not in HERTZ or not set(words) <= set(_UNIT_WORDS):
         raise InputError(f"--units {units}: these are not units that can be read; {_UNITS_HELP}")
-    if len(names) != sum(map(bool, first[1])):
-        raise InputError(f"{path}, row {first[0]}: its cells do not match --units {units}; name every column")
-    return names
+    table = _table(block, path)
+    unnamed = block.columns[len(words) :]
+    if len(words) > len(block.columns) or not all(_is_zeros(table, column) for column in unnamed):
+        raise table.error(0, f"its cells do not match --units {units}; name every column")
+
+    columns = []
+    for column, part in zip(block.columns, map(Part, words), strict=False):
+        if column.frequency_unit not in (None, frequency_unit):
+            raise InputError(
+                f"{path}: it gives its frequencies in {column.frequency_unit}; correct --units {units}"
+            )
+        if part is not column.part and part not in _MAY_MEAN.get(column.part, ()):
+            raise InputError(
+                f"{path}: it says that column {column.place + 1} holds {column.part}, not {part}; "
+                f"correct --units {units}, or export dB and degrees"
+            )
+        # An ENA writes two numbers a point in every format. Where the format has one, the other is 0.
+        if part in (Part.DEGREES, Part.RADIANS) and _is_zeros(table, column):
+            continue
+        if part is Part.IMAGINARY and "formatted" in column.heading.lower() and _is_zeros(table, column):
+            raise InputError(
+                f"{path}: column {column.place + 1} is a filler of zeros, not an imaginary part; "
+                "state the format of the screen, as in --units hz,db"
+            )
+        columns.append(column._replace(part=part, frequency_unit=frequency_unit))
+    return block._replace(columns=columns)
 
 
-def _trace(path: Path, names: list[str], rows: list[Row], description: str) -> Trace:
-    table = Table(path, names, rows, _MOST_POINTS)
-    frequencies = table.numbers(names[0], low=0) * HERTZ[names[0]]
-    if table.has("re", "im"):
-        return Trace(frequencies, table.complex_numbers(), True, description)
-    if not (table.has("db") or table.has("mag")):
-        raise InputError(f"{path}: its S21 has no magnitude; export dB and degrees, or real and imaginary")
-    size = 10 ** (table.numbers("db", high=300) / 20) if table.has("db") else table.numbers("mag", low=0)
-    if table.has("deg") or table.has("rad"):
-        angle = np.radians(table.numbers("deg")) if table.has("deg") else table.numbers("rad")
-        return Trace(frequencies, phasors(size, angle), True, description)
-    return Trace(frequencies, size.astype(complex), False, f"{description}, magnitude only")
+def _assemble(blocks: list[Block], name: str, description: str, path: Path) -> Trace:
+    label = name or "S21"
+
+    def series(part: Part, beside: _Series | None = None) -> _Series | None:
+        found = _series(blocks, name, part, path)
+        if found and beside and not np.array_equal(found.frequencies_hz, beside.frequencies_hz):
+            return None  # It belongs to another sweep.
+        return found
+
+    if (real := series(Part.REAL)) and (imaginary := series(Part.IMAGINARY, real)):
+        values = np.asarray(real.values + 1j * imaginary.values, dtype=np.complex128)
+        return Trace(real.frequencies_hz, values, True, description, label)
+    if size := series(Part.DB):
+        amplitudes = 10 ** (size.values / 20)
+    elif size := series(Part.LINEAR):
+        amplitudes = size.values
+    else:
+        raise InputError(
+            f"{path}: its {label} has no magnitude in a format that it names; export dB and degrees, "
+            f"or real and imaginary, or if the columns are such, {_UNITS_HELP}"
+        )
+    if angle := series(Part.DEGREES, size):
+        return Trace(
+            size.frequencies_hz, phasors(amplitudes, np.radians(angle.values)), True, description, label
+        )
+    if angle := series(Part.RADIANS, size):
+        return Trace(size.frequencies_hz, phasors(amplitudes, angle.values), True, description, label)
+    return Trace(
+        size.frequencies_hz, amplitudes.astype(complex), False, f"{description}, magnitude only", label
+    )
+
+
+def _series(blocks: list[Block], name: str, part: Part, path: Path) -> _Series | None:
+    """One part of a trace. Of several channels, each closed by END, the first that has it is read."""
+    found: list[tuple[Block, Column]] = []
+    for block in blocks:
+        found += [(block, each) for each in block.columns if (each.trace, each.part) == (name, part)]
+        if found and block.has_end:
+            break
+    if not found:
+        return None
+    first = _read_column(*found[0], path)
+    for block, column in found[1:]:
+        if not np.array_equal(_read_column(block, column, path), first):
+            raise InputError(
+                f"{path}, row {block.rows[0][0]}: column {column.place + 1} holds a second "
+                f"{name or 'trace'} that differs from the first; export just one"
+            )
+    return first
+
+
+def _read_column(block: Block, column: Column, path: Path) -> _Series:
+    table = _table(block, path)
+    # Analysers that name no unit mean hertz. Were it another, no frequency would be near the one wanted.
+    scale = HERTZ[column.frequency_unit or "hz"]
+    frequencies = table.numbers(_label(column.frequency_place), low=0) * scale
+    low = 0 if column.part is Part.LINEAR else -np.inf
+    high = _MOST_DB if column.part is Part.DB else np.inf
+    return _Series(frequencies, table.numbers(_label(column.place), low, high))
+
+
+def _is_zeros(table: Table, column: Column) -> bool:
+    return not table.numbers(_label(column.place)).any()
+
+
+def _table(block: Block, path: Path) -> Table:
+    return Table(path, [_label(place) for place in range(block.width)], block.rows, _MOST_POINTS)
+
+
+def _label(place: int) -> str:
+    return f"column {place + 1}"

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Complexes, Floats
-from controller.errors import InputError
+from controller.errors import InputError, listed
 from controller.files.numbers import parse_number, tidy
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _MOST_PORTS = 64
 _MOST_REFLECTION = 10.0
 _NOISE_COLUMNS = 5
+_MIXED_MODE_NAME = re.compile(r"s(dd|dc|cd|cc|ds|sd|cs|sc)\d\d")
 
 
 class Trace(NamedTuple):
@@ -26,16 +27,21 @@ class Trace(NamedTuple):
     s21: Complexes
     has_phase: bool
     description: str
+    name: str
+    """As in "S21". The field `s21` holds this trace, whichever it is."""
 
 
 class _Parts(NamedTuple):
     options: list[str]
     keywords: dict[str, str]
     rows: list[tuple[int, list[float]]]
+    comments: list[str]
+    """Those above the data, in lower case."""
 
 
-def read_touchstone(text: str, path: Path) -> Trace:
-    options, keywords, rows = _take_apart(text, path)
+def read_touchstone(text: str, path: Path, trace: str | None) -> Trace:
+    """`trace` is as in "S43". Without it, the file's second port is the probe and its first the feed."""
+    options, keywords, rows, comments = _take_apart(text, path)
     unit, form = _units(options, path)
     ports = _ports(keywords, rows, path)
     layout = keywords.get("matrix format", "full")
@@ -44,7 +50,7 @@ def read_touchstone(text: str, path: Path) -> Trace:
         raise InputError(
             f"{path}: its [Matrix Format] or [Two-Port Data Order] is not a known one; correct it"
         )
-    if "mixed-mode order" in keywords:
+    if "mixed-mode order" in keywords or _says_mixed_mode(comments):
         raise InputError(f"{path}: it holds mixed-mode parameters; save single-ended S-parameters")
     width = 1 + (2 * ports**2 if layout == "full" else ports * (ports + 1))
     points = _points(rows, width, may_wrap=ports > 2 or "version" in keywords, path=path)
@@ -71,16 +77,68 @@ def read_touchstone(text: str, path: Path) -> Trace:
             f"implausibly large; the header says {form.upper()}, but the data may be magnitude and angle, "
             "so correct the # line"
         )
+    name = trace or "S21"
+    probe, feed = _place_of(trace, ports, comments, path) if trace else (1, 0)
+    if _was_not_measured(s, probe, feed, form, noted=any(f"{name.lower()}()" in line for line in comments)):
+        raise InputError(
+            f"{path}: {name} was not measured, and its columns are a filler of zeros; "
+            f"put {name} on the analyser's screen, or calibrate both ports, and save it again"
+        )
     frequencies = _frequencies(np.array([row[0] for row in points]), unit, text, path)
-    return Trace(frequencies, s[:, 1, 0], True, f"Touchstone, {ports} ports, {form.upper()}")
+    return Trace(frequencies, s[:, probe, feed], True, f"Touchstone, {ports} ports, {form.upper()}", name)
+
+
+def _says_mixed_mode(comments: list[str]) -> bool:
+    """Version 1 has no keyword for it, so analysers say so only where they list the columns."""
+    listings = [line for line in comments if re.search(r"measurements?\s*:|^<|^freq", line)]
+    if any(_MIXED_MODE_NAME.search(line) for line in listings):
+        return True
+    return any(line.startswith("balanced topology") for line in comments) and not _analyser_ports(comments)
+
+
+def _analyser_ports(comments: list[str]) -> list[int]:
+    """The ports that a comment such as "Measurements: S33, S43, S34, S44" names, in the file's order."""
+    listing = " ".join(comments).partition("measurements:")[2].partition(":")[0]
+    return list(dict.fromkeys(int(port) for port in re.findall(r"\bs(\d)\1\b", listing)))
+
+
+def _place_of(trace: str, ports: int, comments: list[str], path: Path) -> tuple[int, int]:
+    """Its row and column. A file saved from ports 3 and 4 keeps S43 where another keeps S21."""
+    numbers = _analyser_ports(comments)
+    if len(numbers) != ports:
+        numbers = list(range(1, ports + 1))
+    probe, feed = int(trace[1]), int(trace[2])
+    if probe not in numbers or feed not in numbers:
+        raise InputError(
+            f"{path}: it has no {trace}, only the {listed('port', numbers)}; "
+            f"pick a trace between those, as in --trace S{numbers[1]}{numbers[0]}"
+        )
+    return numbers.index(probe), numbers.index(feed)
+
+
+def _was_not_measured(s: Complexes, probe: int, feed: int, form: str, noted: bool) -> bool:
+    """Analysers write zeros for what they did not measure, and in dB those read as a perfect cable.
+
+    An ideal model can hold zeros too. So they count as filler only if a comment has `noted` it, or if
+    one of the two ports has zeros for its reflection as well, in dB or beside other, real numbers.
+    """
+    is_zeros = (s == (1 if form == "db" else 0)).all(axis=0)
+    if not is_zeros[probe, feed]:
+        return False
+    has_idle_port = is_zeros[probe, probe] or is_zeros[feed, feed]
+    return noted or bool(has_idle_port and (form == "db" or not is_zeros.all()))
 
 
 def _take_apart(text: str, path: Path) -> _Parts:
     options: list[str] | None = None
     keywords: dict[str, str] = {}
-    rows, section = [], ""
+    rows: list[tuple[int, list[float]]] = []
+    comments, section = [], ""
     for number, whole in enumerate(text.split("\n"), 1):
-        line = tidy(whole.partition("!")[0]).lower()
+        content, _, comment = whole.partition("!")
+        line = tidy(content).lower()
+        if comment and not rows:
+            comments.append(tidy(comment).lower())
         if keyword := re.fullmatch(r"\[([^]]*)\](.*)", line):
             name = " ".join(keyword[1].split())
             if section != "begin information" or name == "end information":
@@ -98,7 +156,7 @@ def _take_apart(text: str, path: Path) -> _Parts:
         raise InputError(
             f"{path}: the option line is missing, so its units are unknown; add one, as in # Hz S RI R 50"
         )
-    return _Parts(options, keywords, rows)
+    return _Parts(options, keywords, rows, comments)
 
 
 def _units(options: list[str], path: Path) -> tuple[str, str]:

@@ -23,25 +23,31 @@ class Point(NamedTuple):
     trace: Trace
 
 
-def read_s21(path: Path, frequency_hz: float, units: str | None = None) -> Point:
-    """The nearest measured point. Interpolating could lose 10 dB on a long cable, so it is never done."""
+def read_s21(
+    path: Path, frequency_hz: float, units: str | None = None, trace_name: str | None = None
+) -> Point:
+    """The nearest measured point. Interpolating could lose 10 dB on a long cable, so it is never done.
+
+    `trace_name` picks another trace than S21, as in "S43".
+    """
+    name = check_trace_name(trace_name)
     if not 0 < frequency_hz < np.inf:
         raise InputError(f"the frequency must be a positive number of hertz, not {frequency_hz}")
     text = read_text(path)
     touchstone = re.search(r"\.([syzgh]\d+p|ts)\b", path.name, re.IGNORECASE) or re.search(
         r"^[ \t]*(\[version\]|#[ \t]*[kmg]?hz[ \t]+s\b)", text, re.IGNORECASE | re.MULTILINE
     )
-    trace = read_touchstone(text, path) if touchstone else read_analyser_csv(text, path, units)
+    trace = read_touchstone(text, path, name) if touchstone else read_analyser_csv(text, path, units, name)
     if not (largest := np.abs(trace.s21).max()) <= _MOST_GAIN:
         raise InputError(
-            f"{path}: |S21| reaches {largest:.3g}, which is implausibly large; "
+            f"{path}: |{trace.name}| reaches {largest:.3g}, which is implausibly large; "
             "the header may name the wrong format (RI, MA or DB), so correct it"
         )
     low, high = trace.frequencies_hz.min(), trace.frequencies_hz.max()
     if not low * (1 - 1e-6) <= frequency_hz <= high * (1 + 1e-6):
         raise InputError(
             f"{path}: {_hz(frequency_hz)} is outside its frequency range, {_hz(low)} to {_hz(high)}; "
-            "ask for a frequency within that, or measure again"
+            "ask for a frequency within that, or measure again; if a CSV does not name its unit, give --units"
         )
     nearest = float(trace.frequencies_hz[np.abs(trace.frequencies_hz - frequency_hz).argmin()])
     if abs(nearest - frequency_hz) > _FURTHEST * frequency_hz:
@@ -51,6 +57,15 @@ def read_s21(path: Path, frequency_hz: float, units: str | None = None) -> Point
         )
     value = trace.s21[trace.frequencies_hz == nearest].mean()  # A single-frequency sweep has many.
     return Point(nearest, complex(value), trace.has_phase, trace)
+
+
+def check_trace_name(given: str | None) -> str | None:
+    """Gives it in capitals."""
+    if given is None:
+        return None
+    if not re.fullmatch(r"[Ss][1-9][1-9]", given.strip()):
+        raise InputError(f"--trace {given}: write S, the probe's port and the feed's port, as in --trace S43")
+    return given.strip().upper()
 
 
 def _hz(value: float) -> str:

@@ -139,6 +139,16 @@ def traces(rng, folder):
     assert np.isfinite(read_s21(_file(folder, name, rng, sample), 3.5e9, "hz,db,deg").s21)
 
 
+def exports(rng, folder):
+    """Each maker's layout, with and without the options that say how to read it."""
+    sample = rng.choice(sorted((DATA / "layouts").iterdir()))
+    units = rng.choice([None, None, "hz,db", "hz,db,deg", "mhz,re,im", "ghz,mag,rad", "hz"])
+    trace = rng.choice([None, None, "S21", "S43", "s11"])
+    point = read_s21(_file(folder, sample.name, rng, sample.read_bytes()), 3.5e9, units, trace)
+    assert np.isfinite(point.s21)
+    assert trace is None or point.trace.name == trace.upper()
+
+
 def _plan(site):
     users = tuple(range(len(site.channels)))
     if site.channels.size < 1000:
@@ -249,6 +259,7 @@ TARGETS = {
         sweeps,
         readings,
         traces,
+        exports,
         configs,
         calibrations,
         logs,
