@@ -40,7 +40,7 @@ def init(
 
 
 def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
-    """List ports, and check the boards against the config. Nothing moves."""
+    """List ports, check the boards, and read each receiver. Nothing moves."""
     from controller.assembly import Bench, Site
     from controller.cli.operating import run_until_signalled
     from controller.control import Control
@@ -50,7 +50,7 @@ def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson
     control = Control(Bench(site, prefer_virtual=True))
     found = run_until_signalled(control.clock, control.scan())
     show({"ports": list_ports(), **found}, as_json, _describe_scan)
-    if any(board["problems"] for board in found["boards"]):
+    if any(part["problems"] for part in (*found["boards"], *found["receivers"])):
         raise typer.Exit(1)
 
 
@@ -67,8 +67,23 @@ def _describe_scan(result: dict[str, Any]) -> Iterator[str]:
         yield from (
             "  PROBLEM: " + re.sub(r"^board \d+ \(.*?\): ", "", problem) for problem in board["problems"]
         )
+    for receiver in result["receivers"]:
+        yield from _describe_receiver(receiver)
     if result["shortest_dwell_ms"]:
         yield f"\nThe shortest dwell that holds a full stroke is {result['shortest_dwell_ms']} ms."
+
+
+def _describe_receiver(receiver: dict[str, Any]) -> Iterator[str]:
+    yield "\nReceiver {receiver}: {resource}".format(**receiver)
+    if receiver["found"]:
+        yield f"  found {receiver['found']}"
+    if receiver["level_db"] is not None:
+        phase = "with phase" if receiver["has_phase"] else "power only"
+        yield f"  level {receiver['level_db']:.1f} dB from the feed, {phase}"
+    elif not receiver["problems"]:
+        yield "  note: it answers, but reads no power; check that the feed is driven and the probe connected"
+    for problem in receiver["problems"]:
+        yield "  PROBLEM: " + problem.removeprefix(f"receiver {receiver['resource']}: ")
 
 
 def move(

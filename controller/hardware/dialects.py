@@ -1,124 +1,173 @@
-"""What to say to each family of SCPI instrument. None resets it, so its calibration and power stay."""
+"""What to say to each family of SCPI instrument. None resets it, so its calibration and power stay.
+
+docs/measuring.md names the sources that each was checked against.
+"""
 
 from typing import NamedTuple
 
 
-class Dialect(NamedTuple):
-    """Commands may hold {hz}, {hz_plus_1}, {hz_plus_1k}, {bandwidth} and {averages}."""
+class Setting(NamedTuple):
+    """It is asked for as `header?`, set as `header value`, and put back when we leave.
 
+    Settings are put back in the reverse order. So one that changes another as it is set comes after it.
+    """
+
+    header: str
+    value: str | None
+    """May hold {hz}, {hz_plus_1}, {hz_plus_1k}, {bandwidth} and {averages}. None only puts it back."""
+    optional: bool = False
+    """Some models of the family lack it, so a refusal does not fail the set-up."""
+    otherwise: str | None = None
+    """What to leave, if the instrument does not tell what it had."""
+    manual: str | None = None
+    """Of an automatic mode: the header of the operator's own value, which that mode overwrites."""
+    is_offset: bool = False
+    """The operator may count on it, and is told if it was on."""
+
+
+class Dialect(NamedTuple):
     has_phase: bool
-    setup: tuple[str, ...]
+    settings: tuple[Setting, ...]
     frequency: str
     """Asks where the instrument really is: one that cannot reach a frequency may just stop at its limit."""
     trigger: str
     """A query that starts a measurement and answers when it is over."""
     fetch: str
-    restore: str
-    """Leaves the instrument sweeping for its operator."""
-    errors: str = "SYST:ERR?"
-    trace: tuple[str, str] | None = None
-    """A query that lists traces, and the command that makes ours if it is not among them."""
-    busy: str | None = None
-    """A status query whose bit 4 is set while a measurement runs."""
+    has_error_queue: bool = True
 
+
+_FASTEST_SWEEP = Setting("SENS1:SWE:TIME:AUTO", "ON", optional=True, manual="SENS1:SWE:TIME")
 
 DIALECTS = {
     "pna": Dialect(
         has_phase=True,
-        trace=("CALC1:PAR:CAT:EXT?", "CALC1:PAR:EXT 'lcxctl',S21"),
-        setup=(
-            "CALC1:PAR:SEL 'lcxctl'",
-            "SENS1:SWE:TYPE CW",
-            "SENS1:FREQ:CW {hz}",
-            "SENS1:SWE:POIN 1",
-            "SENS1:BWID {bandwidth}",
-            "SENS1:AVER:STATE 0",
-            "TRIG:SOUR IMM",
-            "SENS1:SWE:MODE HOLD",
-            "FORM ASC,0",
+        settings=(
+            Setting("SENS1:SWE:MODE", "HOLD", otherwise="CONT"),
+            Setting("TRIG:SOUR", "IMM"),
+            _FASTEST_SWEEP,
+            Setting("SENS1:SWE:TYPE", "CW"),
+            Setting("SENS1:FREQ:CW", "{hz}"),
+            Setting("SENS1:SWE:POIN", "1"),
+            Setting("SENS1:BWID", "{bandwidth}"),
+            Setting("SENS1:AVER:STATE", "0"),
+            Setting("FORM", "ASC,0"),
         ),
         frequency="SENS1:FREQ:CW?",
         trigger="SENS1:SWE:MODE SING;*OPC?",
         fetch="CALC1:DATA? SDATA",
-        restore="SENS1:SWE:MODE CONT",
     ),
     "rs": Dialect(
         has_phase=True,
-        setup=(
-            "CALC1:PAR:SDEF 'Trc1','S21'",
-            "CALC1:PAR:SEL 'Trc1'",
-            "SENS1:SWE:TYPE POIN",
-            "SENS1:FREQ:CW {hz}",
-            "SENS1:SWE:POIN 1",
-            "SENS1:BWID {bandwidth}",
-            "SENS1:AVER:STAT OFF",
-            "INIT1:CONT OFF",
-            "FORM ASC,0",
+        settings=(
+            Setting("INIT1:CONT", "OFF", otherwise="ON"),
+            Setting("TRIG:SOUR", "IMM", optional=True),
+            Setting("SENS1:SWE:COUN", "1", optional=True),
+            _FASTEST_SWEEP,
+            Setting("SENS1:SWE:TYPE", "POIN"),  # Its "CW" is a sweep over time.
+            Setting("SENS1:FREQ:CW", "{hz}"),
+            Setting("SENS1:SWE:POIN", "1"),
+            Setting("SENS1:BWID", "{bandwidth}"),
+            Setting("SENS1:AVER:STAT", "OFF"),
+            Setting("FORM", "ASC,0"),
         ),
         frequency="SENS1:FREQ:CW?",
         trigger="INIT1:IMM;*OPC?",
         fetch="CALC1:DATA? SDAT",
-        restore="INIT1:CONT ON",
     ),
     "ena": Dialect(
         has_phase=True,
-        setup=(
-            "CALC1:PAR1:DEF S21",
-            "CALC1:PAR1:SEL",
-            "SENS1:SWE:TYPE LIN",
-            "SENS1:FREQ:STAR {hz}",
-            "SENS1:FREQ:STOP {hz_plus_1}",
-            "SENS1:SWE:POIN 2",
-            "SENS1:BWID {bandwidth}",
-            "SENS1:AVER OFF",
-            "TRIG:SOUR BUS",
-            "INIT1:CONT ON",
-            "FORM:DATA ASC",
+        settings=(
+            Setting("TRIG:SOUR", "BUS", otherwise="INT"),
+            Setting("INIT1:CONT", "ON"),
+            Setting("TRIG:SCOP", "ALL", optional=True),  # Or the trigger may go to another channel alone.
+            Setting("TRIG:POIN", "OFF", optional=True),
+            # A Copper Mountain applies these five to its corrected data.
+            Setting("CALC1:MATH:FUNC", "NORM", optional=True),
+            Setting("CALC1:CORR:EDEL:TIME", "0", optional=True),
+            Setting("CALC1:CORR:OFFS:PHAS", "0", optional=True),
+            Setting("CALC1:FILT:TIME:STAT", "OFF", optional=True),
+            Setting("CALC1:TRAN:TIME:STAT", "OFF", optional=True),
+            Setting("CALC1:PAR1:DEF", "S21"),
+            _FASTEST_SWEEP,
+            Setting("SENS1:SWE:TYPE", "LIN"),
+            Setting("SENS1:FREQ:STOP", None),  # A higher start takes the stop with it.
+            Setting("SENS1:FREQ:STAR", "{hz}"),
+            Setting("SENS1:FREQ:STOP", "{hz_plus_1}"),
+            Setting("SENS1:SWE:POIN", "2"),  # The fewest that it takes.
+            Setting("SENS1:BWID", "{bandwidth}"),
+            Setting("SENS1:AVER", "OFF"),
+            Setting("FORM:DATA", "ASC"),
         ),
         frequency="SENS1:FREQ:DATA?",
         trigger="TRIG:SING;*OPC?",
         fetch="CALC1:SEL:DATA:SDAT?",
-        restore="TRIG:SOUR INT",
     ),
     "librevna": Dialect(
         has_phase=True,
-        setup=(
-            ":DEV:CONN",
-            ":DEV:MODE VNA",
-            ":VNA:SWEEP FREQUENCY",
-            ":VNA:FREQ:START {hz}",
-            ":VNA:FREQ:STOP {hz_plus_1k}",
-            ":VNA:ACQ:POINTS 2",
-            ":VNA:ACQ:IFBW {bandwidth}",
-            ":VNA:ACQ:AVG 1",
+        settings=(
+            Setting(":VNA:ACQ:SINGLE", None, otherwise="FALSE"),
+            Setting(":VNA:SWEEP", "FREQUENCY"),
+            Setting(":VNA:FREQ:STOP", None),  # A higher start takes the stop with it.
+            Setting(":VNA:FREQ:START", "{hz}"),
+            Setting(":VNA:FREQ:STOP", "{hz_plus_1k}"),  # With no span, it would sweep over time.
+            Setting(":VNA:ACQ:POINTS", "2"),
+            Setting(":VNA:ACQ:IFBW", "{bandwidth}"),
+            Setting(":VNA:ACQ:AVG", "1"),
         ),
         frequency=":VNA:FREQ:START?",
         trigger=":VNA:ACQ:SINGLE TRUE;*OPC?",
-        fetch=":VNA:TRAC:DATA? S21",
-        restore=":VNA:ACQ:SINGLE FALSE",
-        errors="*ESR?",
+        fetch=":VNA:TRAC:DATA? {trace}",
+        has_error_queue=False,
     ),
     "meter": Dialect(
         has_phase=False,
-        setup=("INIT:CONT OFF", "TRIG:SOUR IMM", "UNIT:POW W", "SENS:FREQ {hz}", "SENS:AVER:COUN {averages}"),
+        settings=(
+            Setting("INIT:CONT", "OFF", otherwise="ON"),
+            Setting("TRIG:SOUR", "IMM"),
+            Setting("TRIG:DEL:AUTO", "ON", optional=True),  # Wait until the filter holds only new samples.
+            Setting("TRIG:COUN", "1", optional=True),
+            Setting("SENS:MRAT", "NORM", optional=True),  # At its fastest rate it refuses to average.
+            Setting("CALC:REL:STAT", "OFF", optional=True),
+            Setting("CALC:MATH", '"(SENS1)"', optional=True),
+            Setting("CALC:FEED1", '"POW:AVER"', optional=True),
+            Setting("CALC:GAIN:STAT", "OFF", optional=True, is_offset=True),
+            Setting("SENS:CORR:GAIN2:STAT", "OFF", optional=True, is_offset=True),
+            Setting("SENS:CORR:CSET2:STAT", "OFF", optional=True, is_offset=True),
+            Setting("SENS:CORR:DCYC:STAT", "OFF", optional=True, is_offset=True),
+            Setting("SENS:POW:AC:RANG:AUTO", "ON", optional=True, manual="SENS:POW:AC:RANG"),
+            Setting("UNIT:POW", "W"),
+            Setting("FORM", "ASC", optional=True),
+            Setting("SENS:FREQ", "{hz}"),
+            Setting("SENS:AVER:STAT", "ON", optional=True),
+            Setting("SENS:AVER:COUN:AUTO", "OFF", optional=True),
+            Setting("SENS:AVER:COUN", "{averages}"),
+        ),
         frequency="SENS:FREQ?",
         trigger="",  # READ? measures afresh. FETC? would give the last result, from before the move.
         fetch="READ?",
-        restore="INIT:CONT ON",
     ),
     "nrp": Dialect(
         has_phase=False,
-        setup=(
-            "INIT:CONT OFF",
-            "SENS:FREQ {hz}",
-            "SENS:AVER:COUNT:AUTO OFF",
-            "SENS:AVER:COUN {averages}",
-            "SENS:AVER:TCON REP",
+        settings=(
+            Setting("INIT:CONT", "OFF", otherwise="ON"),
+            Setting("SENS:FUNC", '"POW:AVG"', optional=True),
+            Setting("TRIG:SOUR", "IMM", optional=True),
+            Setting("TRIG:DEL", "0", optional=True),  # A negative one would measure before the trigger.
+            Setting("TRIG:COUN", "1", optional=True),
+            Setting("SENS:POW:AVG:BUFF:STAT", "OFF", optional=True),
+            Setting("SENS:CORR:OFFS:STAT", "OFF", optional=True, is_offset=True),
+            Setting("SENS:CORR:DCYC:STAT", "OFF", optional=True, is_offset=True),
+            Setting("SENS:RANG:AUTO", "ON", optional=True, manual="SENS:RANG"),
+            Setting("UNIT:POW", "W", optional=True),
+            Setting("FORM", "ASC,0", optional=True),
+            Setting("SENS:FREQ", "{hz}"),
+            Setting("SENS:AVER:STAT", "ON", optional=True),
+            Setting("SENS:AVER:COUNT:AUTO", "OFF"),
+            Setting("SENS:AVER:COUN", "{averages}"),
+            Setting("SENS:AVER:TCON", "REP"),
         ),
         frequency="SENS:FREQ?",
         trigger="INIT:IMM;*OPC?",
-        busy="STAT:OPER:COND?",
         fetch="FETCH?",
-        restore="INIT:CONT ON",
     ),
 }

@@ -1,6 +1,7 @@
 """Power from the stream of a GNU Radio ZeroMQ PUB sink."""
 
 import asyncio
+import math
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,8 @@ from controller.errors import InputError, RigError
 from controller.hardware.receivers import Receiver
 
 _TAGS_MARK = b"\xf0\x5f\x01"
+_TIMEOUT_MARGIN = 2
+"""In the advice for a slow stream, whose rate is known only from a few samples."""
 
 
 class GnuRadioReceiver(Receiver):
@@ -20,7 +23,7 @@ class GnuRadioReceiver(Receiver):
     has_phase = False
 
     def __init__(self, settings: ReceiverSettings) -> None:
-        self._settings = settings
+        self._settings, self.address = settings, settings.resource
 
     async def __aenter__(self) -> Self:
         self._context = zmq.asyncio.Context()
@@ -37,18 +40,37 @@ class GnuRadioReceiver(Receiver):
             socket.subscribe(b"")
             try:
                 socket.connect(settings.resource)
-                async with asyncio.timeout(settings.timeout_s):
-                    await socket.recv_multipart()  # This one may have begun before the call.
-                    powers = np.empty(0)
-                    while len(powers) < settings.averages:
-                        powers = np.append(powers, self._powers((await socket.recv_multipart())[-1]))
             except zmq.ZMQError as error:
                 raise InputError(
                     f"receiver {settings.resource}: {error}; write it as tcp://127.0.0.1:5556"
                 ) from None
-            except TimeoutError:
-                raise self._error("no samples came; start the flowgraph, with a ZMQ PUB Sink there") from None
-        return complex(powers.mean() / 10 ** (settings.gain_db / 10))
+            return complex(await self._mean_power(socket) / 10 ** (settings.gain_db / 10))
+
+    async def _mean_power(self, socket: zmq.asyncio.Socket) -> float:
+        total, count, passed_over = 0.0, 0, 0
+        try:
+            async with asyncio.timeout(self._settings.timeout_s):
+                first = await socket.recv_multipart()  # This one may have begun before the call.
+                passed_over = len(self._powers(first[-1]))
+                while count < self._settings.averages:
+                    powers = self._powers((await socket.recv_multipart())[-1])
+                    total, count = total + float(powers.sum()), count + len(powers)
+        except TimeoutError:
+            raise self._error(self._shortfall(count, passed_over)) from None
+        return total / count
+
+    def _shortfall(self, count: int, passed_over: int) -> str:
+        if not count + passed_over:
+            return "no samples came; start the flowgraph, with a ZMQ PUB Sink there"
+        timeout_s, averages = self._settings.timeout_s, self._settings.averages
+        per_s = (count + passed_over) / timeout_s
+        needed_s = math.ceil(_TIMEOUT_MARGIN * (averages + passed_over) / per_s)
+        lower_averages = f", lower averages to {max(count // _TIMEOUT_MARGIN, 1)}" if count else ""
+        return (
+            f"the stream is too slow: {count} of the {averages} fresh samples that a reading takes came in "
+            f"{timeout_s:g} s, at about {per_s:.2g} a second; "
+            f"decimate less in the flowgraph{lower_averages}, or raise timeout_s to {needed_s}"
+        )
 
     def _powers(self, data: bytes) -> np.ndarray:
         kind = np.dtype(self._settings.samples)

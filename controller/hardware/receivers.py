@@ -10,6 +10,10 @@ class Receiver(ABC):
     """Use as `async with`. Failures raise RigError."""
 
     has_phase = True
+    address = ""
+    """Where it is reached, if it is outside this program."""
+    identity = ""
+    """What it calls itself, once it has been entered."""
 
     async def __aenter__(self) -> Self:
         return self

@@ -1,20 +1,46 @@
 """One reading from each receiver, for `lcxctl scan`."""
 
 import asyncio
+import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from controller.errors import RigError
+from controller.errors import InputError, RigError
 from controller.hardware.receivers import Receiver
 
 
 async def check_receivers(receivers: Mapping[int, Receiver]) -> list[dict[str, Any]]:
-    async def check(number: int, receiver: Receiver) -> dict[str, Any]:
-        try:
-            async with receiver:
-                await receiver.read()
-        except RigError as error:
-            return {"receiver": number, "problems": [str(error)]}
-        return {"receiver": number, "problems": []}
+    """A record for each. `level_db` is the gain from the feed, or None with no reading above zero."""
+    turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
-    return list(await asyncio.gather(*(check(*each) for each in receivers.items())))
+    async def check_in_turn(number: int, receiver: Receiver) -> dict[str, Any]:
+        # Two at one address would each take the other's settings for the operator's.
+        async with turns[receiver.address]:
+            return await _check(number, receiver)
+
+    # After Ctrl-C, a task group waits until every instrument has been put back.
+    async with asyncio.TaskGroup() as group:
+        checks = [group.create_task(check_in_turn(*each)) for each in receivers.items()]
+    return [check.result() for check in checks]
+
+
+async def _check(number: int, receiver: Receiver) -> dict[str, Any]:
+    level_db, problems = None, []
+    try:
+        async with receiver:
+            reading = await receiver.read()
+    except (RigError, InputError) as error:
+        problems.append(str(error))
+    else:
+        power = abs(reading) ** 2 if receiver.has_phase else reading.real
+        if power > 0:  # A meter's noise can take it below zero.
+            level_db = 10 * math.log10(power)
+    return {
+        "receiver": number,
+        "resource": receiver.address,
+        "found": receiver.identity or None,
+        "has_phase": receiver.has_phase,
+        "level_db": level_db,
+        "problems": problems,
+    }

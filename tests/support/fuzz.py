@@ -10,22 +10,29 @@ import struct
 import subprocess
 import warnings
 import zipfile
+from unittest import mock
 
 import numpy as np
 import openpyxl
+import pyvisa
 
 from controller.assembly import Site
 from controller.calibration.tables import read_sweeps
 from controller.calibration.verdicts import judge
 from controller.cli import invoke
+from controller.clock import Clock, VirtualClock
+from controller.config.schema import ReceiverSettings
 from controller.errors import InputError, RigError
 from controller.files.channels import read_channels
 from controller.files.readings import read_readings
 from controller.files.traces import read_s21
+from controller.hardware.dialects import DIALECTS
+from controller.hardware.scpi import ScpiReceiver
 from controller.remote.requests import label_of, parse_request
 from controller.reports.history import read_history
 from controller.scheduling.planner import make_plan
 from controller.scheduling.problem import Problem
+from simulator.scpi import Instrument
 from tests.support import wire
 from tests.support.boards import BOOT_ID, EmulatedBoard
 from tests.support.paths import DATA, FIRMWARE, ROOT, SUPPORT
@@ -244,6 +251,57 @@ def devices(rng, folder):
         device.receive(data, step / 100)
 
 
+class _NoisyResource:
+    """Stands where PyVISA's resource would, and mangles some lines on their way to or from an instrument."""
+
+    def __init__(self, instrument, rng):
+        self._instrument, self._rng, self._replies = instrument, rng, []
+        self._chance = rng.choice([0.003, 0.03])
+        self._clock = VirtualClock()  # So that a long sweep takes no time.
+
+    def write(self, text):
+        for line in text.split("\n"):
+            if reply := self._clock.loop.run_until_complete(self._instrument.answer(self._mangled(line))):
+                self._replies += self._mangled(reply).split("\n")
+
+    def read(self):
+        if not self._replies:
+            raise pyvisa.VisaIOError(pyvisa.constants.StatusCode.error_timeout)
+        return self._replies.pop(0)
+
+    def query(self, text):
+        self.write(text)
+        return self.read()
+
+    def close(self):
+        self._replies.clear()
+
+    def _mangled(self, line):
+        if self._rng.random() > self._chance:
+            return line
+        return mutate(line.encode("latin-1"), self._rng).decode("latin-1")
+
+
+def instruments(rng, folder):
+    """A receiver and an emulated instrument, each of which sometimes hears nonsense from the other."""
+    kind = rng.choice(list(DIALECTS))
+    resource = _NoisyResource(Instrument(kind, lambda: 0.1j, 0.1, awkward=rng.random() < 0.5), rng)
+    settings = ReceiverSettings(kind=kind, resource="TCPIP0::127.0.0.1::5025::SOCKET", timeout_s=0.01)
+    clock = Clock()
+
+    async def read():
+        async with ScpiReceiver(settings, 3.5e9, 0.1, clock) as receiver:
+            assert np.isfinite([await receiver.read() for _ in range(3)]).all()
+
+    with (
+        mock.patch("pyvisa.ResourceManager") as manager,  # So no socket is opened.
+        mock.patch("controller.hardware.instruments._log"),
+        contextlib.suppress(RigError),
+    ):
+        manager.return_value.open_resource.return_value = resource
+        clock.run(read())
+
+
 def _command(*arguments):
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()):
         code = invoke(list(map(str, arguments)))
@@ -266,6 +324,7 @@ TARGETS = {
         requests,
         replies,
         devices,
+        instruments,
     )
 }
 
