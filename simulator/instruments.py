@@ -18,6 +18,7 @@ _CONFLICT = '-221,"Settings conflict"'
 
 _SWITCH = "0|1"
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?"
+_LARGEST_NUMBER = 1e15
 _SWITCH_WORDS = {"ON": "1", "TRUE": "1", "OFF": "0", "FALSE": "0"}
 
 _REFLECTION = 0.3 + 0.1j
@@ -63,6 +64,8 @@ class Panel:
             value = _SWITCH_WORDS.get(value, value)
         if not re.fullmatch(self.KNOBS[header].allowed, value):
             raise RefusedError(_ILLEGAL)
+        if re.fullmatch(_NUMBER, value) and abs(float(value)) > _LARGEST_NUMBER:
+            raise RefusedError('-222,"Data out of range"')
         if header in self.TUNING:
             value, self._result = f"{min(float(value), self.highest_hz):.0f}", None
         self.settings[header] = value

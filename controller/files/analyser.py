@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Floats, phasors
 from controller.errors import InputError
 from controller.files.exports import Block, Column, Part, find_blocks
-from controller.files.table import Table, column_name
+from controller.files.table import Table
 from controller.files.touchstone import HERTZ, Trace
 
 _MOST_POINTS = 200_000
@@ -43,18 +43,16 @@ def read_analyser_csv(text: str, path: Path, units: str | None, trace: str | Non
 
     description = "analyser CSV"
     if units is not None and not (name and _explains_itself(blocks, name)):
-        blocks = [_with_units(block, units, path) for block in blocks]
+        blocks = [_with_units(block, units, name, path) for block in blocks]
         description = f"table of {units}"
     return _assemble(blocks, name, description, path)
 
 
 def _check_unnamed(columns: list[Column], text: str, path: Path, units: str | None) -> None:
-    """A file that names no trace is read only on the user's word, and never if it holds a spectrum."""
+    """A file that names no trace is read only on the user's word, and a spectrum analyser's not even then."""
     headings = ", ".join(column.heading for column in columns if column.heading)
-    is_power = any(column.part is Part.POWER for column in columns)
-    # Many an analyser notes the power of its source, so "dBm" alone proves nothing against --units.
-    says_dbm = "unit_dbm" in column_name(text[:2000]) or (units is None and "dBm" in text[:2000])
-    if is_power or (headings and says_dbm):
+    is_export = bool(headings) and any(column.frequency_unit for column in columns)
+    if is_export and "dBm" in text[:2000] + headings:
         raise InputError(
             f"{path}: it has no S21 column, only a spectrum trace in dBm; export S21 from a network analyser"
         )
@@ -65,7 +63,8 @@ def _check_unnamed(columns: list[Column], text: str, path: Path, units: str | No
         )
     if units is None:
         raise InputError(
-            f"{path}: no header such as Freq(Hz),S21(DB),S21(DEG) gives its units; {_UNITS_HELP}"
+            f"{path}: no header such as Freq(Hz),S21(DB),S21(DEG), with the frequency first, "
+            f"gives its units; {_UNITS_HELP}"
         )
 
 
@@ -103,7 +102,7 @@ def _explains_itself(blocks: list[Block], name: str) -> bool:
     )
 
 
-def _with_units(block: Block, units: str, path: Path) -> Block:
+def _with_units(block: Block, units: str, name: str, path: Path) -> Block:
     """The block with its columns as the user states them, less those that are only filler."""
     frequency_unit, *words = (word.strip().lower() for word in units.split(","))
     if frequency_unit not in HERTZ or not set(words) <= set(_UNIT_WORDS):
@@ -113,13 +112,14 @@ def _with_units(block: Block, units: str, path: Path) -> Block:
     if len(words) > len(block.columns) or not all(_is_zeros(table, column) for column in unnamed):
         raise table.error(0, f"its cells do not match --units {units}; name every column")
 
-    columns = []
+    columns, trace = [], name
     for column, part in zip(block.columns, map(Part, words), strict=False):
+        trace = column.trace or trace  # A heading such as "Phase" belongs to the trace on its left.
         if column.frequency_unit not in (None, frequency_unit):
             raise InputError(
                 f"{path}: it gives its frequencies in {column.frequency_unit}; correct --units {units}"
             )
-        if part is not column.part and part not in _MAY_MEAN.get(column.part, ()):
+        if not _may_hold(column, part):
             raise InputError(
                 f"{path}: it says that column {column.place + 1} holds {column.part}, not {part}; "
                 f"correct --units {units}, or export dB and degrees"
@@ -132,8 +132,14 @@ def _with_units(block: Block, units: str, path: Path) -> Block:
                 f"{path}: column {column.place + 1} is a filler of zeros, not an imaginary part; "
                 "state the format of the screen, as in --units hz,db"
             )
-        columns.append(column._replace(part=part, frequency_unit=frequency_unit))
+        columns.append(column._replace(trace=trace, part=part, frequency_unit=frequency_unit))
     return block._replace(columns=columns)
+
+
+def _may_hold(column: Column, part: Part) -> bool:
+    if column.part is Part.POWER:  # In a user's own table, a level in dBm serves as a relative gain.
+        return part is Part.DB and column.frequency_unit is None
+    return part is column.part or part in _MAY_MEAN.get(column.part, ())
 
 
 def _assemble(blocks: list[Block], name: str, description: str, path: Path) -> Trace:

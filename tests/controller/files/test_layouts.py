@@ -1,7 +1,5 @@
 """Makers' layouts, with made-up numbers: as saved, and with other units, trace orders and line ends."""
 
-import json
-
 import pytest
 
 from controller.errors import InputError
@@ -109,6 +107,8 @@ def test_other_units_and_orders_are_read(tmp_path, name, changes, units, expecte
         ("Freq(Hz),S21 mag,S21 ang (rad)\n3.5e9,0.5,3.14159265359\n", None, (-0.5, True)),
         ("Freq(Hz),S21(DB),S21(DEG)\n3.5e9,-40,0\n", None, (0.01, True)),
         ("Frequency,S21 Mag,S21 Phase\n3.5,-40,90\n", "ghz,db,deg", (0.01j, True)),
+        ("Frequency,S21 (dB),Phase (deg)\n3.5,-40,90\n", "ghz,db,deg", (0.01j, True)),
+        ("Frequency,Power (dBm)\n3.5,-40\n", "ghz,db", (0.01, False)),
         ("Frequency response at -10 dBm\n3.5e9,-40,90\n", "hz,db,deg", (0.01j, True)),
     ],
 )
@@ -184,5 +184,5 @@ def test_fit_reads_the_chosen_trace_of_each_file(lcxctl, tmp_path):
 
     assert "--trace S43" in lcxctl("calibrate", "fit", "sweep.csv").err
     for trace, half_open in (("S43", 1500), ("S34", 1707)):
-        result = json.loads(lcxctl("calibrate", "fit", "sweep.csv", "--trace", trace, "--json").out)
+        result = lcxctl("calibrate", "fit", "sweep.csv", "--trace", trace, "--json").json
         assert result["slots"][0]["position_at"]["0.5"] == pytest.approx(half_open, abs=15)
