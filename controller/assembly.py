@@ -11,7 +11,6 @@ from pydantic import BaseModel, model_validator
 
 from controller.arrays import Complexes
 from controller.calibration.applying import (
-    LEAKAGE,
     UNCALIBRATED_ERROR,
     as_measured,
     belongs_to,
@@ -142,8 +141,6 @@ class Site:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
         exact = setup.emulated and setup.emulator.ideal
         linear = replace(Actuators.build(layout, setup), error=0 if exact else UNCALIBRATED_ERROR)
-        if setup.schedule.binary and not exact:  # With no position in between, only leakage is in doubt.
-            linear = replace(linear, leakage=LEAKAGE)
         site = cls(setup, layout, room, gains, linear, path)
         if not calibration:
             return site
@@ -183,7 +180,8 @@ class Site:
         if usable and calibration.actuators:
             model, more = with_curves(self.layout, self.setup, calibration)
             site, warnings = replace(site, actuators=model, has_curves=True), warnings + more
-        if usable and calibration.timings:
+        same_servos = not calibration.rig or calibration.rig.has_servos_of(self.identity)
+        if usable and same_servos and calibration.timings:
             model, more = with_timings(site.actuators, calibration.timings, name)
             site, warnings = replace(site, actuators=model, is_timed=True), warnings + more
         return replace(site, warnings=tuple(warnings))

@@ -15,7 +15,7 @@ UNCALIBRATED_ERROR = 0.2
 """About how far a square law or an S-curve lies from a straight line."""
 _LEAST_ERROR = 0.015
 """Leakage and dead band, which a sweep with its baseline subtracted does not show."""
-LEAKAGE = 0.01
+_LEAKAGE = 0.01
 """A shut slot is taken to be at least 40 dB down."""
 _LEAST_SCATTER = 0.005
 """Dead band, and backlash that is not quite taken up."""
@@ -101,7 +101,7 @@ def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tup
     )
     scatter = float(np.hypot(_LEAST_SCATTER, np.median(measured or [0])))
     model = replace(
-        model, backlash=backlash, error=min(error, UNCALIBRATED_ERROR), leakage=LEAKAGE, scatter=scatter
+        model, backlash=backlash, error=min(error, UNCALIBRATED_ERROR), leakage=_LEAKAGE, scatter=scatter
     )
     return model.pinned(stuck), warnings
 

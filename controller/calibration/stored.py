@@ -33,8 +33,8 @@ class RigIdentity(_Record):
     open: list[int]
 
     def has_servos_of(self, other: "RigIdentity") -> bool:
-        """A servo's speed does not depend on the frequency, or on the limits of its travel."""
-        return (self.name, self.sizes) == (other.name, other.sizes)
+        """Speeds are in counts, and other limits may mean another driver's. The frequency does not matter."""
+        return set(self.differences(other)) <= {"frequency"}
 
     def differences(self, other: "RigIdentity", but_for: Collection[int] = ()) -> list[str]:
         """Of the travel, only its limits count, and not those of the actuators `but_for`."""

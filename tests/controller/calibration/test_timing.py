@@ -171,3 +171,10 @@ def test_a_rehearsal_has_only_what_the_hardware_has(lcx_rig, feedback, noticed):
     jam = {"emulator.faults": [{"kind": "jam", "actuator": n} for n in range(1, 9)], "cable.slots": 16}
     summary = lcx_rig.run(2, ROOT / "configs" / "serial.toml", jam | feedback).summary
     assert ("jam" in summary["faults"]) == noticed
+
+
+def test_timings_in_another_drivers_counts_are_neither_used_nor_carried_over(lcxctl, tmp_path):
+    assert time(lcxctl, **TINY, boards__1__driver="maestro").code == 0
+    assert not bench(**TINY, calibration__file="c.json").site.is_timed
+    assert lcxctl("calibrate", "sweep", "--out", "c.json", *options(**TINY)).code == 0
+    assert Calibration.read(tmp_path / "c.json").timings == []

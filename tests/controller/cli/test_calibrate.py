@@ -35,7 +35,9 @@ def test_measurements_alone_deliver_what_they_plan(lcxctl, power_only):
     measured = {"calibration__file": "c.json", "sounding__at_start": True}
     run = Recording(**common, **measured, emulator__receiver__power_only=power_only).run(2).summary
     assert run["goodput"] == pytest.approx(run["planned_goodput"], rel=0.005)
-    assert run["goodput"] > Recording(**common).run(2).summary["goodput"]
+    # Dynamic mode aims at rates, whatever its guards cost.
+    for ours, uncalibrated in zip(run["users"], Recording(**common).run(2).summary["users"], strict=True):
+        assert ours["delivered_rate"] > uncalibrated["delivered_rate"]
     assert (run["channels_source"], run["curves_source"]) == (
         "sounded through the shutters",
         "calibrated, from c.json",

@@ -38,7 +38,8 @@ def test_frames_reach_the_true_shutters_of_another_process(lcxctl, lcx_rig, list
 
 def test_several_boards_on_mixed_links(lcxctl, lcx_rig):
     config = ROOT / "configs" / "several-boards.toml"
-    emulator = lcx_rig.serve(config, "--listen", "pty", "--listen", "tcp://127.0.0.1:0")
+    one_record_a_move = options(emulator__feedback=True)  # The firmware's stand-in has one for each chip.
+    emulator = lcx_rig.serve(config, "--listen", "pty", "--listen", "tcp://127.0.0.1:0", *one_record_a_move)
     serial, zeromq = emulator.endpoints
     ports = options(boards__1__port=serial, boards__2__port=serial, boards__3__port=zeromq, **QUICK)
     assert lcxctl("run", config, "--frames", 1, "--json", *ports).json["missed_dwells"] == 0

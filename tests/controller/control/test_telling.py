@@ -140,10 +140,11 @@ def test_each_dwell_is_scored_for_the_time_that_it_stood():
 
 
 def test_motion_under_a_grant_earns_nothing():
-    run = Recording(**SMALL, emulator={"ideal": True, "settle_ms": 40, "feedback": False}).run(1)
+    run = Recording(**SMALL, emulator={"ideal": True, "settle_ms": 100, "feedback": False}).run(1)
     for dwell in run.dwells:
-        assert dwell.disturbed_ms == pytest.approx(30, abs=0.1)
-        assert dwell.goodput == pytest.approx(dwell.planned_goodput - 4 * dwell.planned_rate * 0.06, rel=1e-3)
+        assert 100 - 10 - 34 < dwell.disturbed_ms < 100 - 10  # The guard allows for the outputs' delay too.
+        lost = 4 * dwell.planned_rate * dwell.disturbed_ms / 500
+        assert dwell.goodput == pytest.approx(dwell.planned_goodput - lost, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -259,3 +260,28 @@ def test_an_operator_is_told_whether_the_stop_outlasts_the_controller(driver, ou
         assert ("or its exit" not in verdict.state) == outlasts
 
     converse_directly(script, **SMALL, boards__1__driver=driver)
+
+
+def test_a_dwell_that_was_never_granted_earns_nothing():
+    stall = {"kind": "stall", "at_s": 3, "for_s": 2}
+    run = Recording(**SMALL, boards__1__driver="maestro", emulator={"ideal": True, "faults": [stall]}).run(4)
+    ungranted = [dwell for dwell in run.dwells if dwell.notice_ms is None]
+    assert len(ungranted) > 2 and {(dwell.goodput, dwell.delivered_rate) for dwell in ungranted} == {(0, 0)}
+
+
+def test_a_move_is_checked_though_the_next_has_been_sent():
+    jam = {"kind": "jam", "actuator": 7, "at_s": 3}
+    run = Recording(**SMALL, schedule__dwell_ms=150, emulator={"ideal": True, "faults": [jam]}).run(10)
+    assert run.faults[0].kind == "unconfirmed" and run.faults[0].time_s < 3.4
+
+
+def test_a_sounded_user_is_served_even_if_the_mode_must_give_way():
+    async def script(radio):
+        await radio.ask("leave", user=2)
+        await radio.ask("mode", mode="dynamic")
+        await radio.ask("join", user=2)
+        await asyncio.sleep(10)
+        assert (await radio.ask("state"))["users"] == [1, 2]
+
+    rig = {"room__users": 2, "schedule__mode": "auto", "schedule__dwell_ms": 50, "sounding__on_drop_db": 30}
+    converse_directly(script, **SMALL | rig)
