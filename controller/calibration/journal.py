@@ -23,6 +23,13 @@ class Reading(NamedTuple):
     stuck_at: int | None
 
 
+def header_of(path: Path) -> dict[str, Any]:
+    """Empty if no sweep has been begun there."""
+    if not path.is_file():
+        return {}
+    return next((record for _, record in read_records(path) if record), {})
+
+
 class Journal:
     """Every reading, on disk as soon as it is taken. `header` says which sweep they belong to."""
 

@@ -30,6 +30,10 @@ _USUAL_PLAY, _MOST_PLAY = 0.005, 0.15
 _USUAL_RAMP = 0.2
 _TOLERANCE = 1e-4
 _SPEED_GUESSES = (0.5, 1.0, 2.0)
+_TAIL_MARGIN_S = 0.005
+"""A servo bus begins to confirm a move a few milliseconds before its guard ends."""
+_STILL_CHANGING = 0.03
+"""Of the swing, over the last quarter of a watch. Drift alone, spread over twelve moves, gives less."""
 
 
 class Trace(NamedTuple):
@@ -42,6 +46,10 @@ class Trace(NamedTuple):
     """Positions, or a probe's amplitudes."""
     flagged: np.ndarray
     """Whether the board itself said that the shaft was moving."""
+
+    def blanked(self) -> "Trace":
+        """The same move, with its readings thrown away."""
+        return self._replace(times_s=self.times_s[:0], values=self.values[:0], flagged=self.flagged[:0])
 
 
 class MotionFit(NamedTuple):
@@ -93,6 +101,22 @@ def fit_motion(
     allowed = MotionFit(_MARGIN * found.cruise_s, _MARGIN * found.ramp_s, max(lag_s, 0))
     tail_s = _tail_s(traces, allowed, delay_s + settle_s, max(noise, _LEAST_NOISE) * model.swing)
     return allowed._replace(lag_s=allowed.lag_s + tail_s)
+
+
+def outlasts_its_watch(traces: Sequence[Trace]) -> bool:
+    """Whether the reading was plainly still changing at the end of more than one move."""
+    traces = [trace for trace in traces if len(trace.values) >= 8]
+    if not traces:
+        return False
+    values = np.concatenate([trace.values for trace in traces])
+    swing = np.hypot(np.ptp(values.real), np.ptp(values.imag))
+    noise = np.median(np.abs(np.diff(values, 2)))
+    unfinished = 0
+    for trace in traces:
+        *_, earlier, last = np.array_split(trace.values, 4)
+        least = max(_STILL_CHANGING * swing, _UNSETTLED_OVER_NOISE * noise / np.sqrt(len(last)))
+        unfinished += abs(last.mean() - earlier.mean()) > least
+    return unfinished > 1
 
 
 def _bounds(guess_s: float, delay_s: float) -> tuple[list[float], list[float]]:
@@ -178,14 +202,21 @@ def _standard_error_s(unknowns: Floats, jacobian: Floats, noise: float) -> float
 
 
 def _tail_s(traces: Sequence[Trace], allowed: MotionFit, besides_s: float, noise: float) -> float:
-    """How much longer to wait if the shaft was seen creeping or ringing after its guard would have ended."""
-    last_unsettled, first_settled = -np.inf, np.inf
+    """How much longer to wait if the shaft was seen creeping or ringing after its guard would have ended.
+
+    One such move alone may be a knock on the bench, or someone passing the probe.
+    """
+    unsettled_until, settled_by = [], []
     for trace in traces:
+        if not len(trace.times_s):
+            continue
         late_s = trace.times_s - allowed.seconds(abs(trace.target - trace.origin)) - besides_s
         last = trace.values[late_s >= min(late_s[-1], late_s[-1] / 2)]
         threshold = _UNSETTLED_OVER_NOISE * max(noise, last.std())  # Noise may grow with the reading.
         unsettled = np.flatnonzero((np.abs(trace.values - last.mean()) > threshold) | trace.flagged)
         if len(unsettled) and late_s[unsettled[-1]] > 0:
-            last_unsettled = max(last_unsettled, late_s[unsettled[-1]])
-            first_settled = min(first_settled, late_s[min(unsettled[-1] + 1, len(late_s) - 1)])
-    return float(max(last_unsettled, first_settled)) if last_unsettled > 0 else 0.0
+            unsettled_until.append(late_s[unsettled[-1]])
+            settled_by.append(late_s[min(unsettled[-1] + 1, len(late_s) - 1)])
+    if len(unsettled_until) < 2:
+        return 0.0
+    return float(max(*unsettled_until, min(settled_by))) + _TAIL_MARGIN_S

@@ -18,9 +18,8 @@ def objection(new: Calibration, measured: Collection[int], out: Path) -> str | N
     statuses = {curve.actuator: curve.status for curve in new.actuators if curve.actuator in measured}
     if all(status in _NO_SIGNAL for status in statuses.values()):
         return "it found no curve; check the probe and the signal level"
-    try:
-        earlier = Calibration.read(out)
-    except InputError:
+    earlier = Calibration.read_if_usable(out)
+    if not earlier:
         return None
     passed = {curve.actuator for curve in earlier.actuators if curve.status in _PASSED}
     of_another_rig = earlier.rig and new.rig and earlier.rig.differences(new.rig)
@@ -34,20 +33,30 @@ def objection(new: Calibration, measured: Collection[int], out: Path) -> str | N
     return None
 
 
-def earlier_timings(out: Path, rig: RigIdentity | None) -> list[MoveTime]:
-    """Those that `out` holds for this rig. New curves are measured with them, and leave them as they are."""
-    try:
-        earlier = Calibration.read(out)
-    except InputError:
-        return []
-    return earlier.timings if rig and earlier.rig and earlier.rig.has_servos_of(rig) else []
+def earlier_timings(out: Path, rig: RigIdentity | None) -> tuple[list[MoveTime], str | None]:
+    """The timings in `out` that new curves are measured with and stored beside, and any warning."""
+    earlier = Calibration.read_if_usable(out)
+    if not earlier or not earlier.timings:
+        return [], None
+    if rig and earlier.rig:
+        fits = earlier.rig.has_servos_of(rig)
+    else:
+        fits = not rig or max(each.actuator for each in earlier.timings) <= len(rig.sizes)
+    if fits:
+        return earlier.timings, None
+    return (
+        [],
+        f"the timings in {out} are another rig's, and are left out; run `lcxctl calibrate timing` again",
+    )
 
 
 def to_add_timings_to(out: Path, rig: RigIdentity) -> Calibration | None:
-    """The calibration in `out`, or None if there is no such file."""
+    """The calibration in `out`, or None if it holds nothing that new timings would be stored beside."""
     if not out.exists():
         return None
     earlier = Calibration.read(out)
+    if not earlier.actuators and earlier.rig and not earlier.rig.has_servos_of(rig):
+        return None
     highest = max((curve.actuator for curve in earlier.actuators), default=0)
     if highest > len(rig.sizes) or (earlier.rig and not earlier.rig.has_servos_of(rig)):
         raise InputError(f"{out} is from another rig, so timings cannot be added to it; pick another --out")
@@ -55,14 +64,21 @@ def to_add_timings_to(out: Path, rig: RigIdentity) -> Calibration | None:
 
 
 def with_new_timings(
-    earlier: Calibration | None, rig: RigIdentity, timings: list[MoveTime]
+    earlier: Calibration | None, rig: RigIdentity, timings: list[MoveTime], too_slow: list[int]
 ) -> tuple[Calibration | None, str | None]:
     """The calibration, if there is anything to store, and why it should not be used, if it should not."""
+    reason = None
+    timed_before = {each.actuator for each in earlier.timings} if earlier else set()
+    if too_slow:
+        reason = (
+            f"{listed('actuator', too_slow)} outlasted the longest wait; check it, or raise its stroke_ms"
+        )
+    elif not timings:
+        reason = "no actuator could be timed"
+    elif lost := timed_before - {each.actuator for each in timings}:
+        reason = f"it lacks {listed('actuator', sorted(lost))}, which had been timed"
     if not timings:
-        return None, "no actuator could be timed"
+        return None, reason
     if not earlier:
-        return Calibration(rig=rig, actuators=[], timings=timings), None
-    merged = earlier.model_copy(update={"timings": timings})
-    if lost := {each.actuator for each in earlier.timings} - {each.actuator for each in timings}:
-        return merged, f"it lacks {listed('actuator', sorted(lost))}, which had been timed"
-    return merged, None
+        return Calibration(rig=rig, actuators=[], timings=timings), reason
+    return earlier.model_copy(update={"timings": timings}), reason

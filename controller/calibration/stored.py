@@ -155,6 +155,13 @@ class Calibration(_Record):
         return text + "}\n"
 
     @classmethod
+    def read_if_usable(cls, path: Path | None) -> Self | None:
+        try:
+            return cls.read(path) if path else None
+        except InputError:
+            return None
+
+    @classmethod
     def read(cls, path: Path) -> Self:
         try:
             return cls.model_validate_json(read_text(path))

@@ -46,7 +46,12 @@ def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson
     from controller.control import Control
     from controller.hardware.ports import list_ports
 
-    control = Control(Bench(Site.load_as_calibrated_as_can_be(config, overrides or ()), prefer_virtual=True))
+    site = Site.load_as_calibrated_as_can_be(config, overrides or ())
+    if site.calibration_error:
+        warn(site.calibration_error)
+    for warning in site.warnings if site.setup.calibration.file else ():
+        warn(warning)
+    control = Control(Bench(site, prefer_virtual=True))
     found = run_until_signalled(control.clock, control.scan())
     show({"ports": list_ports(), **found}, as_json, _describe_scan)
     if any(part["problems"] for part in (*found["boards"], *found["receivers"])):

@@ -9,7 +9,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from controller.cli.calibrate_timing import timing
-from controller.cli.common import AsJson, ChannelsPath, ConfigPath, Overrides, backup_lines, columns, show
+from controller.cli.common import (
+    AsJson,
+    ChannelsPath,
+    ConfigPath,
+    Overrides,
+    backup_lines,
+    columns,
+    show,
+    warn,
+)
 from controller.errors import InputError, listed
 
 if TYPE_CHECKING:
@@ -154,7 +163,9 @@ def _finish(
         outputs.check(out, _plot_of(out))
         rejected = objection(calibration, measured, out)
         target = rejected_name(out) if rejected and (out.exists() or _plot_of(out).exists()) else out
-        timings = earlier_timings(out, calibration.rig)
+        timings, warning = earlier_timings(out, calibration.rig)
+        if warning:
+            warn(warning)
         outputs.write(target, calibration.model_copy(update={"timings": timings}).as_json())
         outputs.write(_plot_of(target), calibration_png(calibration.actuators))
     result = {"slots": calibration.slots(), "rejected": rejected, **outputs.as_record()}

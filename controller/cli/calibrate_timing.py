@@ -11,7 +11,7 @@ from controller.errors import listed
 
 if TYPE_CHECKING:
     from controller.assembly import Site
-    from controller.calibration.stored import MoveTime
+    from controller.procedures.timing_moves import Timed
 
 _SHOWN = {"tenth_ms": 0.1, "half_ms": 0.5, "stroke_ms": 1.0}
 
@@ -33,8 +33,8 @@ def timing(
     outputs = Outputs(config)
     outputs.check(out)
     earlier = to_add_timings_to(out, site.identity)
-    timings, unsafe = _measure(site.with_shut_ends_of(earlier.actuators if earlier else []))
-    calibration, rejected = with_new_timings(earlier, site.identity, timings)
+    (timings, too_slow), unsafe = _measure(site.with_shut_ends_of(earlier.actuators if earlier else []))
+    calibration, rejected = with_new_timings(earlier, site.identity, timings, too_slow)
     if calibration:
         outputs.write(rejected_name(out) if rejected else out, calibration.as_json())
 
@@ -47,7 +47,7 @@ def timing(
         }
         for each in timings
     ]
-    untimed = sorted(set(range(1, len(travel) + 1)) - {each.actuator for each in timings})
+    untimed = sorted(set(range(1, len(travel) + 1)) - {each.actuator for each in timings} - set(too_slow))
     show(
         {"actuators": rows, "untimed": untimed, "rejected": rejected, **outputs.as_record()},
         as_json,
@@ -58,7 +58,7 @@ def timing(
         raise typer.Exit(1)
 
 
-def _measure(site: "Site") -> "tuple[list[MoveTime], list[str]]":
+def _measure(site: "Site") -> "tuple[Timed, list[str]]":
     from controller.assembly import Bench
     from controller.cli.operating import operate
     from controller.cli.progress import progress
@@ -71,8 +71,8 @@ def _measure(site: "Site") -> "tuple[list[MoveTime], list[str]]":
     has_probe = bool(site.setup.receivers) or site.setup.emulated
     probe = bench.receivers([number])[number] if may_need_probe and has_probe else None
     with progress("actuators") as report:
-        timings = operate(control, lambda: control.time_moves(probe, report), [probe] if probe else [])
-    return timings, control.unsafe
+        timed = operate(control, lambda: control.time_moves(probe, report), [probe] if probe else [])
+    return timed, control.unsafe
 
 
 def _describe(result: dict[str, Any]) -> Iterator[str]:
@@ -83,7 +83,7 @@ def _describe(result: dict[str, Any]) -> Iterator[str]:
     yield from columns(["actuator", "timed by", "a tenth (ms)", "a half", "a stroke", "the config's"], rows)
     yield ""
     if result["untimed"]:
-        cure = "check for a jam, or move the probe nearer"
+        cure = "check for a jam and, without position feedback, move the probe nearer"
         yield f"{listed('Actuator', result['untimed'])}: not timed, so the slowest is assumed; {cure}."
     if result["rejected"]:
         yield f"This timing is rejected, and replaces nothing: {result['rejected']}."

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from controller.assembly import Bench, Site
 from controller.calibration.applying import as_measured
-from controller.calibration.journal import Journal
+from controller.calibration.journal import Journal, header_of
 from controller.calibration.replacing import earlier_timings
 from controller.calibration.stored import Calibration, Curve, MoveTime
 from controller.calibration.verdicts import judge
@@ -19,7 +19,6 @@ from controller.cli.progress import progress
 from controller.config.layout import Layout
 from controller.control import Control
 from controller.errors import InputError
-from controller.files.jsonl import read_records
 
 
 class Swept(NamedTuple):
@@ -34,7 +33,8 @@ def sweep_rig(site: Site, slots: str | None, out: Path) -> Iterator[Swept]:
     """Yields the calibration. Its journal is deleted only once the caller has stored it."""
     actuators, settings = _actuators(slots, site.layout), site.setup.calibration
     kept = _kept(site, out, actuators) if slots and out.exists() else []
-    timings, partial = earlier_timings(out, site.identity), out.with_name(out.name + ".partial")
+    timings, _ = earlier_timings(out, site.identity)
+    partial = out.with_name(out.name + ".partial")
     bench = _bench(site, kept or _in_use(site, partial), timings)
     receiver, control = bench.receivers([settings.receiver])[settings.receiver], Control(bench)
     shut = bench.site.actuators.layout.shut
@@ -70,15 +70,9 @@ def _bench(site: Site, curves: list[Curve], timings: list[MoveTime]) -> Bench:
 
 def _in_use(site: Site, partial: Path) -> list[Curve]:
     """The curves that the config names, if they fit this rig. They know which end is shut."""
-    if partial.is_file():
-        header = next((record for _, record in read_records(partial) if record), {})
-        if header.get("shut") == site.layout.shut.tolist():
-            return []  # It was begun without them, and must go on in the same way.
-    file = site.setup.calibration.file
-    try:
-        calibration = Calibration.read(file) if file else None
-    except InputError:
-        return []
+    if header_of(partial).get("shut") == site.layout.shut.tolist():
+        return []  # It was begun without them, and must go on in the same way.
+    calibration = Calibration.read_if_usable(site.setup.calibration.file)
     fits = calibration and calibration.rig and not calibration.rig.differences(site.identity)
     return calibration.actuators if calibration and fits else []
 

@@ -14,7 +14,6 @@ from controller.assembly import Bench
 from controller.background import Background
 from controller.calibration.fitting import Sweep
 from controller.calibration.journal import Journal
-from controller.calibration.stored import MoveTime
 from controller.config.schema import Mode
 from controller.control import provenance
 from controller.control.drift import DriftWatch
@@ -132,7 +131,7 @@ class Control:
         work = sweeping.sweep(self.rig, receiver, actuators, journal, self.bench.rng, progress)
         return await self.rig.unless_stopped(work)
 
-    async def time_moves(self, probe: Receiver | None, progress: measuring.Progress) -> list[MoveTime]:
+    async def time_moves(self, probe: Receiver | None, progress: measuring.Progress) -> timing_moves.Timed:
         return await self.rig.unless_stopped(timing_moves.time_moves(self.rig, probe, progress))
 
     # Stopping, at any time.

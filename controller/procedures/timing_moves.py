@@ -1,13 +1,15 @@
 """Times each actuator over short and long moves: by its position, or else by a probe (docs/timing.md)."""
 
 import asyncio
+from collections import deque
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Floats
-from controller.calibration.motion import MotionFit, Trace, fit_motion
+from controller.calibration.motion import MotionFit, Trace, fit_motion, outlasts_its_watch
 from controller.calibration.stored import MoveTime
 from controller.errors import InputError, RigError
 from controller.hardware.board import BoardStatus
@@ -23,10 +25,22 @@ _WATCH_STROKES = (0.9, 1.3)
 """How long a move is watched, in expected strokes: this much, and that much more for each whole stroke."""
 _TRIES = 3
 """Each gives a servo that needed it twice as long."""
+_TRIES_WHILE_MOVING = 6
+"""A servo that is seen to be still under way is worth more tries."""
+_STALL_GAPS, _SHORTEST_STALL_S = 3.0, 0.03
+"""A gap between readings is a stall of the host if it is this many times the usual gap, and this long."""
+_MOST_STALLS = 12
+"""In one tour. Each costs a move back, and the same move again."""
 
 
-async def time_moves(rig: Rig, probe: Receiver | None, progress: Progress) -> list[MoveTime]:
+class Timed(NamedTuple):
+    timings: list[MoveTime]
     """Those that could not be timed are left out."""
+    too_slow: list[int]
+    """Actuators, from 1, that were still moving after the longest wait."""
+
+
+async def time_moves(rig: Rig, probe: Receiver | None, progress: Progress) -> Timed:
     sensed = [row for board in rig.boards if board.abilities.feedback for row in _rows(board.spec.span)]
     blind = [row for row in _rows(slice(0, len(rig.state.shafts))) if row not in sensed]
     if blind and not probe:
@@ -41,11 +55,20 @@ async def time_moves(rig: Rig, probe: Receiver | None, progress: Progress) -> li
         progress(done, total)
         found += await stopwatch.time([row], probe)
     progress(total, total)
-    return sorted(found, key=lambda each: each.actuator)
+    return Timed(sorted(found, key=lambda each: each.actuator), sorted(stopwatch.too_slow))
 
 
 def _rows(span: slice) -> range:
     return range(span.start, span.stop)
+
+
+def _has_stall(trace: Trace, first_s: float, last_s: float) -> bool:
+    """The readings around a stall have no sure time, and the move itself may have been sent late."""
+    if len(trace.times_s) < 2:
+        return False
+    usual_s = np.median(np.diff(trace.times_s))
+    longest_s = np.diff([first_s, *trace.times_s[trace.times_s > first_s], last_s]).max()
+    return bool(longest_s > max(_STALL_GAPS * usual_s, _SHORTEST_STALL_S))
 
 
 class _Stopwatch:
@@ -53,21 +76,28 @@ class _Stopwatch:
         self._rig, self._layout = rig, rig.state.healthy.layout
         self._delays_s = np.concatenate([[board.delay_s] * board.spec.count for board in rig.boards])
         self._moves = 0
+        self.too_slow: list[int] = []
 
     async def time(self, rows: list[int], probe: Receiver | None) -> list[MoveTime]:
         """Move these together, and again any that was too slow to be watched to the end."""
         rig, found = self._rig, {}
         expected_s = float(rig.state.model.stroke_s[rows].max())
-        for _ in range(_TRIES):
-            traces = await self._tour(rows, probe, expected_s)
+        for attempt in range(1, _TRIES_WHILE_MOVING + 1):
+            traces = await self._tour(rows, probe, expected_s, may_be_moving=attempt > 1 or not self._moves)
             for row in traces:
                 fit = await rig.clock.offload(partial(self._fit, row, traces[row], bool(probe), expected_s))
                 if fit and fit.seconds(1) < sum(_WATCH_STROKES) * expected_s:
                     found[row] = self._stored(row, fit, bool(probe))
             rows = [row for row in rows if row not in found and row not in rig.state.stuck]
-            if not rows:
-                break
-            expected_s *= 2
+            # With feedback, supervision has found out who is slow. They would spoil the others' tours.
+            slow = [row for row in rows if rig.state.model.stroke_s[row] > expected_s]
+            if others := slow and [row for row in rows if row not in slow]:
+                return [*found.values(), *await self.time(others, probe), *await self.time(slow, probe)]
+            under_way = slow or [row for row in rows if outlasts_its_watch(traces.get(row, []))]
+            if not rows or (attempt >= _TRIES and not under_way):
+                return list(found.values())
+            expected_s = max(2 * expected_s, float(rig.state.model.stroke_s[rows].max()))
+        self.too_slow += [row + 1 for row in under_way]
         return list(found.values())
 
     def _fit(self, row: int, traces: list[Trace], by_probe: bool, expected_s: float) -> MotionFit | None:
@@ -84,25 +114,33 @@ class _Stopwatch:
         )
 
     async def _tour(
-        self, rows: list[int], probe: Receiver | None, expected_s: float
+        self, rows: list[int], probe: Receiver | None, expected_s: float, may_be_moving: bool
     ) -> dict[int, list[Trace]]:
-        """Empty if a fault spoilt it."""
+        """Empty if a fault spoilt it. A move during which the host stalled has no readings."""
         rig = self._rig
         await rig.go(self._layout.shut)
         if rig.absent:
             raise RigError("\n".join(str(each.error) for each in rig.absent))
-        if not self._moves:  # Until they have been timed, that move may have taken longer than we think.
+        if may_be_moving:  # Until they have been timed, that move may have taken longer than we think.
             await asyncio.sleep(sum(_WATCH_STROKES) * expected_s)
         interruptions, origin = rig.interruptions, 0.0
         traces: dict[int, list[Trace]] = {row: [] for row in rows if row not in rig.state.stuck}
-        for target in _TOUR * (1 if probe else _TOURS_BY_POSITION):
+        targets, stalls = deque(_TOUR * (1 if probe else _TOURS_BY_POSITION)), 0
+        first_reading_s = 0.0 if probe else rig.timing.delay_s
+        while targets:
+            target = targets.popleft()
             watch_s = expected_s * (_WATCH_STROKES[0] + _WATCH_STROKES[1] * abs(target - origin))
-            for row, trace in (await self._watch(list(traces), probe, origin, target, watch_s)).items():
-                traces[row].append(trace)
-            if rig.interruptions != interruptions:
+            seen = await self._watch(list(traces), probe, origin, target, watch_s)
+            stalled = any(_has_stall(trace, first_reading_s, watch_s) for trace in seen.values())
+            if stalled:
+                stalls += 1
+                targets.extendleft([target, origin])
+            if rig.interruptions != interruptions or stalls > _MOST_STALLS:
                 return {}
+            for row, trace in seen.items():
+                traces[row].append(trace.blanked() if stalled else trace)
             origin = target
-        return traces
+        return {row: moves for row, moves in traces.items() if moves}
 
     async def _watch(
         self, rows: list[int], probe: Receiver | None, origin: float, target: float, watch_s: float

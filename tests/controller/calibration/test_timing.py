@@ -59,8 +59,9 @@ def test_a_power_meter_can_be_the_probe(lcxctl):
     assert all(195 < each["stroke_ms"] < 225 for each in result["actuators"]) and not result["untimed"]
 
 
-def test_a_shaft_that_rings_is_given_time_to_settle(lcxctl):
-    rig = {**TINY, "emulator__settle_ms": 70, "schedule__mode": "dynamic"}
+@pytest.mark.parametrize("driver", ["native", "dynamixel", "feetech"])
+def test_a_shaft_that_rings_is_given_time_to_settle(lcxctl, driver):
+    rig = {**TINY, "emulator__settle_ms": 70, "schedule__mode": "dynamic", "boards__1__driver": driver}
     assert time(lcxctl, **rig).code == 0
     assert Recording(**rig, calibration__file="c.json").run(3).faults == []
 
@@ -82,7 +83,46 @@ def test_a_timing_that_does_worse_replaces_nothing(lcxctl, tmp_path):
     assert (worse.code, json.loads(worse.out)["files"]) == (1, ["c.rejected.json"])
     nothing = time(lcxctl, **rig, radio__noise_dbm=80)
     assert (nothing.code, json.loads(nothing.out)["files"]) == (1, [])
-    assert time(lcxctl, **rig, name="another").code == 2 and (tmp_path / "c.json").read_text() == good
+    assert (tmp_path / "c.json").read_text() == good
+
+
+def test_timings_replace_another_rigs_timings_but_never_join_its_curves(lcxctl, tmp_path):
+    assert time(lcxctl, **TINY).code == 0
+    assert time(lcxctl, **TINY, actuators__max_position=1900).json["backups"]
+    assert lcxctl("calibrate", "sweep", "--out", "curves.json", *options(**TINY)).code == 0
+    curves = (tmp_path / "curves.json").read_text()
+    assert time(lcxctl, "curves.json", **TINY, name="another").code == 2
+    assert (tmp_path / "curves.json").read_text() == curves
+
+
+@pytest.mark.parametrize("feedback", [True, False])
+def test_one_servo_twelve_times_as_slow_is_timed_and_spoils_no_other(lcxctl, feedback):
+    slow = [{"kind": "slow", "actuator": 2, "factor": 12}]
+    result = time(lcxctl, **TINY, emulator={"ideal": True, "feedback": feedback, "faults": slow}).json
+    strokes_ms = [each["stroke_ms"] for each in result["actuators"]]
+    np.testing.assert_allclose(strokes_ms, [105, 1240, 105, 105], rtol=0.08)
+
+
+def test_a_servo_too_slow_to_time_is_not_passed_off_as_an_ordinary_one(lcxctl, tmp_path):
+    slow = [{"kind": "slow", "actuator": 2, "factor": 150}]
+    outcome = time(lcxctl, **TINY, emulator={"ideal": True, "feedback": False, "faults": slow})
+    assert outcome.code == 1 and "actuator 2 outlasted" in outcome.out and not (tmp_path / "c.json").exists()
+
+
+@pytest.mark.parametrize(("driver", "every_s"), [("native", 1.37), ("maestro", 3.1)])
+def test_a_host_that_stalls_does_not_inflate_the_times(lcxctl, driver, every_s):
+    stalls = [{"kind": "stall", "at_s": 1, "for_s": 0.12, "every_s": every_s}]
+    emulator = {"ideal": True, "feedback": False, "faults": stalls}
+    result = time(lcxctl, **TINY, boards__1__driver=driver, emulator=emulator).json
+    np.testing.assert_allclose([each["stroke_ms"] for each in result["actuators"]], [105] * 4, rtol=0.1)
+
+
+def test_scan_tells_of_a_calibration_that_is_damaged_or_another_rigs(lcxctl, tmp_path):
+    assert time(lcxctl, **TINY, name="another").code == 0
+    rig = options(**TINY, calibration__file="c.json")
+    assert "from another rig" in lcxctl("scan", *rig).err
+    (tmp_path / "c.json").write_text("{")
+    assert "not a usable calibration" in lcxctl("scan", *rig).err
 
 
 @pytest.mark.parametrize("order", [("timing", "sweep"), ("sweep", "timing")])
@@ -176,5 +216,6 @@ def test_a_rehearsal_has_only_what_the_hardware_has(lcx_rig, feedback, noticed):
 def test_timings_in_another_drivers_counts_are_neither_used_nor_carried_over(lcxctl, tmp_path):
     assert time(lcxctl, **TINY, boards__1__driver="maestro").code == 0
     assert not bench(**TINY, calibration__file="c.json").site.is_timed
-    assert lcxctl("calibrate", "sweep", "--out", "c.json", *options(**TINY)).code == 0
+    outcome = lcxctl("calibrate", "sweep", "--out", "c.json", *options(**TINY))
+    assert outcome.code == 0 and "are left out" in outcome.err
     assert Calibration.read(tmp_path / "c.json").timings == []
