@@ -82,10 +82,10 @@ class Planning:
             try:
                 return await self._plan(channels, mode)
             except InputError as error:
-                refusal = error
+                refusal = str(error)  # The error itself would keep this frame, and its tables, alive.
                 self._rig.report(FaultKind.PLAN, f"no {mode} plan fits the rig as it is now: {error}")
         if not self.latest or channels.keys() - self.channels.keys():
-            raise refusal
+            raise InputError(refusal)
         return self.latest.under(self._problem(channels, "auto"))
 
     async def _plan(self, channels: dict[int, Complexes], mode: Mode) -> Planned | None:
