@@ -1,5 +1,6 @@
 """One trace from the CSV export of a network analyser, or from a table with no header."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from controller.arrays import Floats, phasors
 from controller.errors import InputError
 from controller.files.exports import Block, Column, Part, find_blocks
-from controller.files.table import Table
+from controller.files.table import Table, column_name
 from controller.files.touchstone import HERTZ, Trace
 
 _MOST_POINTS = 200_000
@@ -21,6 +22,8 @@ _MAY_MEAN = {  # Headings such as "Mag" and "Ang" are used loosely, so --units m
     Part.PHASE: (Part.DEGREES, Part.RADIANS),
     Part.UNSTATED: _UNIT_WORDS,
 }
+_SIZES = (Part.DB, Part.LINEAR, Part.REAL)
+_LOOSE_HEADING = re.compile(r"(s\d\d_)?(mag|ang|angle|phase)(_s\d\d)?")
 
 
 class _Series(NamedTuple):
@@ -42,10 +45,16 @@ def read_analyser_csv(text: str, path: Path, units: str | None, trace: str | Non
     blocks = [block for block in blocks if any(column.trace == name for column in block.columns)]
 
     description = "analyser CSV"
-    if units is not None and not (name and _explains_itself(blocks, name)):
+    if units is not None and not (name and _explains_itself(blocks, name, units)):
         blocks = [_with_units(block, units, name, path) for block in blocks]
         description = f"table of {units}"
-    return _assemble(blocks, name, description, path)
+    found = _assemble(_first_channel(blocks, name), name, description, path)
+    if name and found.has_phase and len(found.s21) > 1 and (found.s21 == 1).all():
+        raise InputError(
+            f"{path}: {name} is exactly 0 dB and 0 degrees throughout, which is a filler; "
+            f"put {name} on the analyser's screen, and save it again"
+        )
+    return found
 
 
 def _check_unnamed(columns: list[Column], text: str, path: Path, units: str | None) -> None:
@@ -94,12 +103,23 @@ def _choose_trace(columns: list[Column], wanted: str | None, path: Path) -> str:
     return transmissions[0]
 
 
-def _explains_itself(blocks: list[Block], name: str) -> bool:
-    return any(
-        column.trace == name and column.frequency_unit and column.part in (Part.DB, Part.LINEAR, Part.REAL)
-        for block in blocks
-        for column in block.columns
-    )
+def _explains_itself(blocks: list[Block], name: str, units: str) -> bool:
+    """Whether --units is passed over. It is not if it fits a table that names some column only loosely."""
+    columns = [column for block in blocks for column in block.columns]
+    is_loose = any(not each.trace or _LOOSE_HEADING.fullmatch(column_name(each.heading)) for each in columns)
+    if is_loose and len(columns) == units.count(","):
+        return False
+    return any(each.trace == name and each.frequency_unit and each.part in _SIZES for each in columns)
+
+
+def _first_channel(blocks: list[Block], name: str) -> list[Block]:
+    """The first block that gives the trace's size, and any that give only its phase."""
+    sized = [
+        block for block in blocks if any(each.trace == name and each.part in _SIZES for each in block.columns)
+    ]
+    if not sized or not sized[0].has_end:
+        return blocks
+    return [block for block in blocks if not any(block is later for later in sized[1:])]
 
 
 def _with_units(block: Block, units: str, name: str, path: Path) -> Block:

@@ -165,9 +165,12 @@ def _columns(headings: list[str], notes: list[Row]) -> list[Column]:
             unit = (frequency and frequency["unit"]) or unit
             continue
         words = name.split("_")
-        trace = next((word for word in words if re.fullmatch(_TRACE, word)), noted_trace)
+        # R&S heads a column with the operator's name for the trace, and then with what it measures.
+        trace = next((word for word in reversed(words) if re.fullmatch(_TRACE, word)), noted_trace)
         part = _part(name) or noted_parts[place - 1]
         if any(_MEMORY.fullmatch(word) for word in words):  # A stored copy of some earlier sweep.
+            part = Part.OTHER
+        if {"z", "y"} & set(words):  # Converted to an impedance or an admittance, as in "Z<-S21".
             part = Part.OTHER
         columns.append(Column(place, heading, trace.upper(), part, frequency_place, unit))
 

@@ -78,7 +78,8 @@ def read_touchstone(text: str, path: Path, trace: str | None) -> Trace:
             "so correct the # line"
         )
     name = trace or "S21"
-    probe, feed = _place_of(trace, ports, comments, path) if trace else (1, 0)
+    lists_s21 = {1, 2} <= set(_analyser_ports(comments))
+    probe, feed = _place_of(name, ports, comments, path) if trace or lists_s21 else (1, 0)
     if _was_not_measured(s, probe, feed, form, noted=any(f"{name.lower()}()" in line for line in comments)):
         raise InputError(
             f"{path}: {name} was not measured, and its columns are a filler of zeros; "

@@ -13,6 +13,7 @@ from controller.files.touchstone import Trace, read_touchstone
 
 _FURTHEST = 0.05
 _MOST_GAIN = 50.0
+_ENDS_IN_EXPONENT = re.compile(r"\d[eE][+-]\d\d+$")
 
 
 class Point(NamedTuple):
@@ -34,6 +35,7 @@ def read_s21(
     if not 0 < frequency_hz < np.inf:
         raise InputError(f"the frequency must be a positive number of hertz, not {frequency_hz}")
     text = read_text(path)
+    _refuse_if_cut_in_its_last_number(text, path)
     touchstone = re.search(r"\.([syzgh]\d+p|ts)\b", path.name, re.IGNORECASE) or re.search(
         r"^[ \t]*(\[version\]|#[ \t]*[kmg]?hz[ \t]+s\b)", text, re.IGNORECASE | re.MULTILINE
     )
@@ -66,6 +68,17 @@ def check_trace_name(given: str | None) -> str | None:
     if not re.fullmatch(r"[Ss][1-9][1-9]", given.strip()):
         raise InputError(f"--trace {given}: write S, the probe's port and the feed's port, as in --trace S43")
     return given.strip().upper()
+
+
+def _refuse_if_cut_in_its_last_number(text: str, path: Path) -> None:
+    """What is left of -4.0e+01 is still a number, and a wrong one. An analyser ends each of its lines."""
+    lines = text[-2000:].splitlines()
+    if len(lines) < 2 or text[-1].isspace() or not lines[-1].lstrip()[:1].isdigit():
+        return
+    if _ENDS_IN_EXPONENT.search(lines[-2].rstrip()) and not _ENDS_IN_EXPONENT.search(lines[-1]):
+        raise InputError(
+            f"{path}: it seems to be cut short in its last number; save it again, or end its last line"
+        )
 
 
 def _hz(value: float) -> str:

@@ -23,6 +23,8 @@ class Setting(NamedTuple):
     """Of an automatic mode: the header of the operator's own value, which that mode overwrites."""
     is_offset: bool = False
     """The operator may count on it, and is told if it was on."""
+    is_unit: bool = False
+    """An instrument that has it, and keeps another value, would be misread by tens of dB."""
 
 
 class Dialect(NamedTuple):
@@ -158,7 +160,7 @@ DIALECTS = {
             Setting("SENS:CORR:OFFS:STAT", "OFF", optional=True, is_offset=True),
             Setting("SENS:CORR:DCYC:STAT", "OFF", optional=True, is_offset=True),
             Setting("SENS:RANG:AUTO", "ON", optional=True, manual="SENS:RANG"),
-            Setting("UNIT:POW", "W", optional=True),
+            Setting("UNIT:POW", "W", optional=True, is_unit=True),
             Setting("FORM", "ASC,0", optional=True),
             Setting("SENS:FREQ", "{hz}"),
             Setting("SENS:AVER:STAT", "ON", optional=True),

@@ -121,6 +121,8 @@ class Instrument:
         elif errors := self._link.command(command):
             self._undo.pop(f"{setting.header} {before}", None)
             if before is not None and not _same(before, value):
+                if setting.is_unit:
+                    raise self.error(f"it reads in {before}, and refused {command}; set that by hand")
                 self.warn(f"it refused {command} ({errors[0]}), so readings may be wrong; set that by hand")
         elif setting.is_offset and before in _ON:
             self.warn("its own offsets are switched off while lcxctl reads it; give them as gain_db")
@@ -188,7 +190,7 @@ def _same(reply: str, value: str) -> bool:
 class _Analyser(Instrument):
     def _prepare(self) -> None:
         # Whether the cable may radiate is for the operator to say.
-        if self._ask_once("OUTP?") in _OFF:
+        if self._link.query_if_known("OUTP?") in _OFF:
             raise self.error("its source is switched off; switch its RF power on")
 
 

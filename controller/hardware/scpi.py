@@ -15,6 +15,8 @@ from controller.hardware.visa import TROUBLE
 
 T = TypeVar("T")
 
+_SILENT_WAIT_S = 1.0
+
 
 class ScpiReceiver(Receiver):
     """Leaving puts the operator's settings back, also after an error or a cancellation."""
@@ -86,6 +88,10 @@ class ScpiReceiver(Receiver):
     def _leave(self) -> None:
         """A failure here is only a warning, because the measurements that were made still stand."""
         instrument = self._instrument
+        if self._in_use.acquire(timeout=_SILENT_WAIT_S):
+            self._in_use.release()
+        else:
+            instrument.warn(f"waiting up to {self._settings.timeout_s:g} s for it, to put its settings back")
         with self._in_use:
             # A connection that has lain idle may have been dropped, so it gets a second try.
             for tries_left in reversed(range(2 if instrument.is_connected else 1)):

@@ -25,6 +25,13 @@ _READ_TIMEOUT_S = 0.05
 _WRITE_TIMEOUT_S = 0.25
 _CLOSE_PATIENCE_S = 1.0
 
+if sys.platform == "win32":
+    _TERMINAL_ERRORS = ()
+else:
+    import termios
+
+    _TERMINAL_ERRORS = (termios.error,)  # pyserial lets these through, and they are no OSError.
+
 
 class SerialLink(Link):
     def __init__(self, name: str, baud: int, clock: Clock) -> None:
@@ -47,7 +54,7 @@ class SerialLink(Link):
         port = self._port = self._port or _PortThreads(self, self._last_closed, self._deliver, self._lose)
         try:
             await asyncio.wrap_future(port.opened)
-        except (BoardError, InputError):
+        except Exception:
             self._lose(port)
             raise
         if port is not self._port:
@@ -163,6 +170,8 @@ def _open_port(name: str, baud: int) -> serial.SerialBase:
         if error.errno == errno.EACCES:
             cure = "join the group that owns the port, usually dialout"
         raise BoardError(FaultKind.LINK, f"cannot open {name} ({error.strerror or error}); {cure}") from None
+    except _TERMINAL_ERRORS as error:
+        raise BoardError(FaultKind.LINK, f"cannot set up {name} ({error}); check its cable") from None
     return port
 
 
@@ -170,8 +179,6 @@ def _keep_dtr_up(port: serial.SerialBase) -> None:
     """Raising DTR resets an Arduino. With HUPCL cleared, DTR stays up until the port is unplugged."""
     if sys.platform == "win32" or not isinstance(port, serial.Serial):
         return
-    import termios  # POSIX only.
-
     with suppress(termios.error):  # A port that refuses still works, with a reset at each opening.
         input_flags, output_flags, control_flags, *rest = termios.tcgetattr(port.fileno())
         settings = [input_flags, output_flags, control_flags & ~termios.HUPCL, *rest]

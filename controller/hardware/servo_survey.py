@@ -1,5 +1,6 @@
 """The half of the bus servo driver that only reads: it finds the servos, and checks their registers."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -95,7 +96,7 @@ class SurveyedBus(UntimedBoard):
         found = await self._read(self._family.settings, indexes, _SURVEY_TRIES, most_silent=len(indexes))
         for index, values in found.items():
             self._check_identity(index, values)
-            self._check_mode_and_limits(index, values)
+        self._check_modes_and_limits(found)
         return found
 
     async def _add_state(self, settings: dict[int, Values]) -> dict[int, Values]:
@@ -211,18 +212,25 @@ class SurveyedBus(UntimedBoard):
             problem = f"{name} is of model {values['model']}, whose control table differs"
             raise self.error(FaultKind.MISMATCH, f"{problem}; use an XL330, an XL430 or a servo with theirs")
 
-    def _check_mode_and_limits(self, index: int, values: Values) -> None:
-        name, registers, wanted = self.name([index]), self._family.settings, self._family.position_mode
+    def _check_modes_and_limits(self, found: dict[int, Values]) -> None:
+        """Names every servo that is wrong, so that one visit with the maker's tool mends them all."""
+        registers, wanted = self._family.settings, self._family.position_mode
         cure = f"{TOOL}, since lcxctl does not write that to its EEPROM"
-        if values["mode"] != wanted:
-            mode = register_name(f"operating mode {values['mode']}", registers["mode"])
-            raise self.error(FaultKind.MISMATCH, f"{name} is in {mode}; set position mode, {wanted}, {cure}")
-        if not values["low"] <= self.duty.low[index] < self.duty.high[index] <= values["high"]:
-            where = f"registers {registers['low'].address} and {registers['high'].address}"
-            limits = f"{name} is limited to positions {values['low']} to {values['high']} ({where})"
-            raise self.error(
-                FaultKind.MISMATCH, f"{limits}; narrow the config's travel, or widen the limits {cure}"
-            )
+        having: defaultdict[str, list[int]] = defaultdict(list)
+        for index, values in found.items():
+            if values["mode"] != wanted:
+                mode = register_name(f"operating mode {values['mode']}", registers["mode"])
+                having[f"in {mode}; set position mode, {wanted}, {cure}"].append(index)
+            elif not values["low"] <= self.duty.low[index] < self.duty.high[index] <= values["high"]:
+                where = f"registers {registers['low'].address} and {registers['high'].address}"
+                limits = f"limited to positions {values['low']} to {values['high']} ({where})"
+                having[f"{limits}; narrow the config's travel, or widen the limits {cure}"].append(index)
+        problems = [
+            f"{self.name(indexes)} {'is' if len(indexes) == 1 else 'are'} {what}"
+            for what, indexes in having.items()
+        ]
+        if problems:
+            raise self.error(FaultKind.MISMATCH, ". Also ".join(problems))
 
     def _causes(self, bits: int) -> str:
         return (

@@ -13,6 +13,7 @@ from controller.faults import FaultKind
 from controller.hardware.board import Abilities, BoardStatus, Duty
 from controller.hardware.groupreads import Values
 from controller.hardware.links import Link
+from controller.hardware.servo_checks import TOOL, register_name
 from controller.hardware.servo_survey import Inspection, SurveyedBus
 from firmware_protocol import dynamixel
 from firmware_protocol.servobus import Instruction
@@ -65,6 +66,8 @@ class ServoBus(SurveyedBus):
             await self._send(self._sync_write(dynamixel.BUS_WATCHDOG, dict.fromkeys(self._alive, 0)))
         await self._hold_still()  # First, or a servo that a register held back would chase an old goal.
         await self._set_ram()
+        if not (self._alive or insist):
+            raise self._nobody_left()
         self._positions[:], self._has_connected = np.nan, True
 
     def _out_of_service(self, inspection: Inspection, insist: bool) -> dict[int, str]:
@@ -109,7 +112,8 @@ class ServoBus(SurveyedBus):
     async def _set_ram(self) -> None:
         """Write the registers that differ, and read them back.
 
-        A firmware may trim a value to a limit of its own. What it holds after the last try is accepted.
+        A firmware may trim a value to a limit of its own. What it holds after the last try is accepted,
+        unless that is a speed or a torque of 0.
         """
         registers = self._family.ram
         wanted = {index: self._family.set_up(self._settings[index]) for index in self._alive}
@@ -124,6 +128,11 @@ class ServoBus(SurveyedBus):
                 await self._send(self._sync_write(registers[name], by_index))
             held |= await self._read(registers, sorted(set[int]().union(*changes.values())))
         self._dead |= {index: _SILENT for index in self._alive if index not in held}
+        for index, values in held.items():
+            for name, value in wanted[index].items():
+                if value and not values[name]:
+                    register = register_name(name.replace("_", " "), registers[name])
+                    self._dead[index] = f"unusable, as its {register} stays at 0; check it {TOOL}"
         self._set_up = {index: {name: held[index][name] for name in wanted[index]} for index in held}
 
     def _goal_packets(self, positions: Ints) -> list[bytes]:

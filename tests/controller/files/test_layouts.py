@@ -186,3 +186,48 @@ def test_fit_reads_the_chosen_trace_of_each_file(lcxctl, tmp_path):
     for trace, half_open in (("S43", 1500), ("S34", 1707)):
         result = lcxctl("calibrate", "fit", "sweep.csv", "--trace", trace, "--json").json
         assert result["slots"][0]["position_at"]["0.5"] == pytest.approx(half_open, abs=15)
+
+
+@pytest.mark.parametrize("second", ["S21(DB),S21(DEG)", "S21(REAL),S21(IMAG)"])
+def test_two_channels_are_never_mixed(tmp_path, second):
+    first = "BEGIN CH1_DATA\nFreq(Hz),S21(DB)\n3500000000,-40\nEND\n"
+    text = f"{first}BEGIN CH2_DATA\nFreq(Hz),{second}\n3500000000,0.1,0.9\nEND\n"
+    assert read(tmp_path, "a.csv", text) == (0.01, False)
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "units"),
+    [
+        ("S21 Mag,S21 Ang", "-40,1.5707963268", "hz,db,rad"),
+        ("S21(DB),Phase(deg)", "-40,90", "hz,db,deg"),
+        ("mag:Trc1_S21,ang:Trc1_S21", "0.01,90", "hz,db,rad"),  # An R&S export, which means what it says.
+    ],
+)
+def test_units_settle_what_headings_name_only_loosely(tmp_path, headings, cells, units):
+    assert read(tmp_path, "a.csv", f"Freq(Hz),{headings}\n3500000000,{cells}\n", units) == (0.01j, True)
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells"),
+    [
+        ("re:Trc1_Z<-S21,im:Trc1_Z<-S21", "30,0"),
+        ("re:S21_S11,im:S21_S11", "0.3,0"),
+        ("S21(DB),S21(DEG)", "0,0"),
+    ],
+)
+def test_other_data_does_not_pass_as_s21(tmp_path, headings, cells):
+    with pytest.raises(InputError):
+        read(tmp_path, "a.csv", f"freq[Hz],{headings}\n3490000000,{cells}\n3500000000,{cells}\n")
+
+
+def test_ports_that_are_listed_the_other_way_round(tmp_path):
+    text = "!S2P File: Measurements: S22, S12, S21, S11:\n# Hz S RI R 50\n3.5e9 0.1 0.1 0.5 0 0 0.01 0.1 0\n"
+    assert read(tmp_path, "a.s2p", text) == (0.01j, True)
+
+
+@pytest.mark.parametrize("lost", range(1, 12))
+def test_a_file_that_is_cut_in_its_last_number_is_refused(tmp_path, lost):
+    text = "Freq(Hz),S21(DB)\n3.49e+09,-4.100000e+01\n3.50e+09,-4.000000e+01"
+    assert read(tmp_path, "a.csv", text) == (0.01, False)
+    with pytest.raises(InputError, match="cut short"):
+        read(tmp_path, "a.csv", text[:-lost])

@@ -237,3 +237,22 @@ def test_librevna_is_connected_only_if_it_is_not():
     assert instrument.heard.count(":DEV:CONN") == 2
     check_readings(instrument)
     assert instrument.heard.count(":DEV:CONN") == 2
+
+
+def test_a_sensor_that_keeps_another_unit_is_not_read():
+    instrument = Watched("nrp", unknown="UNIT:POW ")
+    with pytest.raises(RigError, match="refused UNIT:POW W"):
+        check_readings(instrument)
+
+
+def test_a_source_that_was_switched_off_is_noticed_on_reconnecting():
+    instrument = Watched("pna")
+
+    async def work(receiver):
+        async with receiver:
+            receiver._instrument.disconnect()
+            await instrument.answer("OUTP OFF")
+            await receiver.read()
+
+    with pytest.raises(RigError, match="switched off"):
+        use(instrument, work)

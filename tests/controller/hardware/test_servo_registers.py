@@ -370,3 +370,23 @@ def test_a_servo_that_was_not_read_has_no_time():
         return await run.board.status()
 
     assert np.isnan(run.bench.clock.run(main()).sampled_at).tolist() == [False, False, True, False]
+
+
+def test_every_servo_in_the_wrong_mode_is_named_at_once():
+    problems, _ = scan(rig("dynamixel", {dynamixel.MODE: 1}))
+    assert "actuators 1, 2, 3, 4 are in operating mode 1" in problems
+
+
+def test_a_speed_that_stays_at_0_is_named_and_not_taken_for_a_jam():
+    run = rig("feetech", STOPS_AT_SPEED_0)
+    receive = run.device.receive
+
+    def forgetful(data, now):
+        reply = receive(data, now)
+        for index in range(4):
+            run.device.put(index, feetech.GOAL_SPEED, 0)
+        return reply
+
+    run.device.receive = forgetful
+    with pytest.raises(RigError, match=r"register 46\) stays at 0"):
+        run.run(1)
