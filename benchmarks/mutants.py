@@ -56,7 +56,7 @@ HUNG_AFTER_S = 40
 """For one test. The slowest takes under ten."""
 
 NAMED = {
-    "no withdrawal on a stop": ("control/control.py", 'self._ledger.withdraw_all("stopped")', "pass"),
+    "no withdrawal on a stop": ("control/control.py", 'self._run.ledger.withdraw_all("stopped")', "pass"),
     "no withdrawal on a long stall": (
         "frames/stalls.py",
         "ledger.withdraw_all(FaultKind.STALL.value)",

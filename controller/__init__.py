@@ -7,17 +7,49 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from controller.api.opening import open_rig
+    from controller.api.results import Calibrated, RunSummary
+    from controller.api.rig import Rig
+    from controller.channels import Channels
+    from controller.errors import CallbackError, InputError, RigError, StoppedError
     from controller.solvers import Solution, solve
     from controller.sounding.estimate import Estimate, estimate_channel
 
-__all__ = ["Estimate", "Solution", "estimate_channel", "solve"]
+__all__ = [
+    "Calibrated",
+    "CallbackError",
+    "Channels",
+    "Estimate",
+    "InputError",
+    "Rig",
+    "RigError",
+    "RunSummary",
+    "Solution",
+    "StoppedError",
+    "estimate_channel",
+    "open_rig",
+    "solve",
+]
 
 _HOMES = {
+    "open_rig": "api.opening",
+    "Rig": "api.rig",
+    "Calibrated": "api.results",
+    "RunSummary": "api.results",
+    "Channels": "channels",
+    "CallbackError": "errors",
+    "InputError": "errors",
+    "RigError": "errors",
+    "StoppedError": "errors",
     "Solution": "solvers",
     "solve": "solvers",
     "Estimate": "sounding.estimate",
     "estimate_channel": "sounding.estimate",
 }
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

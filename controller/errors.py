@@ -1,5 +1,6 @@
-"""The two ways to fail. Each message names the place and the cure."""
+"""The ways to fail. Each message names the place and the cure."""
 
+import logging
 from collections.abc import Iterable
 
 from controller.faults import FaultKind
@@ -17,12 +18,21 @@ class StoppedError(RigError):
     """An emergency stop cut the work short."""
 
 
+class CallbackError(RigError, ValueError):
+    """A caller's own receiver or planner raised, hung, or returned something that cannot be used."""
+
+
 class BoardError(RigError):
     """Trouble with one board."""
 
     def __init__(self, kind: FaultKind, message: str) -> None:
         super().__init__(message)
         self.kind = kind
+
+
+def warn(message: str) -> None:
+    """The command line prints these. A Python program gets them from the logger "controller"."""
+    logging.getLogger("controller").warning("%s", message)
 
 
 def listed(noun: str, numbers: Iterable[int], most: int = 12) -> str:

@@ -1,19 +1,23 @@
 """Keeps a plan ready for the frame loop, and makes new ones off to the side."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Complexes
+from controller.arrays import Complexes, Floats
 from controller.config.schema import Mode
 from controller.errors import InputError
 from controller.faults import FaultKind
+from controller.scheduling.given import plan_as_given
 from controller.scheduling.plan import Plan
 from controller.scheduling.planner import make_plan
 from controller.scheduling.problem import Problem
 from controller.supervision.rig import Rig
+
+OwnPlanner = Callable[[Complexes], Awaitable[Floats]]
+"""From channels to apertures, both users × slots."""
 
 
 class Planned(NamedTuple):
@@ -32,11 +36,11 @@ class Planned(NamedTuple):
 class Planning:
     """Holds the users' channels and the mode. `latest` is None while there are no users."""
 
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, own_planner: OwnPlanner | None = None) -> None:
         self.channels: dict[int, Complexes] = {}
         self.mode: Mode = rig.config.schedule.mode
         self.latest: Planned | None = None
-        self._rig = rig
+        self._rig, self._own_planner = rig, own_planner
         self._one_at_a_time = asyncio.Lock()
         self._refreshing: asyncio.Task[None] | None = None
 
@@ -77,7 +81,8 @@ class Planning:
 
     async def _best_that_fits(self, channels: dict[int, Complexes]) -> Planned | None:
         """The chosen mode, or else auto, or else the last apertures. Only a new user can be refused."""
-        modes: list[Mode] = ["auto"] if self.mode == "auto" else [self.mode, "auto"]
+        # Our plan must never pass for that of someone's own planner.
+        modes: list[Mode] = [self.mode] if self.mode == "auto" or self._own_planner else [self.mode, "auto"]
         for mode in modes:
             try:
                 return await self._plan(channels, mode)
@@ -92,6 +97,8 @@ class Planning:
         if not channels:
             return None
         problem = self._problem(channels, mode)
+        if self._own_planner:
+            return Planned(problem, plan_as_given(problem, await self._own_planner(problem.channels)))
         return Planned(problem, await self._rig.clock.offload(lambda: make_plan(problem)))
 
     def _problem(self, channels: dict[int, Complexes], mode: Mode) -> Problem:

@@ -54,10 +54,13 @@ class EmulatedRig:
         Whatever ports and receivers `config` names, emulated ones stand in for them.
         """
         from controller.assembly import Bench, Site
+        from controller.assembly.setup import Setup, rehearsed
+        from controller.config.loading import load
         from controller.control import Control
         from controller.frames.events import as_record
 
-        site = Site.load(Path(config) if config else None, list((settings or {}).items()), rehearsal=True)
+        path = Path(config) if config else None
+        site = Site.of(rehearsed(load(Setup, path, list((settings or {}).items()))), path)
         events: list[dict[str, Any]] = []
         control = Control(Bench(site))
         control.events.listeners.append(lambda event: events.append(as_record(event)))

@@ -86,6 +86,11 @@ class Curve(_Record):
         )
         return size * np.exp(1j * np.radians(phase))
 
+    @property
+    def has_phase(self) -> bool:
+        """A measured phase is never exactly 0 throughout."""
+        return any(self.phases_deg)
+
     def position_at(self, amplitude: float) -> float:
         return float(np.interp(amplitude, self.amplitudes, self.positions))
 
@@ -99,7 +104,7 @@ class Curve(_Record):
         return self.model_dump(exclude={"positions", "amplitudes", "phases_deg"}) | {
             "position_at": {str(amplitude): position(amplitude) for amplitude in (0.25, 0.5, 0.75)},
             "usable_range": [position(0.01), position(0.99)],
-            "phase_shift_deg": self.phases_deg[-1] - self.phases_deg[0] if known else None,
+            "phase_shift_deg": self.phases_deg[-1] - self.phases_deg[0] if self.has_phase else None,
         }
 
 

@@ -1,13 +1,15 @@
 """The `lcxctl` command. Commands import what they need when they run, which keeps --help quick."""
 
 import json
+import logging
 import sys
 from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from controller.cli import bringup, calibrate, emulate, keys, report, run, solve, sound, study
+from controller.cli import bringup, calibrate, emulate, keys, move, read, report, run, solve, sound, study
+from controller.cli.common import warn
 from controller.errors import InputError, RigError
 
 app = typer.Typer(
@@ -44,7 +46,8 @@ _COMMANDS: list[Callable[..., None]] = [
     report.report,
     bringup.init,
     bringup.scan,
-    bringup.move,
+    move.move,
+    read.read,
     bringup.safe,
     sound.sound,
     calibrate.inspect,
@@ -56,11 +59,18 @@ for command in _COMMANDS:
 app.add_typer(calibrate.app, name="calibrate")
 
 
+class _WarningPrinter(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
 def invoke(arguments: list[str]) -> int:
     """Run one command, and give its exit code."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    logger, printer = logging.getLogger("controller"), _WarningPrinter()
+    logger.addHandler(printer)
     try:
         code = app(arguments or ["--help"], prog_name="lcxctl", standalone_mode=False) or 0
         if code == 130:  # Typer's answer to Ctrl-C.
@@ -81,6 +91,8 @@ def invoke(arguments: list[str]) -> int:
             2,
             f"{error.format_message().replace('Value error, ', '').rstrip('.')}. See `{usage} --help`.",
         )
+    finally:
+        logger.removeHandler(printer)
     print(f"lcxctl: {message}", file=sys.stderr)
     if "--json" in arguments:
         print(json.dumps({"error": message}))

@@ -1,4 +1,4 @@
-"""lcxctl init, scan, move and safe"""
+"""lcxctl init, scan and safe"""
 
 import json
 import re
@@ -12,8 +12,6 @@ from controller.cli.common import AsJson, ConfigPath, Device, Overrides, show, w
 from controller.errors import InputError, listed
 
 _PLACEHOLDER = "/dev/serial/by-id/CHANGE-ME"
-_WAVES = 3
-_WAVE_PAUSE_S = 0.2
 
 
 def init(
@@ -89,55 +87,6 @@ def _describe_receiver(receiver: dict[str, Any]) -> Iterator[str]:
         yield "  note: it answers, but reads no power; check that the feed is driven and the probe connected"
     for problem in receiver["problems"]:
         yield "  PROBLEM: " + problem.removeprefix(f"receiver {receiver['resource']}: ")
-
-
-def move(
-    slot: Annotated[int, typer.Option(min=1, metavar="N", help="The slot whose shutter to move.")],
-    config: ConfigPath = None,
-    position: Annotated[
-        int | None, typer.Option(metavar="COUNTS", help="Go to this position, and stay.")
-    ] = None,
-    aperture: Annotated[
-        float | None, typer.Option(metavar="0..1", help="Go to this aperture, and stay.")
-    ] = None,
-    overrides: Overrides = None,
-    as_json: AsJson = False,
-) -> None:
-    """Move one shutter and no other. With no target, wave it, to find it."""
-    import numpy as np
-
-    from controller.assembly import Bench, Site
-    from controller.cli.operating import exit_if_unsafe, operate
-    from controller.control import Control
-
-    site = Site.load(
-        config, [*(overrides or ()), "safety.state=hold"], measuring=True, calibration=aperture is not None
-    )
-    model, layout = site.actuators, site.layout
-    if slot > len(layout.actuator_of):
-        raise InputError(f"--slot {slot}: give a slot from 1 to {len(layout.actuator_of)}")
-    row = int(layout.actuator_of[slot - 1])
-    if aperture is not None and (position is not None or not 0 <= aperture <= 1):
-        raise InputError("give either --position, or an --aperture from 0 to 1")
-    if aperture is not None:
-        position = int(model.positions[row, model.nearest_levels(np.full(len(model.rows), aperture))[row]])
-    if position is not None and not layout.low[row] <= position <= layout.high[row]:
-        end = f"actuator.{row + 1}.{'min' if position < layout.low[row] else 'max'}_position"
-        raise InputError(
-            f"--position {position} is outside its travel, {layout.low[row]} to {layout.high[row]}; "
-            f"to feel for an end stop, widen that a little at a time with --set {end}={position}"
-        )
-    targets = [layout.open[row], layout.shut[row]] * _WAVES if position is None else [position]
-    pause_s = _WAVE_PAUSE_S if position is None else 0.0
-    control = Control(Bench(site, prefer_virtual=True))
-    operate(control, lambda: control.move_slot(slot, targets, pause_s))
-    result = {"slot": slot, "actuator": row + 1, "position": int(targets[-1])}
-    show(
-        result,
-        as_json,
-        lambda _: [f"Slot {slot} (actuator {row + 1}) is at {targets[-1]}. `lcxctl safe` undoes it."],
-    )
-    exit_if_unsafe(control.unsafe)
 
 
 def safe(

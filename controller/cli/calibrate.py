@@ -17,7 +17,7 @@ from controller.cli.common import (
     backup_lines,
     columns,
     show,
-    warn,
+    slot_list,
 )
 from controller.errors import InputError, listed
 
@@ -60,17 +60,33 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Step each shutter open and shut, and fit its curve. Repeat the command to resume it."""
-    from controller.assembly import Site
-    from controller.cli.live_sweep import sweep_rig
-    from controller.cli.operating import exit_if_unsafe
+    from controller.assembly import Bench, Site
+    from controller.cli.operating import exit_if_unsafe, operate
+    from controller.cli.progress import progress
+    from controller.control import Control
     from controller.files.outputs import Outputs
+    from controller.workflows.sweep import SweepJob, plot_of
 
     site = Site.load(config, overrides or (), channels, measuring=True, calibration=False)
-    outputs = Outputs(config)
-    outputs.check(out, _plot_of(out))
-    with sweep_rig(site, slots, out) as swept:
-        accepted = _finish(swept.calibration, swept.actuators, out, outputs, as_json)
-    exit_if_unsafe(swept.unsafe)
+    outputs, actuator_of = Outputs(config), site.layout.actuator_of.tolist()
+    outputs.check(out, plot_of(out))
+    only = None
+    if slots is not None:
+        only = sorted({actuator_of[slot - 1] + 1 for slot in slot_list(slots, len(actuator_of), "--slots")})
+    bench, number = Bench(site, prefer_virtual=True), site.setup.calibration.receiver
+    probe = bench.receivers([number])[number]
+    job = SweepJob(site, only, out, probe.has_phase)
+    bench.site = job.site
+    control = Control(bench)
+    with progress("readings") as report:
+        try:
+            calibration = operate(control, lambda: job.measure(control, probe, report), [probe])
+        except BaseException:
+            job.tell_of_readings_so_far()
+            raise
+    accepted = _finish(calibration, job.actuators, out, outputs, as_json)
+    job.forget_readings()
+    exit_if_unsafe(control.unsafe)
     if not accepted:
         raise typer.Exit(1)
 
@@ -146,28 +162,13 @@ def inspect(
     show(result, as_json, lambda _: lines)
 
 
-def _plot_of(out: Path) -> Path:
-    return out.with_name(out.name.removesuffix(".json") + ".png")
-
-
 def _finish(
     calibration: "Calibration", measured: list[int], out: Path | None, outputs: "Outputs", as_json: bool
 ) -> bool:
     """Store and show it. Gives False if it is rejected, and then it has replaced nothing."""
-    rejected = None
-    if out:
-        from controller.calibration.replacing import earlier_timings, objection
-        from controller.files.outputs import rejected_name
-        from controller.reports.calibration import calibration_png
+    from controller.workflows.sweep import store
 
-        outputs.check(out, _plot_of(out))
-        rejected = objection(calibration, measured, out)
-        target = rejected_name(out) if rejected and (out.exists() or _plot_of(out).exists()) else out
-        timings, warning = earlier_timings(out, calibration.rig)
-        if warning:
-            warn(warning)
-        outputs.write(target, calibration.model_copy(update={"timings": timings}).as_json())
-        outputs.write(_plot_of(target), calibration_png(calibration.actuators))
+    rejected = store(calibration, measured, out, outputs) if out else None
     result = {"slots": calibration.slots(), "rejected": rejected, **outputs.as_record()}
     show(result, as_json, lambda _: _describe(result, out))
     return not rejected

@@ -25,18 +25,16 @@ def timing(
 ) -> None:
     """Time each actuator over short and long moves, so that guards fit them."""
     from controller.assembly import Site
-    from controller.calibration.replacing import to_add_timings_to, with_new_timings
     from controller.cli.operating import exit_if_unsafe
-    from controller.files.outputs import Outputs, rejected_name
+    from controller.files.outputs import Outputs
+    from controller.workflows.timing import TimingJob
 
     site = Site.load(config, overrides or (), channels, measuring=True, calibration=False)
     outputs = Outputs(config)
     outputs.check(out)
-    earlier = to_add_timings_to(out, site.identity)
-    (timings, too_slow), unsafe = _measure(site.with_shut_ends_of(earlier.actuators if earlier else []))
-    calibration, rejected = with_new_timings(earlier, site.identity, timings, too_slow)
-    if calibration:
-        outputs.write(rejected_name(out) if rejected else out, calibration.as_json())
+    job = TimingJob(site, out)
+    timed, unsafe = _measure(job.site)
+    rejected, (timings, too_slow) = job.store(timed, outputs), timed
 
     travel = site.actuators.travel
     rows = [

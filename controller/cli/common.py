@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -12,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.errors import listed
+from controller.errors import InputError, listed
 from controller.limits import MAX_USERS
 
 
@@ -36,8 +37,33 @@ Overrides = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on stdout.")]
 ChannelsPath = Annotated[
     Path | None,
-    typer.Option("--channels", metavar="FILE", help="A channels table. On an emulated rig it is the room."),
+    typer.Option("--channels", metavar="FILE", help="A file of channels. On an emulated rig it is the room."),
 ]
+Variable = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which array to read, of several in a .mat or .npz file.")
+]
+
+
+class Rows(StrEnum):
+    users = "users"
+    patterns = "patterns"
+    slots = "slots"
+
+
+RowsAre = Annotated[
+    Rows | None, typer.Option("--rows", help="What an array's rows are, where that is not clear.")
+]
+
+
+def slot_list(text: str, count: int, option: str) -> list[int]:
+    """The slots that text such as 3,7-9 names, in its order."""
+    slots: list[int] = []
+    for part in text.split(","):
+        ends = re.fullmatch(r"\s*(\d{1,6})(?:-(\d{1,6}))?\s*", part)
+        if not ends or not 1 <= int(ends[1]) <= int(ends[2] or ends[1]) <= count:
+            raise InputError(f"{option} {text}: give slots from 1 to {count}, as in 3,7-9")
+        slots += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+    return slots
 
 
 def show(result: dict[str, Any], as_json: bool, describe: Callable[[dict[str, Any]], Iterable[str]]) -> None:

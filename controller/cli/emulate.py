@@ -46,22 +46,17 @@ def emulate(
 ) -> None:
     """Serve the emulated rig to other programs, until Ctrl-C."""
     from controller.assembly import Site
+    from controller.assembly.setup import Setup, with_driver, with_real_parts_emulated
     from controller.cli.operating import run_until_signalled
     from controller.cli.serving import serve
     from controller.clock import Clock
+    from controller.config.loading import load
 
-    site, clock = (
-        Site.load(
-            config,
-            overrides or (),
-            channels,
-            measuring=True,
-            calibration=False,
-            standing_in=True,
-            driver=device,
-        ),
-        Clock(),
-    )
+    setup = load(Setup, config, overrides or ())
+    if device:
+        setup = with_driver(setup, device)
+    site = Site.of(with_real_parts_emulated(setup), config, channels, measuring=True, calibration=False)
+    clock = Clock()
     run_until_signalled(
         clock,
         serve(site, clock, listen or ["pty"], truth, scpi, lambda ready: show(ready, as_json, _describe)),

@@ -13,6 +13,7 @@ import zmq.asyncio
 
 from controller.arrays import Floats
 from controller.assembly import Site
+from controller.assembly.world import emulate
 from controller.clock import Clock
 from controller.config.schema import EMULATED
 from controller.errors import InputError
@@ -40,7 +41,7 @@ async def serve(
     links = [
         f"entry {board.entry}" if board.port == EMULATED and not clash else board.link for board in boards
     ]
-    emulator = site.emulate(clock, links)
+    emulator = emulate(site, clock, links)
     if len(listen) == 1 and (listen[0] == "pty" or listen[0].endswith((":0", ":*"))):
         listen = listen * len(emulator.wires)
     if len(listen) != len(emulator.wires):

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.cli.common import AsJson, columns, outage_lines, show, sparkline
+from controller.cli.common import AsJson, RowsAre, Variable, columns, outage_lines, show, sparkline
 from controller.errors import InputError
 
 
@@ -23,7 +23,9 @@ class Method(StrEnum):
 
 
 def solve(
-    channels: Annotated[Path, typer.Argument(metavar="CHANNELS", help="A table of user, slot, re, im.")],
+    channels: Annotated[
+        Path, typer.Argument(metavar="CHANNELS", help="A table of user, slot, re, im; or an array.")
+    ],
     mode: Annotated[Mode, typer.Option(help="A vector per user, or one for all.")] = Mode.dynamic,
     binary: Annotated[bool, typer.Option("--binary", help="Each slot is open or shut.")] = False,
     method: Annotated[Method, typer.Option(help="Our solvers, or the paper's.")] = Method.best,
@@ -32,6 +34,8 @@ def solve(
         float, typer.Option(metavar="RATE", help="Bit/s/Hz; a user below it is in outage.")
     ] = 0.0,
     groups: Annotated[str, typer.Option(metavar="SIZES", help="Slots per actuator: 5, or 4,4,2.")] = "1",
+    variable: Variable = None,
+    rows: RowsAre = None,
     as_json: AsJson = False,
 ) -> None:
     """Compute the best apertures for a table of channels."""
@@ -40,10 +44,11 @@ def solve(
     from controller import solvers
     from controller.config.layout import group_labels, group_sizes
     from controller.files.channels import read_channels
+    from controller.files.matrices import ArrayChoice
     from controller.solvers import analysis
     from controller.solvers.metrics import all_open_rates
 
-    table = read_channels(channels)
+    table = read_channels(channels, ArrayChoice(variable, rows)).gains
     users, slots = table.shape
     parts = [part.strip() for part in groups.split(",")]
     if not all(part.isdecimal() and len(part) < 9 and int(part) for part in parts):

@@ -1,10 +1,10 @@
 """lcxctl sound"""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -13,6 +13,8 @@ from controller.cli.common import (
     ChannelsPath,
     ConfigPath,
     Overrides,
+    RowsAre,
+    Variable,
     backup_lines,
     columns,
     show,
@@ -23,12 +25,18 @@ from controller.limits import MAX_USERS
 
 if TYPE_CHECKING:
     from controller.assembly import Site
-    from controller.procedures.measuring import Sounded
+
+T = TypeVar("T")
 
 
 def sound(
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The channels table to write.")],
     config: ConfigPath = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The channels to write: .csv, .mat, .npz or .npy.")
+    ] = None,
+    patterns: Annotated[
+        Path | None, typer.Option(metavar="TABLE", help="Hold these patterns, in place of our own.")
+    ] = None,
     readings: Annotated[
         Path | None, typer.Option(metavar="TABLE", help="Use these patterns and readings, and no rig.")
     ] = None,
@@ -39,27 +47,41 @@ def sound(
     save_readings: Annotated[
         Path | None, typer.Option(metavar="TABLE", help="Also keep the raw readings.")
     ] = None,
+    variable: Variable = None,
+    rows: RowsAre = None,
     channels: ChannelsPath = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Measure each user's channel through the shutters."""
     from controller.assembly import Site
-    from controller.cli import sounding_files
     from controller.cli.operating import exit_if_unsafe
-    from controller.files.outputs import Outputs, same_file
+    from controller.files.matrices import ArrayChoice
+    from controller.files.outputs import Outputs
+    from controller.files.readings import read_patterns, readings_as_file
+    from controller.workflows import sounding_files
 
+    _check_files(out, patterns, readings, save_readings)
     site, outputs = Site.load(config, overrides or (), channels, measuring=True), Outputs(config)
-    named = [path for path in (out, readings, save_readings) if path]
-    if any(same_file(*pair) for pair in combinations(named, 2)):
-        raise InputError("--out, --readings and --save-readings must each name a different file")
     outputs.check(out, save_readings)
+    if out and not readings:
+        sounding_files.earlier_channels(out, user, site.setup.cable.slots)  # Fail before measuring.
     unsafe: list[str] = []
     if readings:
         found = sounding_files.fit_readings(readings, site.setup.radio.power_dbm, user)
+    elif patterns:
+        codebook = read_patterns(patterns, ArrayChoice(variable, rows, site.setup.cable.slots))
+        held, unsafe = _live(site, user, lambda control, *more: control.hold_patterns(codebook, *more))
+        if save_readings:  # At once, since a fit may yet fail.
+            outputs.write(save_readings, readings_as_file(held, save_readings))
+            save_readings = None
+        if not out:
+            show({"readings": len(codebook)} | outputs.as_record(), as_json, _describe_readings)
+            return exit_if_unsafe(unsafe)
+        found = sounding_files.fit(held, patterns)
     else:
-        sounding_files.earlier_channels(out, user, site.setup.cable.slots)  # Fail before measuring.
-        found, unsafe = _live(site, user)
+        found, unsafe = _live(site, user, lambda control, *more: control.sound(*more))
+    assert out
     kept, rejected = sounding_files.store(found, user, out, save_readings, outputs)
 
     users: list[dict[str, Any]] = [
@@ -84,8 +106,22 @@ def sound(
         raise typer.Exit(1)
 
 
-def _live(site: "Site", user: int | None) -> "tuple[dict[int, Sounded], list[str]]":
-    """The results, and the boards that could not be made safe afterwards."""
+def _check_files(
+    out: Path | None, patterns: Path | None, readings: Path | None, save_readings: Path | None
+) -> None:
+    from controller.files.outputs import same_file
+
+    if patterns and readings:
+        raise InputError("give either --patterns, to measure, or --readings, to fit what has been measured")
+    if not out and not (patterns and save_readings):
+        raise InputError("give --out FILE for the channels; with --patterns, --save-readings FILE will do")
+    named = [path for path in (out, patterns, readings, save_readings) if path]
+    if any(same_file(*pair) for pair in combinations(named, 2)):
+        raise InputError("--out, --patterns, --readings and --save-readings must each name a different file")
+
+
+def _live(site: "Site", user: int | None, work: Callable[..., Awaitable[T]]) -> tuple[T, list[str]]:
+    """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
     from controller.assembly import Bench
     from controller.cli.operating import operate
     from controller.cli.progress import progress
@@ -100,8 +136,13 @@ def _live(site: "Site", user: int | None) -> "tuple[dict[int, Sounded], list[str
     for warning in site.warnings if site.setup.calibration.file else ():
         warn(warning)
     with progress("readings") as report:
-        found = operate(control, lambda: control.sound(receivers, report), receivers.values())
+        found = operate(control, lambda: work(control, receivers, report), receivers.values())
     return found, control.unsafe
+
+
+def _describe_readings(result: dict[str, Any]) -> Iterator[str]:
+    yield f"Held {result['readings']} patterns. Wrote {result['files'][0]}."
+    yield from backup_lines(result)
 
 
 def _describe(result: dict[str, Any], out: Path, config: Path | None) -> Iterator[str]:
@@ -115,15 +156,16 @@ def _describe(result: dict[str, Any], out: Path, config: Path | None) -> Iterato
     ]
     yield from columns(["user", "readings", "held-out error"], rows)
     yield ""
-    written = result["files"][0]
     if result["kept"]:
         yield f"Kept from before: {listed('user', result['kept'], MAX_USERS)}."
     if not result["rejected"]:
-        command = ["lcxctl", "run", *([str(config)] if config else []), "--channels", written]
-        yield f"Wrote {written}. To use it: {shlex.join(command)}"
+        command = ["lcxctl", "run", *([str(config)] if config else []), "--channels", str(out)]
+        if out.suffix.lower() == ".npy":  # It does not say which way round it is.
+            command += ["--set", "channels_rows=users"]
+        yield f"Wrote {out}. To use it: {shlex.join(command)}"
     else:
         yield f"The sounding of {listed('user', result['rejected'])} failed its check; see the warnings."
-        if written != str(out):
+        if str(out) not in result["files"]:
             yield f"{out} is unchanged."
         yield f"Wrote {' and '.join(result['files'])}, for you to look into."
     yield from backup_lines(result)

@@ -160,6 +160,8 @@ class Config(Section):
     seed: int = Field(1, ge=0, lt=2**63)
     clock: Literal["wall", "virtual"] | None = None
     channels: FilePath | None = None
+    channels_variable: str | None = None
+    channels_rows: Literal["users", "slots"] | None = None
     schedule: Schedule = Schedule()
     radio: Radio = Radio()
     actuators: ActuatorSettings = ActuatorSettings()

@@ -7,26 +7,36 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Complexes
-from controller.assembly import Bench, Site
+from controller.assembly import Bench, Setup, Site
 from controller.config.schema import Config
 from controller.frames.log import Header
 from controller.frames.summary import LinkSummary, Summary, Totals
 from controller.solvers.metrics import all_open_rates, sum_rate
 
+SOUNDED = "sounded through the shutters"
 
-def sounds_first(config: Config) -> bool:
+
+def sounds_first(config: Config, has_own_receivers: bool = False) -> bool:
     if config.sounding.at_start is not None:
         return config.sounding.at_start
-    return bool(config.receivers) and not config.channels
+    return (has_own_receivers or bool(config.receivers)) and not config.channels
 
 
 def warnings(site: Site) -> list[str]:
-    setup, found = site.setup, list(site.warnings)
-    if not (setup.emulated or setup.channels or sounds_first(setup)):
-        found.append("the channels come from the room model; on hardware, measure them with `lcxctl sound`")
+    guessed = room_model_warning(site.setup)
+    return [*calibration_warnings(site), *([guessed] if guessed else [])]
+
+
+def calibration_warnings(site: Site) -> list[str]:
     if site.stroke_times_in_doubt:
-        found.append(f"stroke times are only {timing_source(site)}")
-    return found
+        return [*site.warnings, f"stroke times are only {timing_source(site)}"]
+    return list(site.warnings)
+
+
+def room_model_warning(setup: Setup) -> str | None:
+    if setup.emulated or setup.channels or sounds_first(setup):
+        return None
+    return "the channels come from the room model; on hardware, measure them with `lcxctl sound`"
 
 
 def timing_source(site: Site) -> str:
@@ -35,9 +45,16 @@ def timing_source(site: Site) -> str:
     return "assumed, from the config; `lcxctl calibrate timing` measures them"
 
 
-def header(bench: Bench) -> Header:
+def channels_source(setup: Config) -> str:
+    if sounds_first(setup):
+        return SOUNDED
+    source = str(setup.channels or "the room model")
+    return f"{source}, told exactly: it is also the emulated room" if setup.emulated else source
+
+
+def header(bench: Bench, channels_source: str) -> Header:
     setup, site = bench.setup, bench.site
-    room_applies = setup.emulated or not sounds_first(setup)
+    room_applies = setup.emulated or channels_source == "the room model"
     return Header(
         name=site.identity.name,
         started=None if setup.clock == "virtual" else datetime.now(UTC).isoformat(timespec="seconds"),
@@ -47,7 +64,7 @@ def header(bench: Bench) -> Header:
         snr_db=setup.radio.snr_db,
         sizes=site.layout.sizes.tolist(),
         room=site.room.to_record() if site.room and room_applies else None,
-        **_sources(bench),
+        **_sources(bench, channels_source),
     )
 
 
@@ -55,6 +72,7 @@ def summary(
     bench: Bench,
     totals: Totals,
     channels: Mapping[int, Complexes],
+    channels_source: str,
     links: list[LinkSummary],
     detection_ms: float,
     unsafe: list[str],
@@ -66,7 +84,7 @@ def summary(
     all_open = all_open_rates(rows, setup.radio.snr_db)
     return Summary(
         **vars(totals),
-        **_sources(bench),
+        **_sources(bench, channels_source),
         timing_source=timing_source(bench.site),
         all_open_sum_rate=float(all_open.sum()),
         all_open_goodput=sum_rate(all_open, setup.schedule.min_rate),
@@ -77,13 +95,8 @@ def summary(
     )
 
 
-def _sources(bench: Bench) -> dict[str, Any]:
+def _sources(bench: Bench, channels: str) -> dict[str, Any]:
     setup, site = bench.setup, bench.site
-    channels = str(setup.channels or "the room model")
-    if sounds_first(setup):
-        channels = "sounded through the shutters"
-    elif setup.emulated:
-        channels += ", told exactly: it is also the emulated room"
     if site.has_curves:
         curves = f"calibrated, from {setup.calibration.file}"
     elif site.actuators.error:

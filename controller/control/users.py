@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from controller.arrays import Complexes
-from controller.errors import InputError, RigError, StoppedError, listed
+from controller.errors import CallbackError, InputError, RigError, StoppedError, listed
 from controller.faults import FaultKind
 from controller.hardware.receivers import Receiver
 from controller.limits import MAX_USERS
@@ -105,6 +105,8 @@ class Users:
         users = sorted(self._tickets)
         try:
             await self.sound_waiting(insist=True)
+        except CallbackError:
+            raise
         except (RigError, InputError) as error:
             self._tickets = {user: self._tickets[user] for user in self.unsounded}
             self._retry_at = self._rig.clock.now() + self._retry_s

@@ -1,42 +1,152 @@
-"""The channels table: user, slot, and a complex gain (docs/files.md)."""
+"""Channels in files: a table with a row for each user and slot, or an array (docs/files.md)."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from controller.arrays import Complexes
+from controller.arrays import Complexes, Floats, Ints
+from controller.channels import Channels
 from controller.errors import InputError, listed
-from controller.files.table import read_table
-from controller.limits import MAX_SLOTS, MAX_USERS
+from controller.files import matrices
+from controller.files.disk import read_bytes
+from controller.files.matrices import ArrayChoice
+from controller.files.table import Table, parse_table
+from controller.limits import MAX_CASES, MAX_GAINS, MAX_SLOTS, MAX_USERS, size_problem
 
 _HEADINGS = "user, slot, re, im (or magnitude_db, phase_deg)"
+_VERSION_NAME, _VERSION = "lcxctl_channels_version", 2
+"""A variable that marks a .mat or .npz file as ours, whose rows are known to be the users."""
 
 
-def read_channels(path: Path) -> Complexes:
-    """Users × slots. Every pair must be there exactly once."""
-    table = read_table(path, lambda names: {"user", "slot"} <= set(names), _HEADINGS, MAX_USERS * MAX_SLOTS)
-    values = table.complex_values()
-    if values is None:
-        raise InputError(f"{path}: a channel needs a phase; give the columns {_HEADINGS}")
-    users, slots = table.integers("user", 1, MAX_USERS), table.integers("slot", 1, MAX_SLOTS)
-    table.refuse_repeats(user=users, slot=slots)
-    channels = np.full((users.max(), slots.max()), np.nan, complex)
-    channels[users - 1, slots - 1] = values
-    for user, row in enumerate(channels, 1):
-        if len(missing := np.flatnonzero(np.isnan(row)) + 1):
-            nearest = np.argmin(np.abs((users - user) * MAX_SLOTS + slots - missing[0]))
-            raise table.error(
-                int(nearest),
-                f"user {user} is missing {listed('slot', missing)} near here; "
-                f"give each of users 1 to {len(channels)} a row for each of slots 1 to {len(row)}",
-            )
+def read_channels(path: Path, choice: ArrayChoice | None = None) -> Channels:
+    data = read_bytes(path)
+    if (arrays := matrices.read_arrays(data, path)) is not None:
+        return _from_arrays(arrays, choice or ArrayChoice(), path)
+    return _from_table(
+        parse_table(data, path, lambda names: {"user", "slot"} <= set(names), _HEADINGS, MAX_GAINS)
+    )
+
+
+def channels_as_file(channels: Channels, path: Path) -> str | bytes:
+    """In the format that the name's suffix calls for. A .npy file holds the gains alone."""
+    suffix = path.suffix.lower()
+    if suffix == ".npy":
+        return matrices.as_npy(channels.gains)
+    if suffix not in (".mat", ".npz"):
+        return channels_as_csv(channels)
+    arrays = {
+        "channels": channels.gains,
+        "background": channels.background,
+        _VERSION_NAME: np.array(_VERSION),
+    }
+    if channels.frequencies_hz is not None:
+        arrays["frequencies_hz"] = channels.frequencies_hz
+    return matrices.as_archive(arrays, suffix)
+
+
+def channels_as_csv(channels: Channels) -> str:
+    """Columns that would say nothing are left out."""
+    gains = channels.gains.reshape(len(channels), -1, channels.shape[-1])
+    user, case, slot = np.indices(gains.shape).reshape(3, -1)
+    columns = {"user": user + 1, "slot": slot + 1, "re": gains.real.ravel(), "im": gains.imag.ravel()}
+    if channels.frequencies_hz is not None:
+        columns["frequency_hz"] = channels.frequencies_hz[case]
+    elif channels.gains.ndim == 3:
+        columns["case"] = case + 1
+    if channels.background.any():
+        background = channels.background.reshape(len(channels), -1)[user, case]
+        columns |= {"background_re": background.real, "background_im": background.imag}
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return "\n".join([",".join(columns), *(",".join(map(repr, row)) for row in rows)]) + "\n"
+
+
+def _from_arrays(arrays: dict[str, np.ndarray], choice: ArrayChoice, path: Path) -> Channels:
+    is_ours = _VERSION_NAME in arrays and choice.variable in (None, "channels")
+    if is_ours and arrays[_VERSION_NAME].ravel().tolist() != [_VERSION]:
+        raise InputError(f"{path}: a newer lcxctl wrote these channels; upgrade to read them")
+    candidates = [name for name, array in arrays.items() if np.iscomplexobj(array) and array.size > 1]
+    gains = matrices.choose(arrays, candidates, "channels", choice, path)
+    if not np.iscomplexobj(gains):
+        raise InputError(
+            f"{path}: its numbers are real, and a channel needs a phase; save a complex array "
+            f"(MATLAB's save -ascii drops the imaginary parts), or a table headed {_HEADINGS}"
+        )
+    if not gains.size or gains.ndim > 3:
+        raise InputError(f"{path}: its shape is {gains.shape}; save users × slots, or users × cases × slots")
+    if is_ours:
+        choice = choice._replace(rows=choice.rows or "users")
+    gains = matrices.slots_last(gains, "users", choice, path, MAX_USERS)
+    if problem := size_problem(gains.shape):
+        raise InputError(f"{path}: {problem}")
+    matrices.require_finite(gains, path, "user")
+    channels = Channels.of(np.ascontiguousarray(gains, complex))
+    return _with_our_extras(channels, arrays, path) if is_ours else channels
+
+
+def _with_our_extras(channels: Channels, arrays: dict[str, np.ndarray], path: Path) -> Channels:
+    def fitted(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        array = arrays[name]
+        if array.size != np.prod(shape) or not (np.abs(array) < 1e30).all():
+            raise InputError(f"{path}: {name} does not go with the channels; correct it, or save without it")
+        return array.reshape(shape)
+
+    if "background" in arrays:
+        channels = replace(channels, background=fitted("background", channels.shape[:-1]).astype(complex))
+    if "frequencies_hz" in arrays and channels.gains.ndim == 3:
+        channels = replace(
+            channels, frequencies_hz=fitted("frequencies_hz", channels.shape[1:2]).real.astype(float)
+        )
     return channels
 
 
-def channels_as_csv(channels: Complexes) -> str:
-    rows = (
-        f"{user},{slot},{gain.real!r},{gain.imag!r}\n"
-        for user, gains in enumerate(channels.tolist(), 1)
-        for slot, gain in enumerate(gains, 1)
-    )
-    return "user,slot,re,im\n" + "".join(rows)
+def _from_table(table: Table) -> Channels:
+    """Every user, case and slot must be there exactly once."""
+    values = table.complex_values()
+    if values is None:
+        raise InputError(f"{table.path}: a channel needs a phase; give the columns {_HEADINGS}")
+    users, slots = table.integers("user", 1, MAX_USERS), table.integers("slot", 1, MAX_SLOTS)
+    cases, frequencies_hz = _cases(table, users, slots)
+    shape = (int(users.max()), int(cases.max()), int(slots.max()))
+    if problem := size_problem(shape):
+        raise InputError(f"{table.path}: {problem}")
+    table.refuse_repeats(user=users, case=cases if shape[1] > 1 else [""] * len(table), slot=slots)
+    gains = np.full(shape, np.nan, complex)
+    gains[users - 1, cases - 1, slots - 1] = values
+    for user, case in np.argwhere(np.isnan(gains).any(2))[:1] + 1:
+        missing = np.flatnonzero(np.isnan(gains[user - 1, case - 1])) + 1
+        nearest = np.argmin(
+            np.abs(((users - user) * MAX_CASES + cases - case) * MAX_SLOTS + slots - missing[0])
+        )
+        in_each = " in every case" if shape[1] > 1 else ""
+        raise table.error(
+            int(nearest),
+            f"user {user} is missing {listed('slot', missing)} near here; "
+            f"give each of users 1 to {shape[0]} a row for each of slots 1 to {shape[2]}{in_each}",
+        )
+    background = _background(table, users - 1, cases - 1)
+    if shape[1] == 1:
+        return replace(Channels.of(gains[:, 0]), background=background[:, 0])
+    return replace(Channels.of(gains), background=background, frequencies_hz=frequencies_hz)
+
+
+def _cases(table: Table, users: Ints, slots: Ints) -> tuple[Ints, Floats | None]:
+    """Each row's case, from 1, and any frequencies. If no user and slot recur, there is one case."""
+    if len(np.unique(users * (MAX_SLOTS + 1) + slots)) < len(table):
+        if table.has("frequency_hz"):
+            frequencies_hz, cases = np.unique(table.numbers("frequency_hz", low=0), return_inverse=True)
+            return cases + 1, frequencies_hz
+        if table.has("case"):
+            return table.integers("case", 1, MAX_CASES), None
+    return np.ones(len(table), int), None
+
+
+def _background(table: Table, users: Ints, cases: Ints) -> Complexes:
+    """Users × cases. It stands in every row of its user and case."""
+    background = np.zeros((users.max() + 1, cases.max() + 1), complex)
+    if table.has("background_re", "background_im"):
+        values = table.numbers("background_re") + 1j * table.numbers("background_im")
+        background[users, cases] = values
+        for index in np.flatnonzero(background[users, cases] != values)[:1]:
+            raise table.error(index, "its background differs from that of the user's other rows; correct it")
+    return background

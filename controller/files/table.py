@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Complexes, Floats, Ints, phasors
-from controller.errors import InputError
+from controller.errors import InputError, warn
 from controller.files.disk import decode, read_bytes
 from controller.files.numbers import decimal_marks, parse_number, tidy
 from controller.limits import MAX_FILE_BYTES
@@ -22,7 +22,8 @@ Row = tuple[int, list[str]]
 """A row's number as an editor shows it, and its cells."""
 
 _HEADER_WITHIN = 60
-_UNIT_WORDS = {"", "db", "deg", "degrees", "counts"}
+_UNIT_WORDS = {"", "db", "deg", "degrees", "rad", "radians", "counts"}
+_FEWEST_TO_SUSPECT_RADIANS = 3
 _SYNONYMS = {
     "real": "re",
     "imag": "im",
@@ -32,6 +33,9 @@ _SYNONYMS = {
     "phasedeg": "phase_deg",
     "phase_degrees": "phase_deg",
     "angle_deg": "phase_deg",
+    "phaserad": "phase_rad",
+    "phase_radians": "phase_rad",
+    "angle_rad": "phase_rad",
     "filename": "file",
     "file_name": "file",
 }
@@ -83,17 +87,32 @@ class Table:
         return values.astype(np.int64)
 
     def complex_values(self) -> Complexes | None:
-        """The columns re and im, or magnitude_db and phase_deg, if either pair is there."""
+        """The columns re and im, or magnitude_db and a phase, if either pair is there."""
         if self.has("re", "im"):
             return self.complex_numbers()
         if self.has("magnitude_db", "phase_deg"):
-            return phasors(self.magnitudes(), np.radians(self.numbers("phase_deg")))
+            return phasors(self.magnitudes(), np.radians(self._degrees()))
+        if self.has("magnitude_db", "phase_rad"):
+            return phasors(self.magnitudes(), self.numbers("phase_rad"))
         for name in self.names:
-            if name.startswith(("phase", "angle")) and name != "phase_deg":
+            if name.startswith(("phase", "angle")) and name not in ("phase_deg", "phase_rad"):
                 raise InputError(
-                    f"{self.path}: the unit of {name!r} is not clear; give phase_deg, in degrees"
+                    f"{self.path}: the unit of {name!r} is not clear; head it phase_deg or phase_rad"
                 )
         return None
+
+    def _degrees(self) -> Floats:
+        """Along a cable, phases go all the way round. Ones that span a few degrees in all are suspect."""
+        phases = self.numbers("phase_deg")
+        if (
+            len(phases) >= _FEWEST_TO_SUSPECT_RADIANS
+            and np.abs(phases).max() < 2 * np.pi + 0.01
+            and np.ptp(phases) > 1
+        ):
+            warn(
+                f"{self.path}: every phase_deg is within ±2π; if they are radians, head the column phase_rad"
+            )
+        return phases
 
     def complex_numbers(self) -> Complexes:
         return np.asarray(self.numbers("re") + 1j * self.numbers("im"), dtype=np.complex128)
@@ -136,7 +155,12 @@ def column_name(cell: str) -> str:
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str, most_rows: int) -> Table:
     """Find the row whose canonical names satisfy `is_header`, and read what follows it."""
-    data = read_bytes(path)
+    return parse_table(read_bytes(path), path, is_header, expected, most_rows)
+
+
+def parse_table(
+    data: bytes, path: Path, is_header: Callable[[list[str]], bool], expected: str, most_rows: int
+) -> Table:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: an old or encrypted Excel file; save it as xlsx or CSV")
     workbook = data.startswith(b"PK\x03\x04")

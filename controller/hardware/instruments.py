@@ -1,11 +1,10 @@
 """Setting an instrument up, reading it, and putting back what its operator had. Every call blocks."""
 
-import logging
 import re
 import time
 
 from controller.config.schema import ReceiverSettings
-from controller.errors import RigError
+from controller.errors import RigError, warn
 from controller.hardware.dialects import DIALECTS, Setting
 from controller.hardware.visa import Connection, receiver_error
 
@@ -17,8 +16,6 @@ _OFF = ("0", "+0", "OFF", "FALSE")
 _ON = ("1", "+1", "ON", "TRUE")
 _WORDS = re.compile(r"[\w+.,()/ -]+", re.ASCII)
 _STRING = re.compile(r"'([^']|'')*'|\"([^\"]|\"\")*\"")
-
-_log = logging.getLogger(__name__)
 
 
 class Instrument:
@@ -80,7 +77,7 @@ class Instrument:
     def warn(self, problem: str) -> None:
         if problem not in self._warned:
             self._warned.add(problem)
-            _log.warning("warning: %s", self.error(problem))
+            warn(str(self.error(problem)))
 
     # What families do differently.
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Complexes, Ints
+from controller.arrays import Complexes, Floats, Ints
 from controller.errors import InputError, RigError, listed
 from controller.files.readings import Sounding
 from controller.hardware.receivers import Receiver
 from controller.limits import MAX_POWER_ONLY_SLOTS
 from controller.sounding.estimate import Estimate, Trust, estimate_and_check
 from controller.sounding.patterns import on_off_patterns, readings_needed
+from controller.supervision.leads import ShortLead
 from controller.supervision.rig import Rig
 
 _TIE_BREAKERS = 8
@@ -32,29 +33,53 @@ class Sounded(NamedTuple):
     readings: Sounding
 
 
-async def move_slot(rig: Rig, slot: int, targets: Sequence[int], pause_s: float) -> None:
-    """Move one shutter, numbered from 1, and no other."""
-    row = int(rig.state.model.layout.actuator_of[slot - 1])
-    for target in targets:
-        await rig.go(np.where(rig.state.model.rows == row, target, -1))
-        if row in rig.state.stuck:
-            raise RigError(
-                f"slot {slot} stopped at {rig.state.stuck[row]}, short of {target}: an end stop, or a jam"
-            )
+async def move_only(rig: Rig, targets: Sequence[Ints], pause_s: float) -> None:
+    """Go to each of these in turn. A negative position leaves that actuator alone."""
+    for positions in targets:
+        await rig.go(positions)
+        for row, position in rig.state.stuck.items():
+            if positions[row] >= 0:
+                slots = listed("slot", np.flatnonzero(rig.state.model.layout.actuator_of == row) + 1)
+                raise RigError(
+                    f"{slots} stopped at {position}, short of {positions[row]}: an end stop, or a jam"
+                )
         await asyncio.sleep(pause_s)
+
+
+async def settle_at(rig: Rig, positions: Ints, lead: ShortLead) -> None:
+    """Unlike a run, a measurement cannot do without a board."""
+    await rig.hear_from_boards()
+    await rig.go(positions, lead)
+    if rig.absent:
+        raise RigError("\n".join(str(each.error) for each in rig.absent))
 
 
 async def measure(rig: Rig, receivers: Sequence[Receiver], positions: Ints) -> list[complex]:
     """Move, settle, then read each receiver. A reading that overlaps a fault is taken again."""
     for _ in range(_TRIES):
-        await rig.go(positions, hurry=True)
-        if rig.absent:
-            raise RigError("\n".join(str(each.error) for each in rig.absent))
+        await settle_at(rig, positions, rig.measuring_lead)
         interruptions = rig.interruptions
         values = await asyncio.gather(*(receiver.read() for receiver in receivers))
+        await rig.hear_from_boards()
         if rig.interruptions == interruptions:
             return values
     raise RigError(f"a fault spoilt the same reading {_TRIES} times; check the rig with `lcxctl scan`")
+
+
+async def hold_patterns(
+    rig: Rig, receivers: Mapping[int, Receiver], patterns: Floats, progress: Progress
+) -> dict[int, Sounding]:
+    """Read every receiver under each row of apertures, in order. Gives the apertures that were achieved."""
+    values, achieved = [], []
+    for done, pattern in enumerate(patterns):
+        progress(done, len(patterns))
+        values.append(await measure(rig, list(receivers.values()), rig.state.model.positions_for(pattern)))
+        achieved.append(rig.state.model.apertures_at(rig.state.positions))
+    progress(len(patterns), len(patterns))
+    return {
+        user: (np.array(achieved).round(6), column if receiver.has_phase else column.real)
+        for (user, receiver), column in zip(receivers.items(), np.array(values).T, strict=True)
+    }
 
 
 async def sound(

@@ -1,4 +1,4 @@
-"""One reading from each receiver, for `lcxctl scan`."""
+"""Readings that need no board, for `lcxctl scan` and `lcxctl read`."""
 
 import asyncio
 import math
@@ -23,6 +23,15 @@ async def check_receivers(receivers: Mapping[int, Receiver]) -> list[dict[str, A
     async with asyncio.TaskGroup() as group:
         checks = [group.create_task(check_in_turn(*each)) for each in receivers.items()]
     return [check.result() for check in checks]
+
+
+async def take_readings(receivers: Mapping[int, Receiver], count: int) -> list[tuple[int, complex]]:
+    """Each reading with its receiver's number. They take turns, since two may share an address."""
+    readings = []
+    for number, receiver in receivers.items():
+        async with receiver:
+            readings += [(number, await receiver.read()) for _ in range(count)]
+    return readings
 
 
 async def _check(number: int, receiver: Receiver) -> dict[str, Any]:

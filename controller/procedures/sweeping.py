@@ -47,7 +47,9 @@ async def sweep(
     done, total = sum(map(len, taken.values())), sum(map(len, scripts.values()))
 
     if not (receiver.has_phase or done or journal.gains is not None) and len(layout.shut) in _SOUNDABLE:
-        estimate = (await sound(rig, {1: receiver}, rng, lambda *_: progress(0, total)))[1].estimate
+        sounded = (await sound(rig, {1: receiver}, rng, lambda taken, of: progress(taken, of + total)))[1]
+        estimate, done = sounded.estimate, len(sounded.readings[0])
+        total += done
         if estimate.residual_db is not None and estimate.residual_db < POOR_FIT_DB:
             merged = merge_slots(estimate.channel[None], layout.actuator_of)
             await rig.clock.offload(partial(journal.add_gains, np.append(merged, estimate.background)))

@@ -32,6 +32,7 @@ def calibration_png(curves: Sequence[Curve]) -> bytes:
         for curve in chosen:
             if curve.residual is not None or curve.borrowed:
                 amplitude.plot(curve.positions, curve.amplitudes, **style)
+            if curve.has_phase:
                 phase.plot(curve.amplitudes, curve.phases_deg, **style)
         for axes, name, marker in (
             (errors, "residual", "o"),
@@ -48,6 +49,11 @@ def calibration_png(curves: Sequence[Curve]) -> bytes:
     amplitude.set(xlabel="position (counts)", ylabel="amplitude", title="Fitted curves")
     amplitude.legend(fontsize="small", loc="center left")
     phase.set(xlabel="amplitude", ylabel="degrees from fully open", title="Phase shift")
+    if not any(curve.has_phase for curve in curves):
+        phase.text(
+            0.5, 0.5, "not measured: the readings had no phase", ha="center", transform=phase.transAxes
+        )
+        phase.set(xticks=[], yticks=[])
     errors.set(
         xlabel="actuator",
         ylabel="amplitude",

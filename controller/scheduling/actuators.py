@@ -104,6 +104,20 @@ class Actuators:
         found = np.searchsorted(self._boundaries, np.clip(apertures, 0, 2) + 4 * self.rows)
         return found - self.rows * (self.positions.shape[1] - 1)
 
+    def per_actuator(self, apertures: Floats) -> Floats:
+        """From one aperture per slot, along the last axis. A group gets the mean of its slots'."""
+        sizes = self.layout.sizes
+        return np.add.reduceat(apertures, sizes.cumsum() - sizes, axis=-1) / sizes
+
+    def positions_for(self, apertures: Floats) -> Ints:
+        """One position per actuator, from one aperture per slot."""
+        return self.positions[self.rows, self.nearest_levels(self.per_actuator(apertures))]
+
+    def apertures_at(self, positions: Ints) -> Floats:
+        """One aperture per slot, from one position per actuator."""
+        levels = np.abs(self.positions - positions[:, None]).argmin(1)
+        return self.apertures[self.rows, levels][self.layout.actuator_of]
+
     def pinned(self, stuck: Mapping[int, int]) -> "Actuators":
         """A copy in which each actuator in `stuck` has one level only: the position where it is."""
         if not stuck:

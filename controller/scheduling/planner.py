@@ -34,7 +34,7 @@ def make_plan(problem: Problem) -> Plan:
     if outage(plan) and problem.actuators.error:  # A safety margin is not worth a user.
         plan = min(plan, _plan(replace(problem, with_margin=False)), key=outage)
     if not problem.fits(np.array(plan.longest_guard_s)):
-        raise InputError(_refusal(problem, plan.longest_guard_s))
+        raise InputError(f"{why_too_short(problem, plan.longest_guard_s)}, or schedule.mode = auto or static")
     return plan
 
 
@@ -76,7 +76,7 @@ def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
     return solution.apertures[:, layout.sizes.cumsum() - 1]
 
 
-def _refusal(problem: Problem, guard_s: float) -> str:
+def why_too_short(problem: Problem, guard_s: float) -> str:
     causes = {
         f"the shutters need up to {guard_s * 1e3:.0f} ms to move and settle": guard_s,
         f"the link needs {problem.link_s * 1e3:.0f} ms to carry and confirm a move "
@@ -85,5 +85,5 @@ def _refusal(problem: Problem, guard_s: float) -> str:
     cause = ", and ".join(words for words, seconds in causes.items() if seconds > problem.dwell_s - 1e-9)
     return (
         f"schedule.dwell_ms = {problem.schedule.dwell_ms:g} is too short: {cause}. Use a dwell of at least "
-        f"{floor(max(guard_s, problem.link_s) * 1e3 + 1e-6) + 1} ms, or schedule.mode = auto or static"
+        f"{floor(max(guard_s, problem.link_s) * 1e3 + 1e-6) + 1} ms"
     )

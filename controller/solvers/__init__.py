@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from math import isfinite
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from controller.limits import MAX_SLOTS, MAX_USERS
 from controller.solvers import paper
 from controller.solvers.binary import best_pattern, best_shared_pattern
 from controller.solvers.dynamic import best_weights
-from controller.solvers.metrics import gains, needed_snr, rates, sum_rate
+from controller.solvers.metrics import PerUser, gains, needed_snr, rates, sum_rate
 from controller.solvers.static import best_shared_weights
 
 __all__ = ["Solution", "solve"]
@@ -25,7 +24,7 @@ class Solution:
 
     apertures: Floats
     rates: Floats
-    min_rate: float
+    min_rate: PerUser
     notes: tuple[str, ...] = ()
     """What the solver had to give up, if anything."""
 
@@ -46,17 +45,19 @@ def solve(
     binary: bool = False,
     method: str = "best",
     snr_db: float = 84.0,
-    min_rate: float = 0.0,
+    min_rate: ArrayLike = 0.0,
     groups: Sequence[Hashable] | Ints | None = None,
 ) -> Solution:
     """Choose apertures for complex amplitude `channels`, users × slots.
 
     `mode` is "dynamic" (a vector per user) or "static" (one for all: the most users at `min_rate`,
-    then the highest sum rate). With `binary`, each slot is open or shut. `method` is "best" or
-    "paper". `snr_db` is transmit power over noise. Slots with the same label in `groups` share an
-    actuator. The largest aperture of each row is 1. Bad arguments raise ValueError.
+    then the highest sum rate). `min_rate` is one rate for all, or one for each user. With `binary`,
+    each slot is open or shut. `method` is "best" or "paper". `snr_db` is transmit power over noise. Slots
+    with the same label in `groups` share an actuator. The largest aperture of each row is 1.
+    Bad arguments raise ValueError.
     """
-    scaled = _checked(channels, snr_db, min_rate)
+    scaled = _checked(channels, snr_db)
+    least = _checked_min_rate(min_rate, len(scaled))
     if mode not in ("dynamic", "static"):
         raise InputError(f"mode must be 'dynamic' or 'static', not {mode!r}")
     if method not in ("best", "paper"):
@@ -68,7 +69,11 @@ def solve(
         actuator_of = _number_groups(groups, slots)
         merged, sizes = merge_slots(scaled, actuator_of), np.bincount(actuator_of).astype(float)
 
-    floor = needed_snr(min_rate, users)
+    floor = (
+        needed_snr(least, users)
+        if isinstance(least, float)
+        else np.array([needed_snr(each, users) for each in least])
+    )
     chosen, notes = (_best if method == "best" else _paper)(merged, sizes, floor, mode == "static", binary)
     peak = chosen.max(1, keepdims=True)
     if not peak.all():  # With no signal at all, open everything.
@@ -76,11 +81,11 @@ def solve(
     chosen = chosen / peak
     chosen = chosen if len(chosen) == users else chosen.repeat(users, 0)
     apertures = chosen if groups is None else chosen[:, actuator_of]
-    return Solution(apertures, rates(gains(scaled, apertures), users), min_rate, tuple(notes))
+    return Solution(apertures, rates(gains(scaled, apertures), users), least, tuple(notes))
 
 
 def _best(
-    channels: Complexes, sizes: Floats, floor: float, static: bool, binary: bool
+    channels: Complexes, sizes: Floats, floor: PerUser, static: bool, binary: bool
 ) -> tuple[Floats, list[str]]:
     """Apertures per actuator, as one row or one per user, and notes."""
     if binary and (not static or len(channels) == 1):
@@ -96,7 +101,7 @@ def _best(
 
 
 def _paper(
-    channels: Complexes, sizes: Floats, floor: float, static: bool, binary: bool
+    channels: Complexes, sizes: Floats, floor: PerUser, static: bool, binary: bool
 ) -> tuple[Floats, list[str]]:
     if binary:
         served = [(channels, floor)] if static else [(channel[None], 0.0) for channel in channels]
@@ -114,7 +119,7 @@ def merge_slots(channels: Complexes, actuator_of: Ints) -> Complexes:
     return merged.T
 
 
-def _checked(channels: ArrayLike, snr_db: float, min_rate: float) -> Complexes:
+def _checked(channels: ArrayLike, snr_db: float) -> Complexes:
     """The channels, scaled so that a gain is an SNR."""
     try:
         array = np.array(channels, dtype=complex, ndmin=2, copy=None, order="C")
@@ -129,11 +134,23 @@ def _checked(channels: ArrayLike, snr_db: float, min_rate: float) -> Complexes:
     if not np.abs(array).max() < 1e30:
         user, slot = np.argwhere(~(np.abs(array) < 1e30))[0]
         raise InputError(f"channels[{user}, {slot}] is {array[user, slot]}; gains must be finite, under 1e30")
-    if not -300 <= snr_db <= 300:
+    if not (np.ndim(snr_db) == 0 and np.asarray(snr_db).dtype.kind in "iuf" and -300 <= snr_db <= 300):
         raise InputError(f"the SNR must be between -300 and 300 dB, not {snr_db}")
-    if not (isfinite(min_rate) and min_rate >= 0):
-        raise InputError(f"the minimum rate must be a finite number, 0 or more, not {min_rate}")
     return array * 10 ** (snr_db / 20)
+
+
+def _checked_min_rate(min_rate: ArrayLike, users: int) -> PerUser:
+    try:
+        least = np.array(min_rate, float)
+    except (TypeError, ValueError):
+        least = np.array(np.nan)
+    if not (np.isfinite(least) & (least >= 0)).all():
+        raise InputError(f"the minimum rate must be a finite number, 0 or more, not {min_rate!r}")
+    if least.ndim and least.shape != (users,):
+        raise InputError(
+            f"min_rate has the shape {least.shape}; give one rate, or one for each of {users} users"
+        )
+    return least if least.ndim else float(least)
 
 
 def _number_groups(groups: Sequence[Hashable] | Ints, slots: int) -> Ints:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.arrays import Complexes, Floats
-from controller.solvers.metrics import merit
+from controller.solvers.metrics import PerUser, merit
 
 _FIRST_ANGLES = 64
 _SPLIT = 8
@@ -45,7 +45,7 @@ def best_pattern(channel: Complexes, sizes: Floats) -> tuple[Floats, bool]:
     return pattern, proven
 
 
-def best_shared_pattern(channels: Complexes, sizes: Floats, floor: float, hints: Floats) -> Floats:
+def best_shared_pattern(channels: Complexes, sizes: Floats, floor: PerUser, hints: Floats) -> Floats:
     """One pattern for all, by tabu search from many starts: the rows of `hints`, rounded at many levels."""
     users, actuators = channels.shape
     if actuators <= 12:

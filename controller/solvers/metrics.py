@@ -6,6 +6,9 @@ import numpy as np
 
 from controller.arrays import Complexes, Floats
 
+PerUser = Floats | float
+"""One value for all users, or one for each."""
+
 
 def gains(channels: Complexes, apertures: Floats) -> Floats:
     """|hᵀα|²/‖α‖² for each user, given one vector for all or one row each. All shut gives 0."""
@@ -30,7 +33,7 @@ def needed_snr(min_rate: float, users: int) -> float:
     return math.expm1(min(min_rate * users * math.log(2), 700))
 
 
-def goodputs(user_rates: Floats | float, min_rate: float, usable_share: Floats | float = 1.0) -> Floats:
+def goodputs(user_rates: Floats | float, min_rate: PerUser, usable_share: Floats | float = 1.0) -> Floats:
     """What each rate is worth, given the share of its dwell in which the radio can send.
 
     A user under the minimum rate is in outage, and earns nothing.
@@ -38,12 +41,12 @@ def goodputs(user_rates: Floats | float, min_rate: float, usable_share: Floats |
     return np.where(user_rates >= min_rate, user_rates * np.maximum(usable_share, 0), 0.0)
 
 
-def sum_rate(user_rates: Floats, min_rate: float) -> float:
+def sum_rate(user_rates: Floats, min_rate: PerUser) -> float:
     """The total over the users who are not in outage."""
     return float(goodputs(user_rates, min_rate).sum())
 
 
-def merit(snr: Floats, floor: float) -> Floats:
+def merit(snr: Floats, floor: PerUser) -> Floats:
     """Ranks static choices over the last axis: most users at or above `floor`, then their sum rate.
 
     Users in outage count a little, which gives a search a slope to climb when nobody is served.

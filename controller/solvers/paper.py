@@ -11,9 +11,9 @@ from threading import Lock
 import numpy as np
 
 from controller.arrays import Complexes, Floats
-from controller.solvers.metrics import merit
+from controller.solvers.metrics import PerUser, merit
 
-Step = Callable[[Floats, Floats, Floats, float], Floats | None]
+Step = Callable[[Floats, Floats, Floats, PerUser], Floats | None]
 """Given a, b, w and a floor: the α in the box that maximises Σ w·g, with each g = 2a·α - b‖α‖² ≥ floor."""
 
 _TOLERANCE = 1e-6
@@ -41,7 +41,7 @@ def alternate(channels: Complexes, sizes: Floats) -> Floats:
     return apertures
 
 
-def flip_slots(channels: Complexes, sizes: Floats, floor: float) -> Floats:
+def flip_slots(channels: Complexes, sizes: Floats, floor: PerUser) -> Floats:
     """Binary: flip whichever one actuator helps the given users most, for as long as one does."""
     pattern = np.ones(len(sizes))
     value = merit(np.abs(channels.sum(1)) ** 2 / sizes.sum(), floor)
@@ -60,7 +60,7 @@ def flip_slots(channels: Complexes, sizes: Floats, floor: float) -> Floats:
 
 
 def iterate_quadratic_transform(
-    channels: Complexes, sizes: Floats, floor: float, step: Step | None = None
+    channels: Complexes, sizes: Floats, floor: PerUser, step: Step | None = None
 ) -> tuple[Floats, list[str]]:
     """Static: the best iterate (the sum rate can fall from one to the next), and notes."""
     step = step or _parametrised_step(len(channels), tuple(sizes))
@@ -79,9 +79,9 @@ def iterate_quadratic_transform(
         beta = np.where(np.abs(fields) > 1e-12 * np.abs(strongest), fields, strongest) / norm
         posed = ((beta.conj()[:, None] * channels).real, np.abs(beta) ** 2, 1 / (np.log(2) * (1 + snr)))
         # The floor is raised by more than the solver's tolerance, so that a user on it counts as served.
-        found = step(*posed, floor * (1 + 1e-5)) if floor else None
+        found = step(*posed, floor * (1 + 1e-5)) if np.any(floor) else None
         if found is None:
-            relaxed += bool(floor)
+            relaxed += bool(np.any(floor))
             found = step(*posed, 0.0)
         if found is None or found.max() < 1e-9:
             break
@@ -101,18 +101,18 @@ def _parametrised_step(users: int, sizes: tuple[float, ...]) -> Step:
     slopes, curvatures, least = (
         cp.Parameter((users, len(sizes))),
         cp.Parameter(users, nonneg=True),
-        cp.Parameter(),
+        cp.Parameter(users),
     )
     objective, box = cp.Maximize(2 * slope @ apertures - curvature * norm), [apertures >= 0, apertures <= 1]
     free = cp.Problem(objective, box)
     bound = cp.Problem(objective, [*box, 2 * slopes @ apertures - curvatures * norm >= least])
     in_use = Lock()
 
-    def step(a: Floats, b: Floats, weights: Floats, floor: float) -> Floats | None:
+    def step(a: Floats, b: Floats, weights: Floats, floor: PerUser) -> Floats | None:
         with in_use, warnings.catch_warnings(action="ignore"):
             slope.value, curvature.value, slopes.value, curvatures.value = weights @ a, weights @ b, a, b
-            least.value = min(floor, 1e30)
-            problem = bound if floor else free
+            least.value = np.minimum(floor, np.full(users, 1e30))
+            problem = bound if np.any(floor) else free
             try:
                 problem.solve(solver=cp.CLARABEL, warm_start=False)
             except cp.SolverError:

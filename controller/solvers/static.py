@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Bools, Complexes, Floats
 from controller.solvers.dynamic import best_weights
-from controller.solvers.metrics import gains, merit
+from controller.solvers.metrics import PerUser, gains, merit
 
 _STARTS = 48
 _FINALISTS = 6
@@ -21,7 +21,7 @@ _SETTLED = 0.005
 _CONVERGED = 1e-8
 
 
-def best_shared_weights(channels: Complexes, floor: float) -> Floats:
+def best_shared_weights(channels: Complexes, floor: PerUser) -> Floats:
     """A few unit vectors x ≥ 0, best first: most users at an SNR of `floor`, then the highest sum rate.
 
     `channels` are scaled so that |hᵀx|² is the SNR. The result depends on the arguments alone.
@@ -65,7 +65,7 @@ def _neighbours(served: Bools, wanted: Bools, rng: np.random.Generator) -> Bools
 
 
 class _Search:
-    def __init__(self, channels: Complexes, floor: float) -> None:
+    def __init__(self, channels: Complexes, floor: PerUser) -> None:
         self.floor = floor
         self.elite = np.empty((0, channels.shape[1]))
         self._users = len(channels)

@@ -14,6 +14,7 @@ from controller.errors import BoardError, InputError, RigError, StoppedError
 from controller.faults import FaultKind
 from controller.hardware.board import Board
 from controller.scheduling.actuators import Actuators
+from controller.supervision.leads import ShortLead
 from controller.supervision.shafts import Report
 from controller.supervision.shutters import Motion, ShutterState
 from controller.supervision.states import State, Wanted
@@ -27,7 +28,6 @@ _RELEASE_PATIENCE_S = 4.0
 """Beyond a stroke, how long a board that does not answer holds up the exit."""
 _STAGGER_PATIENCE_S = 1.0
 _MOVE_TRIES = 8
-_SHORTEST_LEAD_S = 0.025
 _POLLS_PER_WATCHDOG = 2.5
 """So that one lost poll does not let the watchdog run out."""
 
@@ -51,7 +51,7 @@ class Rig:
             BoardSupervisor(board, self.state, config, self.report, self._note_change) for board in boards
         ]
         self._skew_s = config.skew_s
-        self._hurried_lead_s = _SHORTEST_LEAD_S
+        self.measuring_lead, self.holding_lead = ShortLead.for_measuring(), ShortLead.for_holding()
         self._ready = False
         self._changed = Alarm(clock)
         self._stoppable: set[asyncio.Task[Any]] = set()
@@ -117,20 +117,39 @@ class Rig:
         parts = [(each, each.expect(motion, at + self._skew_s, self.still_at)) for each in self.supervisors]
         await asyncio.gather(*(each.send(waves) for each, waves in parts if waves))
 
-    async def go(self, positions: Ints, hurry: bool = False) -> None:
+    async def go(self, positions: Ints, lead: ShortLead | None = None) -> None:
         """Move, and return once the shutters are confirmed to be at rest there.
 
-        A negative position leaves that actuator alone. With `hurry`, for measurements, the lead starts
-        short and grows whenever a move is late.
+        A negative position leaves that actuator alone. Without a `lead`, it has that of a frame's moves.
         """
         for _ in range(_MOVE_TRIES):
             await self._wait_until_ready()
-            if await self._try_to_go(positions, hurry):
+            if await self._try_to_go(positions, lead.seconds(self.timing) if lead else self.timing.lead_s):
                 return
-            self._hurried_lead_s = min(2 * self._hurried_lead_s, self.timing.lead_s)
+            if lead:
+                lead.lengthen(self.timing)
         raise RigError(
             f"the shutters did not reach their positions in {_MOVE_TRIES} tries; try `lcxctl scan`"
         )
+
+    async def hear_from_boards(self) -> None:
+        """After the host has stalled, a watchdog may have moved shutters. Wait until that would be known."""
+        since, interruptions = self.clock.now() - self.config.safety.watchdog_ms / 2e3, self.interruptions
+
+        def is_known() -> bool:
+            heard = all(each.heard_at >= since or each.state is not State.READY for each in self.supervisors)
+            return heard or self.interruptions != interruptions
+
+        await self._wait_until(is_known, _RECOVERY_PATIENCE_S)
+
+    def use(self, actuators: Actuators) -> None:
+        """Go by another model of the actuators from now on. It may know other ends to be shut."""
+        self.state.retime(self.timing.applied_to(actuators))
+        safe = actuators.layout.safe(self.config.safety.state)
+        for each in self.supervisors:
+            old = each.board.duty.safe
+            if safe is not None and (safe[each.board.spec.span] != old).any():
+                each.change_safe_positions(safe[each.board.spec.span])
 
     async def park(self) -> None:
         """Move to the safe state in the ordinary way, with starts staggered and no stop latched."""
@@ -205,12 +224,13 @@ class Rig:
             problems = [str(each.error) for each in self.supervisors if each.error]
             raise RigError("\n".join(problems) or "the shutters do not come to rest; try `lcxctl scan`")
 
-    async def _try_to_go(self, positions: Ints, hurry: bool) -> bool:
-        interruptions, motion, lead_s = self.interruptions, self.state.prepare(positions), self.timing.lead_s
-        if hurry:
-            lead_s = min(self._hurried_lead_s + 2 * self.timing.move_s, lead_s)
+    async def _try_to_go(self, positions: Ints, lead_s: float) -> bool:
+        interruptions, motion = self.interruptions, self.state.prepare(positions)
         if motion.guard_s:
-            await self.send(motion, max(self.clock.now() + lead_s, self.still_at))
+            # A move that is expected and half sent would pass for a jam, so no cancellation cuts it short.
+            await asyncio.shield(self.send(motion, max(self.clock.now() + lead_s, self.still_at)))
+        else:
+            self.state.commit(motion)
 
         def spoilt() -> bool:
             return self.interruptions != interruptions

@@ -16,6 +16,8 @@ class Motion(NamedTuple):
     delays_s: Floats
     travel_s: Floats
     guard_s: float
+    positions: Ints
+    """As asked for. A negative one is left alone."""
 
 
 class ShutterState:
@@ -25,6 +27,7 @@ class ShutterState:
         self.shafts = np.full(len(healthy.rows), np.nan)
         """As they will be once every accepted move is over. NaN where unknown."""
         self._blades = self.shafts.copy()
+        self._asked = healthy.layout.shut.copy()
         self._slowed = np.ones(len(healthy.rows))
 
     def prepare(self, positions: Ints) -> Motion:
@@ -40,19 +43,30 @@ class ShutterState:
         travel_s[list(self.stuck)] = 0
         shafts[positions < 0], travel_s[positions < 0] = self.shafts[positions < 0], 0
         guard_s = float(model.guard_s(travel_s))
-        return Motion(self.shafts.copy(), shafts, model.start_delays_s(travel_s), travel_s, guard_s)
+        return Motion(
+            self.shafts.copy(), shafts, model.start_delays_s(travel_s), travel_s, guard_s, positions
+        )
 
     def commit(self, motion: Motion) -> None:
         play = self.model.backlash / 2
         blades = np.where(np.isnan(self._blades), self.model.layout.shut, self._blades)
         self._blades = np.clip(blades, motion.shafts - play, motion.shafts + play)
         self.shafts = motion.shafts.copy()
+        self._asked = np.where(motion.positions < 0, self._asked, motion.positions)
+
+    @property
+    def positions(self) -> Ints:
+        """Where each shutter is held, without the extra travel that takes up backlash."""
+        positions = self._asked.copy()
+        positions[list(self.stuck)] = list(self.stuck.values())
+        return positions
 
     def observe(self, span: slice, positions: Floats) -> None:
         """Take a board's word for where its shafts are. One outside its travel has an unknown way to go."""
         layout = self.model.layout
         inside = (positions >= layout.low[span]) & (positions <= layout.high[span])
         self.shafts[span] = self._blades[span] = np.where(inside, positions, np.nan)
+        self._asked[span] = np.rint(np.where(inside, positions, layout.shut[span]))
         self.shafts[list(self.stuck)] = list(self.stuck.values())
 
     def pin(self, span: slice, positions: dict[int, float]) -> None:

@@ -51,6 +51,8 @@ class BoardSupervisor:
         self.timing = Timing.of([board], config)
         """The rig puts its own here, once every board has been measured."""
         self.has_connected = False
+        self.heard_at = -np.inf
+        """When the latest status that came was asked for."""
         self.error: BoardError | None = None
         """The last one, until the board is ready or safe again."""
         self.fatal: Exception | None = None
@@ -93,6 +95,11 @@ class BoardSupervisor:
         if wanted is Wanted.STOP:
             self._latch_is_ours = True
         self._interrupt(Trigger.SERVICE_WANTED if wanted is Wanted.SERVICE else Trigger.SAFETY_WANTED)
+
+    def change_safe_positions(self, safe: Ints) -> None:
+        """A board learns where its watchdog should send the shutters as it connects, so connect again."""
+        self.board.duty = self.board.duty._replace(safe=safe)
+        self._interrupt(Trigger.OBJECTION)
 
     def has_confirmed(self, time: float) -> bool:
         """Whether every move that was over by `time` has been seen to be over."""
@@ -311,6 +318,7 @@ class BoardSupervisor:
         if status.stopped and self.wanted is Wanted.SERVICE:
             raise self.board.latched()
         self._shafts.note(status, asked)
+        self.heard_at = asked
         for notice in status.notices:
             self._report(FaultKind.SUPPLY, notice)
         return status

@@ -158,4 +158,4 @@ def test_each_opening_of_a_served_pty_starts_it(lcxctl, lcx_rig):
         assert lcxctl("scan", *options(boards__1__port=port)).code == 0
         with serial.Serial(port, 115_200, timeout=5) as line:
             line.write(wire.packet(wire.HELLO) + LEAVE)
-            assert line.read(len(LEFT)) == LEFT
+            assert line.read_until(LEFT).endswith(LEFT)  # A late reply to the scan may come first.

@@ -15,6 +15,7 @@ from unittest import mock
 import numpy as np
 import openpyxl
 import pyvisa
+from scipy.io import savemat
 
 from controller.assembly import Site
 from controller.calibration.tables import read_sweeps
@@ -25,6 +26,7 @@ from controller.config.schema import ReceiverSettings
 from controller.errors import InputError, RigError
 from controller.files.channels import read_channels
 from controller.files.readings import read_readings
+from controller.files.targets import read_targets
 from controller.files.traces import read_s21
 from controller.hardware.dialects import DIALECTS
 from controller.hardware.scpi import ScpiReceiver
@@ -106,6 +108,27 @@ def workbook(rng, folder):
         for name in source.namelist():
             target.writestr(name, mutate(source.read(name), rng) if name == spoilt else source.read(name))
     assert np.isfinite(read_channels(folder / "t.xlsx")).all()
+
+
+def arrays(rng, folder):
+    gains, saved = np.arange(6).reshape(2, 3) * (1 + 2j), io.BytesIO()
+    ours = {"channels": gains, "background": gains[:, 0], "lcxctl_channels_version": 2}
+    rng.choice(
+        [
+            lambda: np.save(saved, gains),
+            lambda: np.savez(saved, **ours),
+            lambda: np.savetxt(saved, gains, "%g"),
+            lambda: savemat(saved, ours),
+            lambda: savemat(saved, {"s": {"h": gains, "t": "x"}}, do_compression=rng.random() < 0.3),
+            lambda: savemat(saved, {"patterns": np.eye(2, 3), "readings": gains, "users": [1, 2, 3]}),
+        ]
+    )()
+    path = _file(folder, rng.choice(["t.mat", "t.npy", "t.npz", "t"]), rng, saved.getvalue())
+    with contextlib.suppress(InputError):
+        read_readings(path, 20)
+    with contextlib.suppress(InputError):
+        read_targets(path, 3, None)
+    assert np.isfinite(read_channels(path)).all()
 
 
 def sweeps(rng, folder):
@@ -295,7 +318,7 @@ def instruments(rng, folder):
 
     with (
         mock.patch("pyvisa.ResourceManager") as manager,  # So no socket is opened.
-        mock.patch("controller.hardware.instruments._log"),
+        mock.patch("controller.hardware.instruments.warn"),
         contextlib.suppress(RigError),
     ):
         manager.return_value.open_resource.return_value = resource
@@ -314,6 +337,7 @@ TARGETS = {
     for each in (
         channels,
         workbook,
+        arrays,
         sweeps,
         readings,
         traces,

@@ -43,7 +43,7 @@ def test_planted_curves_come_back_within_2_percent(lcxctl, tmp_path, name, with_
     ]
     assert [slot["status"] for slot in slots] == ["good"] * 8
     assert max(worst_error(slot, CURVES[name]) for slot in slots) < 0.02
-    assert slots[0]["phase_shift_deg"] == pytest.approx(40 * with_phase, abs=3)
+    assert slots[0]["phase_shift_deg"] == (pytest.approx(40, abs=3) if with_phase else None)
     assert 0 < slots[0]["check_error"] < 0.04
 
 

@@ -210,7 +210,7 @@ def test_the_log_and_the_summary_say_where_things_come_from(
 )
 def test_hardware_is_sounded_where_it_can_be_and_warned_of_where_not(settings, guessed, sounds):
     real = bench(clock="wall", boards__1__port="unopened", **settings)
-    header = provenance.header(real)
+    header = provenance.header(real, provenance.channels_source(real.setup))
     assert any("room model" in each for each in provenance.warnings(real.site)) == guessed
     assert (header.channels_source == "sounded through the shutters", bool(header.room)) == (sounds, guessed)
     assert header.started and header.goodput_source == "estimate" and "exactly" not in header.channels_source

@@ -183,4 +183,4 @@ def test_visitors_leave_nothing_behind():
             await radio.ask("leave", user=user)
 
     run, _ = converse_directly(script, **SOUNDED, room__users=1)
-    assert len(run.bench.emulator.channels) <= 4 and len(run.control._drift._trends) <= 2
+    assert len(run.bench.emulator.channels) <= 4 and len(run.control._run.drift._trends) <= 2

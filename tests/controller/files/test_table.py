@@ -2,6 +2,7 @@ import numpy as np
 import openpyxl
 import pytest
 
+from controller.channels import Channels
 from controller.errors import InputError
 from controller.files.channels import channels_as_csv, read_channels
 from controller.files.disk import write_atomically
@@ -76,7 +77,7 @@ def test_what_cannot_be_read_is_named(tmp_path, content, message):
 
 def test_written_channels_come_back_exactly(tmp_path):
     channels = np.random.default_rng(0).normal(size=(3, 7, 2)) @ [1e-5, 1e-5j]
-    (tmp_path / "c.csv").write_text(channels_as_csv(channels))
+    (tmp_path / "c.csv").write_text(channels_as_csv(Channels.of(channels)))
     np.testing.assert_array_equal(read_channels(tmp_path / "c.csv"), channels)
 
 

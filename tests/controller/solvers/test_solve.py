@@ -100,3 +100,14 @@ def test_the_static_solver_is_as_good_as_a_fine_grid():
 def test_bad_arguments_are_named(arguments, words):
     with pytest.raises(ValueError, match=words):
         solve(**{"channels": [[1, 1j]], **arguments})
+
+
+@pytest.mark.parametrize(("method", "binary"), [("best", False), ("best", True), ("paper", False)])
+def test_each_user_may_have_a_minimum_rate_of_their_own(method, binary):
+    channels = 1e-4 * np.array([[1, 1, 1, 0, 0, 0], [0, 0, 0, 4, 4, 4]]) + 0j
+    even = solve(channels, "static", binary, method)
+    wanted = [even.rates[0] + 0.03, 0.2]
+    solution = solve(channels, "static", binary, method, min_rate=wanted)
+    assert (solution.rates >= wanted).all() and not len(solution.outage)
+    with pytest.raises(ValueError, match="one for each of 2 users"):
+        solve(channels, min_rate=[1, 2, 3])

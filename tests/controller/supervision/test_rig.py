@@ -36,7 +36,7 @@ def test_a_move_returns_as_soon_as_it_is_confirmed():
         lead_s, guard_s = 0.2, 0.1101
         assert 0 < await seconds(run, run.rig.go(OPEN)) - lead_s - guard_s < 0.006
         hurried_s = 0.025 + 2 * run.rig.timing.move_s
-        assert 0 < await seconds(run, run.rig.go(SHUT, hurry=True)) - hurried_s - guard_s < 0.006
+        assert 0 < await seconds(run, run.rig.go(SHUT, run.rig.measuring_lead)) - hurried_s - guard_s < 0.006
         assert is_shut(run) and await seconds(run, run.rig.go(SHUT)) == 0
 
     connected(work)
@@ -45,10 +45,10 @@ def test_a_move_returns_as_soon_as_it_is_confirmed():
 def test_a_hurried_move_that_is_late_gets_a_longer_lead():
     async def work(run):
         run.bench.clock.loop.call_later(0.001, run.bench.clock.stall, 0.08)
-        await run.rig.go(run.bench.site.layout.open, hurry=True)
+        await run.rig.go(run.bench.site.layout.open, run.rig.measuring_lead)
         assert [fault.kind for fault in run.faults] == ["late", "recovered"]
         asked = now(run)
-        await run.rig.go(run.bench.site.layout.shut, hurry=True)
+        await run.rig.go(run.bench.site.layout.shut, run.rig.measuring_lead)
         assert 0.05 < run.moves[-1][0] - asked < 0.06
 
     connected(work, boards__1__driver="feetech")

@@ -4,22 +4,29 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.arrays import Complexes
+from controller.channels import Channels, UserChannel
 from controller.errors import InputError, listed
-from controller.files.channels import channels_as_csv, read_channels
+from controller.files.channels import channels_as_file, read_channels
+from controller.files.matrices import ArrayChoice
 from controller.files.outputs import Outputs, rejected_name
-from controller.files.readings import read_readings, readings_as_csv
+from controller.files.readings import Sounding, read_readings, readings_as_file
 from controller.procedures.measuring import Sounded
 from controller.sounding.estimate import Trust, estimate_and_check
 from controller.sounding.patterns import readings_needed
 
 
 def fit_readings(path: Path, feed_dbm: float, user: int | None) -> dict[int, Sounded]:
-    tables, found = read_readings(path, feed_dbm), {}
+    tables = read_readings(path, feed_dbm)
     if user and user not in tables and len(tables) > 1:
         raise InputError(f"{path}: it has no readings for user {user}; correct --user")
     if user:
         tables = {user: tables.get(user) or next(iter(tables.values()))}
+    return fit(tables, path)
+
+
+def fit(tables: dict[int, Sounding], path: Path) -> dict[int, Sounded]:
+    """`path` is where the patterns came from."""
+    found = {}
     for number, (patterns, values) in tables.items():
         unknowns = np.unique(patterns, axis=1).shape[1]
         try:
@@ -32,12 +39,12 @@ def fit_readings(path: Path, feed_dbm: float, user: int | None) -> dict[int, Sou
     return found
 
 
-def earlier_channels(out: Path, user: int | None, slots: int) -> dict[int, Complexes]:
+def earlier_channels(out: Path, user: int | None, slots: int) -> dict[int, UserChannel]:
     """What `out` holds for this cable. With `user`, anything else there is an error, and not replaced."""
     try:
-        rows = dict(enumerate(read_channels(out), 1)) if out.exists() else {}
-        if rows and len(rows[1]) != slots:
-            raise InputError(f"{out} has {len(rows[1])} slots and the sounding {slots}; pick another --out")
+        rows = read_channels(out, ArrayChoice(rows="users")).by_user() if out.exists() else {}
+        if rows and (theirs := rows[1].gains.shape[1]) != slots:
+            raise InputError(f"{out} has {theirs} slots and the sounding {slots}; pick another --out")
     except InputError:
         if user:
             raise
@@ -58,7 +65,10 @@ def store(
     """
     slots = len(next(iter(found.values())).estimate.channel)
     earlier = earlier_channels(out, user, slots)
-    rows = earlier | {number: each.estimate.channel for number, each in found.items()}
+    rows = earlier | {
+        number: UserChannel.of(each.estimate.channel, each.estimate.background)
+        for number, each in found.items()
+    }
     if missing := sorted(set(range(1, max(rows))) - set(rows)):
         raise InputError(f"the readings lack {listed('user', missing)}; number the users from 1")
     rejected = [
@@ -67,10 +77,13 @@ def store(
         if each.trust is Trust.NONE or (each.trust is Trust.DOUBTFUL and number in earlier)
     ]
 
-    def write(path: Path, content: str) -> None:
+    def write(path: Path, content: str | bytes) -> None:
         outputs.write(rejected_name(path) if rejected and path.exists() else path, content)
 
-    write(out, channels_as_csv(np.array([rows[number] for number in sorted(rows)])))
+    write(out, channels_as_file(Channels.stack({number: rows[number] for number in sorted(rows)}), out))
     if save_readings:
-        write(save_readings, readings_as_csv({number: each.readings for number, each in found.items()}))
+        write(
+            save_readings,
+            readings_as_file({number: each.readings for number, each in found.items()}, save_readings),
+        )
     return sorted(earlier.keys() - found.keys()), rejected

@@ -1,0 +1,1 @@
+"""`open_rig`: the rig as plain, blocking Python (docs/api.md)."""

@@ -1,0 +1,88 @@
+"""What a Python caller passes in, checked before anything moves."""
+
+import operator
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Floats, Ints
+from controller.channels import Channels
+from controller.config.layout import Layout
+from controller.errors import InputError
+from controller.limits import size_problem
+
+_ROUNDING = 1e-9
+
+
+def numbers(value: object) -> np.ndarray | None:
+    """A copy, as an array. None if it is not made of numbers."""
+    try:
+        array = np.array(value.filled(np.nan) if isinstance(value, np.ma.MaskedArray) else value)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    return array if array.dtype.kind in "biufc" else None
+
+
+def shown(value: object) -> str:
+    return " ".join(repr(value).split())[:80]
+
+
+def whole_number(value: Any, name: str, most: float = np.inf) -> int:
+    """From 1."""
+    try:
+        if not isinstance(value, bool) and 1 <= operator.index(value) <= most:
+            return operator.index(value)
+    except TypeError:
+        pass
+    limit = "or more" if most == np.inf else f"to {most}"
+    raise InputError(f"{name} is {shown(value)}; give a whole number, 1 {limit}")
+
+
+def path(value: Any, name: str) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} is {shown(value)}; give the path of a file")
+    return Path(value).expanduser()
+
+
+def apertures(value: object, shape: tuple[int, ...], meaning: str) -> Floats:
+    array = _real(value, shape, "apertures", meaning)
+    for index in np.argwhere(~((array >= -_ROUNDING) & (array <= 1 + _ROUNDING)))[:1].tolist():
+        raise InputError(f"apertures{index} is {array[tuple(index)]}; each must be from 0 to 1")
+    return np.clip(array, 0, 1)
+
+
+def positions(value: object, layout: Layout) -> Ints:
+    """Rounded to whole counts."""
+    array = np.rint(_real(value, layout.low.shape, "positions", "one per actuator"))
+    for row in np.flatnonzero(~((array >= layout.low) & (array <= layout.high)))[:1]:
+        travel = f"{layout.low[row]} to {layout.high[row]}"
+        raise InputError(
+            f"positions[{row}] is {array[row]:g}; it must be within that actuator's travel, {travel}"
+        )
+    return array.astype(np.int64)
+
+
+def channels(value: object, slots: int) -> Channels:
+    gains = numbers(value)
+    if gains is None or not gains.size or gains.ndim not in (1, 2, 3) or gains.shape[-1] != slots:
+        found = shown(value) if gains is None else f"of shape {gains.shape}"
+        raise InputError(
+            f"channels is {found}; give users × slots, or users × cases × slots, with {slots} slots"
+        )
+    gains = np.atleast_2d(gains).astype(complex)
+    if problem := size_problem(gains.shape):
+        raise InputError(f"channels: {problem}")
+    for index in np.argwhere(~(np.abs(gains) < 1e30))[:1].tolist():
+        raise InputError(f"channels{index} is {gains[tuple(index)]}; gains must be finite, under 1e30")
+    return value if isinstance(value, Channels) else Channels.of(gains)
+
+
+def _real(value: object, shape: tuple[int, ...], name: str, meaning: str) -> Floats:
+    array = numbers(value)
+    if array is None or np.iscomplexobj(array):
+        raise InputError(f"{name} must be real numbers, not {shown(value)}")
+    if array.shape != shape:
+        raise InputError(f"{name} have the shape {array.shape}; give {meaning}, which is {shape}")
+    return array.astype(float)

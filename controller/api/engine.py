@@ -1,0 +1,149 @@
+"""Runs a clock's event loop in a thread of its own, for callers that block.
+
+The caller's thread may have a loop of its own, as a notebook's has, and may be busy for any length of time.
+"""
+
+import asyncio
+import queue
+import threading
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
+from typing import Any, Generic, TypeVar
+
+from controller.clock import Alarm, Clock
+
+T = TypeVar("T")
+
+_SIGNAL_CHECK_S = 0.1
+"""A blocked wait does not end at Ctrl-C on every platform, so it is made in pieces."""
+_LONGEST_NAP_S = 3600.0
+_MOST_UNHEARD = 1000
+
+
+class Job(Generic[T]):
+    """One piece of work, and its messages to the thread that waits for it."""
+
+    def __init__(self, work: Callable[[], Awaitable[T]]) -> None:
+        self._work = work
+        self._messages: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
+        self._task: asyncio.Future[T] | None = None
+        self._done = self.abandoned = False
+        self._result: T
+        self._failure: BaseException | None = None
+
+    async def run(self) -> None:
+        try:
+            if not self.abandoned:
+                self._task = asyncio.ensure_future(self._work())
+                self._result = await self._task
+        except BaseException as error:  # noqa: BLE001  It is raised again in the caller's thread.
+            self._failure = error
+        self._done = True
+        self._messages.put(None)
+
+    def cancel(self) -> None:
+        if self._task:
+            self._task.cancel()
+
+    def post(self, message: Callable[[], object], may_wait: bool) -> None:
+        while may_wait and not self.abandoned and self._messages.qsize() > _MOST_UNHEARD:
+            time.sleep(0.001)
+        self._messages.put(message)
+
+    def result(self) -> T:
+        """Call each message as it comes, until the work is done."""
+        while True:
+            try:
+                message = self._messages.get(timeout=_SIGNAL_CHECK_S)
+            except queue.Empty:
+                continue
+            if not message:
+                break
+            message()
+        return self.outcome()
+
+    def outcome(self) -> T:
+        if self._failure:
+            raise self._failure
+        return self._result
+
+    def wait_through_interrupts(self) -> bool:
+        """Gives True if there was one."""
+        interrupted = False
+        while not self._done:
+            try:
+                with suppress(queue.Empty):
+                    self._messages.get(timeout=_SIGNAL_CHECK_S)
+            except (KeyboardInterrupt, SystemExit):
+                interrupted = True
+        return interrupted
+
+
+class Engine:
+    """Between jobs, the wall clock goes on and runs `while_idle`. The virtual clock stands still."""
+
+    def __init__(self, clock: Clock, while_idle: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        self._clock, self._while_idle = clock, while_idle
+        self._jobs: queue.SimpleQueue[Job[Any] | None] = queue.SimpleQueue()
+        self._current: Job[Any] | None = None
+        self._alarm = Alarm(clock)
+        self._thread = threading.Thread(target=lambda: clock.run(self._serve()), name="lcxctl", daemon=True)
+        self._thread.start()
+
+    def call(self, work: Callable[[], Awaitable[T]]) -> T:
+        """If the wait is interrupted, or a message raises, the work is cancelled and has ended on return."""
+        job = Job(work)
+        try:
+            self._submit(job)
+            return job.result()
+        except BaseException:
+            self._abandon(job)
+            raise
+
+    def call_to_the_end(self, work: Callable[[], Awaitable[T]]) -> T:
+        """For the way to safety, which no Ctrl-C may cut short. One that comes is raised afterwards."""
+        job = Job(work)
+        self._submit(job)
+        if job.wait_through_interrupts():
+            raise KeyboardInterrupt
+        return job.outcome()
+
+    def post(self, message: Callable[[], object]) -> None:
+        """From the loop: have the thread that waits for the current job call this."""
+        if self._current:
+            self._current.post(message, may_wait=self._clock.is_virtual)
+
+    def cancel_current(self) -> None:
+        if job := self._current:
+            self._abandon(job)
+
+    def close(self) -> None:
+        self._submit(None)
+        self._thread.join()
+
+    def _abandon(self, job: Job[Any]) -> None:
+        job.abandoned = True
+        if job is self._current:
+            self._clock.loop.call_soon_threadsafe(job.cancel)
+            job.wait_through_interrupts()
+
+    def _submit(self, job: Job[Any] | None) -> None:
+        self._jobs.put(job)
+        if not self._clock.is_virtual:
+            with suppress(RuntimeError):  # It has seen the last job already, and ended.
+                self._clock.loop.call_soon_threadsafe(self._alarm.ring)
+
+    async def _serve(self) -> None:
+        while job := await self._next_job():
+            self._current = job
+            await job.run()
+            self._current = None
+
+    async def _next_job(self) -> Job[Any] | None:
+        if not self._clock.is_virtual:
+            idling = asyncio.create_task(self._while_idle())
+            while self._jobs.empty():
+                await self._alarm.sleep_until(self._clock.now() + _LONGEST_NAP_S)
+            idling.cancel()
+        return self._jobs.get()

@@ -1,0 +1,79 @@
+"""`open_rig`."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from controller.api import checks
+from controller.api.callbacks import OwnReceiver, Worker
+from controller.api.rig import Rig
+from controller.api.session import Session
+from controller.arrays import Ints
+from controller.assembly import Bench, Setup, Site
+from controller.config.loading import load
+from controller.control import Control, provenance
+from controller.errors import InputError, warn
+from controller.hardware.receivers import Receiver
+from controller.limits import MAX_USERS
+
+OwnReceivers = Mapping[int, Callable[[Ints], Any]]
+
+
+def open_rig(
+    config: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    receivers: OwnReceivers | None = None,
+    *,
+    timeout_s: float = 10.0,
+) -> Rig:
+    """Connect to a rig, and put its shutters in the safe state. Use it in a `with` block, or `close` it.
+
+    `config` is a TOML file; without one, the rig is the built-in emulated one. `settings` are dotted config
+    keys, as for --set. `receivers` maps users, numbered from 1, to functions that replace the config's
+    receivers. Each is given the positions now held, one per actuator, and returns one fresh reading: a
+    complex amplitude gain, or a real, linear power gain. `timeout_s` is how long one of those, or a
+    planner, may take.
+    """
+    _check_arguments(settings, receivers, timeout_s)
+    site = _site(config, dict(settings or {}), has_own_receivers=bool(receivers))
+    for warning in (
+        provenance.calibration_warnings(site)
+        if site.setup.calibration.file or not site.setup.emulated
+        else ()
+    ):
+        warn(warning)
+    bench = Bench(site.for_measuring(), prefer_virtual=True)
+    control = Control(bench)
+    chosen: dict[int, Receiver] = {}
+    for user in sorted(receivers or {}):
+        assert receivers
+        worker = Worker(receivers[user], f"the receiver of user {user}", bench.clock, timeout_s)
+        chosen[int(user)] = OwnReceiver(worker, lambda: control.rig.state.positions, bench.clock)
+    if not chosen and (site.setup.receivers or bench.truth):
+        chosen = bench.receivers()
+    session = Session(control, chosen)
+    session.open()
+    return Rig(session, site, timeout_s)
+
+
+def _check_arguments(settings: object, receivers: object, timeout_s: object) -> None:
+    if settings is not None and not (
+        isinstance(settings, Mapping) and all(isinstance(key, str) for key in settings)
+    ):
+        raise InputError('settings must map dotted keys to values, as in {"cable.slots": 12}')
+    if receivers is not None:
+        if not isinstance(receivers, Mapping) or not all(map(callable, receivers.values())):
+            raise InputError("receivers must map users to functions, as in {1: read}")
+        for user in receivers:
+            checks.whole_number(user, "a user in receivers", MAX_USERS)
+    if not (isinstance(timeout_s, int | float) and timeout_s > 0):
+        raise InputError(f"timeout_s is {checks.shown(timeout_s)}; give a positive number of seconds")
+
+
+def _site(config: object, settings: dict[str, Any], has_own_receivers: bool) -> Site:
+    path = None if config is None else checks.path(config, "config")
+    if has_own_receivers:
+        settings["receivers"] = []
+    setup = load(Setup, path, list(settings.items()))
+    # The channels file that a config names may be the one that is about to be measured.
+    return Site.of(setup, path, measuring=bool(setup.channels and not setup.channels.exists()))

@@ -1,0 +1,287 @@
+"""`Rig`: what `open_rig` returns."""
+
+import os
+from collections.abc import Callable, Iterable
+from contextlib import AsyncExitStack, ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Self, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controller.api import checks
+from controller.api.callbacks import OwnPlanner, OwnReceiver, Worker
+from controller.api.results import Calibrated, RunSummary
+from controller.api.session import Session
+from controller.arrays import Complexes, Floats, Ints
+from controller.assembly import Site
+from controller.channels import Channels, UserChannel
+from controller.control import provenance
+from controller.errors import InputError, RigError, listed, warn
+from controller.files.outputs import Outputs, refuse_config
+from controller.frames.events import Event, as_record
+from controller.frames.summary import Summary
+from controller.hardware.receivers import Receiver
+from controller.remote.radio import RadioServer
+from controller.workflows import sweep
+from controller.workflows.timing import TimingJob
+
+
+class Rig:
+    """A connected rig. Its boards stay supervised between calls, and its shutters stay where they were set.
+
+    A call with a bad argument raises InputError and moves nothing. One that fails in any other way, or is
+    interrupted, sends the shutters to the safe state first. The rig can then be used again.
+    """
+
+    def __init__(self, session: Session, site: Site, timeout_s: float) -> None:
+        self._session, self._control = session, session.control
+        self._site, self._timeout_s = site, timeout_s
+        self._sounded: Channels | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error:
+            self._session.close_after(error)
+        else:
+            self.close()
+
+    def close(self) -> None:
+        """Make the shutters safe, and let go of the ports. Raises RigError if safety is not confirmed."""
+        self._session.close()
+
+    @property
+    def slots(self) -> int:
+        return self._site.setup.cable.slots
+
+    @property
+    def users(self) -> tuple[int, ...]:
+        """The numbers of those who have a receiver."""
+        return tuple(self._session.receivers)
+
+    @property
+    def shut_positions(self) -> Ints:
+        """One per actuator, in its own counts: the end of its travel at which it is shut."""
+        return self._site.actuators.layout.shut.copy()
+
+    @property
+    def open_positions(self) -> Ints:
+        """One per actuator: the other end."""
+        return self._site.actuators.layout.open.copy()
+
+    def set_apertures(self, apertures: ArrayLike) -> Floats:
+        """Set one amplitude per slot, from 0 (shut) to 1 (open), and return once the shutters are still.
+
+        Returns the apertures achieved, one per slot. They differ by rounding to a position, where slots share
+        an actuator and so get their mean, and where a shutter is stuck.
+        """
+        model = self._site.actuators
+        wanted = checks.apertures(apertures, (self.slots,), "one per slot")
+        return model.apertures_at(self._hold(model.positions_for(wanted)))
+
+    def set_positions(self, positions: ArrayLike) -> Ints:
+        """Set one position per actuator, in its own counts. Returns those achieved, once they are still."""
+        return self._hold(checks.positions(positions, self._site.layout))
+
+    def read(self, user: int = 1) -> complex | float:
+        """One fresh reading of the gain from the feed: a complex amplitude or, with no phase, a power."""
+        (receiver,) = self._receivers([user]).values()
+        with self._session.in_use():
+            (value,) = self._session.call(partial(self._control.read, [receiver]))
+        return value if receiver.has_phase else value.real
+
+    def calibrate(self, path: str | os.PathLike[str], *, timing: bool = False) -> Calibrated:
+        """Measure each shutter's curve, write the calibration, and use it from now on.
+
+        With `timing`, the servos are timed first. A rejected result replaces nothing, and raises RigError.
+        """
+        out, outputs = checks.path(path, "path"), Outputs(self._site.path)
+        outputs.check(out, sweep.plot_of(out))
+        (probe,) = self._receivers([self._probe_user()]).values()
+        with self._session.in_use():
+            self._learn_kinds([probe])
+            try:
+                if timing:
+                    self._time(probe, out, outputs)
+                statuses = self._sweep(probe, out, outputs)
+                self._site = self._site.calibrated_by(out)
+            finally:
+                self._session.call(partial(self._use, self._site.for_measuring()))
+                self._park()
+        for replaced, backup in outputs.as_record()["backups"].items():
+            warn(f"the earlier {replaced} is kept as {backup}")
+        for warning in self._site.warnings:
+            warn(warning)
+        return Calibrated(out, statuses)
+
+    def sound(self, users: Iterable[int] | None = None) -> Channels:
+        """Measure the channel to these users, or to everyone with a receiver."""
+        receivers = self._receivers(users)
+        with self._session.in_use():
+            return self._sound(receivers)
+
+    def run(
+        self,
+        frames: int,
+        channels: Channels | ArrayLike | None = None,
+        planner: Callable[[Complexes], Any] | None = None,
+        on_event: Callable[[dict[str, Any]], object] | None = None,
+        *,
+        log: str | os.PathLike[str] | None = None,
+    ) -> RunSummary:
+        """Serve the users for that many frames, then go to the safe state.
+
+        `channels` is what the planner is told: users × slots, or users × cases × slots. By default it is the
+        last sounding, or else what `lcxctl run` would use. `planner` replaces ours: it is given that array,
+        and returns apertures, users × slots. `on_event` is given each record of the run log, and each grant,
+        in the caller's own thread. `log` is a file to append the run log to.
+        """
+        frames = checks.whole_number(frames, "frames")
+        if not all(each is None or callable(each) for each in (planner, on_event)):
+            raise InputError("planner and on_event must be functions, or None")
+        log_path = None if log is None else checks.path(log, "log")
+        if log_path:
+            refuse_config(log_path, self._site.path)
+        with self._session.in_use(), ExitStack() as stack:
+            told, source = self._channels_to_plan_on(channels)
+            own_planner = None
+            if planner:
+                worker = Worker(planner, "the planner", self._control.clock, self._timeout_s)
+                stack.callback(worker.close)
+                own_planner = OwnPlanner(worker)
+            work = partial(self._run, frames, told, source, own_planner, on_event, log_path)
+            return cast(RunSummary, self._session.call(work).as_record())
+
+    def _hold(self, positions: Ints) -> Ints:
+        with self._session.in_use():
+            return self._session.call(partial(self._control.hold, positions))
+
+    def _park(self) -> None:
+        for doubt in self._session.park():
+            warn(f"not safe: {doubt}")
+
+    async def _use(self, site: Site) -> None:
+        self._control.use(site)
+
+    def _receivers(self, users: Iterable[int] | None) -> dict[int, Receiver]:
+        receivers = self._session.receivers
+        if not receivers:
+            raise InputError(
+                "the rig has no receiver; add [[receivers]] to its config, or give open_rig receivers"
+            )
+        if users is None:
+            return dict(receivers)
+        chosen = [checks.whole_number(user, "user") for user in np.ravel(np.array(users, object))]
+        if not chosen or not set(chosen) <= receivers.keys():
+            raise InputError(f"the rig has a receiver only at {listed('user', receivers)}; pick from those")
+        return {user: receivers[user] for user in chosen}
+
+    def _probe_user(self) -> int:
+        settings = self._site.setup.calibration
+        return settings.receiver if "receiver" in settings.model_fields_set else min(self.users, default=1)
+
+    def _learn_kinds(self, receivers: Iterable[Receiver]) -> None:
+        """How to measure depends on whether a receiver has phase, and only a reading shows that."""
+        for receiver in receivers:
+            for positions in (None, self.open_positions):
+                if isinstance(receiver, OwnReceiver) and not receiver.is_known:
+                    if positions is not None:
+                        self._session.call(partial(self._control.hold, positions))
+                    self._session.call(partial(self._control.read, [receiver]))
+
+    def _time(self, probe: Receiver, out: Path, outputs: Outputs) -> None:
+        job = TimingJob(self._site, out)
+        self._session.call(partial(self._use, job.site))
+        timed = self._session.call(partial(self._control.time_moves, probe, _no_progress))
+        if rejected := job.store(timed, outputs):
+            raise RigError(f"the timing is rejected, and replaces nothing: {rejected}")
+
+    def _sweep(self, probe: Receiver, out: Path, outputs: Outputs) -> tuple[str, ...]:
+        job = sweep.SweepJob(self._site, None, out, probe.has_phase)
+        try:
+            calibration = self._session.call(partial(job.measure, self._control, probe, _no_progress))
+        except BaseException:
+            job.tell_of_readings_so_far()
+            raise
+        rejected = sweep.store(calibration, job.actuators, out, outputs)
+        job.forget_readings()
+        if rejected:
+            written = outputs.as_record()["files"][-2]
+            raise RigError(
+                f"the calibration is rejected: {rejected}. It is in {written}, for you to look into"
+            )
+        return tuple(slot["status"] for slot in calibration.slots())
+
+    def _sound(self, receivers: dict[int, Receiver]) -> Channels:
+        self._learn_kinds(receivers.values())
+        found = self._session.call(partial(self._control.sound, receivers, _no_progress))
+        self._park()
+        notes = tuple(f"user {user}: {note}" for user, each in found.items() for note in each.estimate.notes)
+        for note in notes:
+            warn(note)
+        self._sounded = replace(
+            Channels.stack(
+                {
+                    user: UserChannel.of(each.estimate.channel, each.estimate.background)
+                    for user, each in found.items()
+                }
+            ),
+            residual_db=tuple(each.estimate.residual_db for each in found.values()),
+            notes=notes,
+        )
+        return self._sounded
+
+    def _channels_to_plan_on(self, given: object) -> tuple[Channels, str]:
+        """With their source, for the summary."""
+        setup = self._site.setup
+        has_own_receivers = any(isinstance(each, OwnReceiver) for each in self._session.receivers.values())
+        if given is not None and given is not self._sounded:
+            channels, source = checks.channels(given, self.slots), "given from Python"
+        elif self._sounded is not None:
+            channels, source = self._sounded, provenance.SOUNDED
+        elif provenance.sounds_first(setup, has_own_receivers):
+            channels, source = self._sound(self._receivers(None)), provenance.SOUNDED
+        else:
+            channels, source = self._site.known, provenance.channels_source(setup)
+            if warning := provenance.room_model_warning(setup):
+                warn(warning)
+        truth = self._control.bench.truth
+        if truth and (strangers := sorted(set(channels.users) - truth.channels.keys())):
+            raise InputError(
+                f"the emulated room has no {listed('user', strangers)} to score; raise room.users"
+            )
+        return channels, source
+
+    async def _run(
+        self,
+        frames: int,
+        channels: Channels,
+        source: str,
+        planner: OwnPlanner | None,
+        on_event: Callable[[dict[str, Any]], object] | None,
+        log: Path | None,
+    ) -> Summary:
+        control = self._control
+
+        def pass_on(event: Event) -> None:
+            if on_event:
+                self._session.engine.post(partial(on_event, as_record(event)))
+
+        async with AsyncExitStack() as stack:
+            control.use(self._site)
+            stack.callback(control.use, self._site.for_measuring())
+            control.start_afresh(planner)
+            control.events.listeners.append(pass_on)
+            stack.callback(control.events.remove, pass_on)
+            if self._site.setup.radio.serve:
+                await stack.enter_async_context(RadioServer(control).serving())
+            told = dict(zip(channels.users, channels.gains, strict=True))
+            return await control.run_while_connected(frames, told, self._session.receivers, log, source)
+
+
+def _no_progress(done: int, total: int) -> None:
+    """A library prints nothing."""

@@ -1,0 +1,105 @@
+"""A Control that stays connected between a caller's blocking calls, and is left safe by any that fails."""
+
+import sys
+import threading
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import AsyncExitStack, ExitStack, contextmanager
+from typing import TypeVar
+
+from controller.api import exits
+from controller.api.engine import Engine
+from controller.control import Control
+from controller.errors import InputError, RigError, warn
+from controller.frames.events import Event, Fault
+from controller.hardware.receivers import Receiver
+from controller.remote.stop_socket import serving_stops
+
+T = TypeVar("T")
+
+_SWITCH_INTERVAL_S = 0.0005
+"""So that a caller who is computing cannot hold up the loop's thread for long."""
+
+
+class Session:
+    def __init__(self, control: Control, receivers: Mapping[int, Receiver]) -> None:
+        self.control, self.receivers = control, receivers
+        self.engine = Engine(control.clock, control.holding.keep)
+        self._connection, self._cleanup = AsyncExitStack(), ExitStack()
+        self._in_use, self._closing = threading.Lock(), threading.Lock()
+        self._closed = False
+
+    def open(self) -> None:
+        """Connect, and go to the safe state, so that every shutter's place is known."""
+        exits.close_at_exit(self.close)
+        self._cleanup.callback(exits.forget, self.close)
+        self._cleanup.enter_context(self.control.listening(_warn_of_fault))
+        self._cleanup.callback(self.engine.close)
+        if not self.control.clock.is_virtual and sys.getswitchinterval() > _SWITCH_INTERVAL_S:
+            self._cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(_SWITCH_INTERVAL_S)
+        try:
+            self.engine.call(self._connect)
+        except BaseException as error:
+            self.close_after(error)
+            raise
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """For the whole of one public call."""
+        if self._closed:
+            raise InputError("this rig has been closed; open it again with open_rig")
+        if not self._in_use.acquire(blocking=False):
+            raise InputError(
+                "the rig is busy with another call; use it from one thread at a time, "
+                "and not from a receiver, a planner or on_event"
+            )
+        try:
+            yield
+        finally:
+            self._in_use.release()
+
+    def call(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Whatever goes wrong, the shutters are sent to the safe state before it is raised."""
+        try:
+            return self.engine.call(work)
+        except BaseException as error:
+            if not self._closed and (doubts := self.park()):
+                error.add_note(_not_safe(doubts))
+            raise
+
+    def park(self) -> list[str]:
+        """Gives the reasons for which the safe state is not confirmed, if any."""
+        return self.engine.call_to_the_end(self.control.holding.park)
+
+    def close(self) -> None:
+        with self._closing:
+            if self._closed:
+                return
+            self._closed = True
+            with self._cleanup:
+                self.engine.cancel_current()  # Another thread may be in the middle of a run.
+                self.engine.call_to_the_end(self._connection.aclose)
+        if self.control.unsafe:
+            raise RigError(_not_safe(self.control.unsafe))
+
+    def close_after(self, error: BaseException) -> None:
+        """Trouble in closing is added to that error, and does not hide it."""
+        try:
+            self.close()
+        except RigError as trouble:
+            error.add_note(str(trouble))
+
+    async def _connect(self) -> None:
+        await self._connection.enter_async_context(serving_stops(self.control, warn))
+        await self._connection.enter_async_context(self.control.connected(self.receivers.values()))
+        for doubt in await self.control.holding.park():
+            warn(doubt)
+
+
+def _not_safe(doubts: list[str]) -> str:
+    return "some shutters were not made safe:\n" + "\n".join(doubts)
+
+
+def _warn_of_fault(event: Event) -> None:
+    if isinstance(event, Fault):
+        warn(f"{event.kind}: {event.message}")

@@ -1,0 +1,105 @@
+"""Boards, links and receivers for a site."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from controller.arrays import Complexes
+from controller.assembly.setup import Setup
+from controller.assembly.site import Site
+from controller.assembly.world import emulate
+from controller.clock import Clock, VirtualClock
+from controller.config.layout import BoardSpec
+from controller.config.schema import EMULATED
+from controller.errors import InputError
+from controller.hardware.board import Board, Duty
+from controller.hardware.drivers import DRIVERS
+from controller.hardware.gnuradio import GnuRadioReceiver
+from controller.hardware.links import InProcessLink, Link, ZmqLink
+from controller.hardware.receivers import InProcessReceiver, Receiver
+from controller.hardware.security import as_client
+from controller.hardware.serial_link import SerialLink
+from simulator.emulator import Emulator
+
+_READING_S = 0.01
+
+
+class Bench:
+    """A site's parts, wired together on one clock and not yet connected."""
+
+    def __init__(self, site: Site, prefer_virtual: bool = False) -> None:
+        self.site = site
+        could_be_virtual = prefer_virtual and self.setup.emulated and not self.setup.receivers
+        virtual = self.setup.clock == "virtual" if self.setup.clock else could_be_virtual
+        self.clock = VirtualClock() if virtual else Clock()
+        self.rng = np.random.default_rng([self.setup.seed, 2])
+        in_process = any(board.port == EMULATED for board in site.layout.boards)
+        self.emulator = emulate(site, self.clock) if in_process else None
+
+    @property
+    def setup(self) -> Setup:
+        return self.site.setup
+
+    @property
+    def truth(self) -> Emulator | None:
+        """The emulator, if it stands for the whole rig and so can say what was delivered."""
+        return self.emulator if self.setup.emulated else None
+
+    @cached_property
+    def boards(self) -> list[Board]:
+        layout = self.site.actuators.layout  # The calibration knows which end is shut.
+        safety = self.setup.safety
+        safe = layout.safe(safety.state)
+        links: dict[str, Link] = {}
+        boards: list[Board] = []
+        for spec in layout.boards:
+            link = links[spec.link] = links.get(spec.link) or self.link(spec)
+            own_safe = None if safe is None else safe[spec.span]
+            duty = Duty(layout.low[spec.span], layout.high[spec.span], own_safe, safety.watchdog_ms / 1e3)
+            boards.append(DRIVERS[spec.driver](spec, link, duty))
+        return boards
+
+    def place_user(self, user: int, channel: Complexes, in_use: Collection[int]) -> None:
+        """Give an emulated room this user's channel. It forgets visitors who are no longer `in_use`."""
+        if self.emulator:
+            residents = len(self.site.channels)
+            self.emulator.channels[user] = channel
+            for other in list(self.emulator.channels):
+                if other > residents and other not in in_use:
+                    del self.emulator.channels[other]
+
+    def receivers(self, users: Sequence[int] | None = None) -> dict[int, Receiver]:
+        """Receiver n stands at user n. With none in the config, an emulated rig has one at each user."""
+        count = len(self.setup.receivers) or (len(self.truth.channels) if self.truth else 0)
+        if not count:
+            raise InputError(
+                "the config has no receiver to measure with; add [[receivers]], as in docs/measuring.md"
+            )
+        if users and max(users) > count:
+            raise InputError(f"there is no receiver {max(users)}; pick one from 1 to {count}")
+        return {user: self._receiver(user) for user in users or range(1, count + 1)}
+
+    def _receiver(self, user: int) -> Receiver:
+        if self.truth and not self.setup.receivers:
+            measure = partial(self.truth.measure, user)
+            if self.setup.emulator.receiver.power_only:
+                return InProcessReceiver(lambda: abs(measure()) ** 2, False, _READING_S)
+            return InProcessReceiver(measure, True, _READING_S)
+        settings = self.setup.receivers[user - 1]
+        if settings.kind == "gnuradio":
+            return GnuRadioReceiver(settings)
+        from controller.hardware.scpi import ScpiReceiver  # PyVISA is slow to import.
+
+        return ScpiReceiver(settings, self.setup.cable.frequency_hz, self.setup.radio.power_w, self.clock)
+
+    def link(self, spec: BoardSpec) -> Link:
+        if spec.port == EMULATED:
+            assert self.emulator
+            wire = self.emulator.wires[spec.link]
+            on_open = wire.opened if self.setup.emulator.link.bootloader else None
+            return InProcessLink(spec.port, spec.baud, self.clock, wire.send, on_open)
+        if spec.port.startswith(("tcp://", "ipc://")):
+            key = self.setup.boards[spec.entry - 1].public_key
+            return ZmqLink(spec.port, spec.baud, self.clock, as_client(spec.port, key, self.setup.zeromq))
+        return SerialLink(spec.port, spec.baud, self.clock)

@@ -1,0 +1,82 @@
+"""The whole of a config file, and the same with an emulator in place of its real parts."""
+
+from typing import Self, TypeVar
+
+from pydantic import BaseModel, model_validator
+
+from controller.config.layout import Layout
+from controller.config.schema import EMULATED, Config
+from controller.errors import InputError
+from controller.limits import MAX_SLOTS, MAX_USERS
+from simulator.settings import Cable, EmulatorSettings, RoomSettings
+
+_POWER_ONLY = ("meter", "nrp", "gnuradio")
+
+Settings = TypeVar("Settings", bound=BaseModel)
+
+
+class Setup(Config):
+    """A whole config file: the controller's sections, and those that describe the world."""
+
+    cable: Cable = Cable()
+    room: RoomSettings = RoomSettings()
+    emulator: EmulatorSettings = EmulatorSettings()
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        users = self.room.users if isinstance(self.room.users, int) else len(self.room.users)
+        if self.cable.slots > MAX_SLOTS:
+            raise ValueError(f"cable.slots is {self.cable.slots}; the limit is {MAX_SLOTS}")
+        if users > MAX_USERS:
+            raise ValueError(f"room.users is {users}; the limit is {MAX_USERS}")
+        return self
+
+
+def with_driver(setup: Setup, driver: str) -> Setup:
+    boards = [board.model_copy(update={"driver": driver}) for board in setup.boards]
+    return setup.model_copy(update={"boards": boards})
+
+
+def rehearsed(setup: Setup) -> Setup:
+    """With emulated boards and receivers, on the virtual clock, in place of the config's."""
+    setup = with_real_parts_emulated(setup)
+    boards = [board.model_copy(update={"port": EMULATED}) for board in setup.boards]
+    radio = setup.radio.model_copy(update={"serve": False})
+    return setup.model_copy(update={"boards": boards, "receivers": [], "radio": radio, "clock": "virtual"})
+
+
+def with_real_parts_emulated(setup: Setup) -> Setup:
+    """An emulator that stands in for real parts has only what they have, unless [emulator] says otherwise."""
+
+    def unless_set(section: Settings, **values: object) -> Settings:
+        return section.model_copy(
+            update={key: value for key, value in values.items() if key not in section.model_fields_set}
+        )
+
+    emulator = setup.emulator
+    ports = [board.port for board in setup.boards if board.driver == "native" and board.port != EMULATED]
+    if ports:
+        emulator = unless_set(emulator, feedback=False)
+    if any("://" not in port for port in ports):
+        emulator = emulator.model_copy(update={"link": unless_set(emulator.link, bootloader=True)})
+    if any(receiver.kind in _POWER_ONLY for receiver in setup.receivers):
+        emulator = emulator.model_copy(update={"receiver": unless_set(emulator.receiver, power_only=True)})
+    return setup.model_copy(update={"emulator": emulator})
+
+
+def check_emulator(setup: Setup, layout: Layout) -> None:
+    emulator, actuators = setup.emulator, len(layout.sizes)
+    named = [*emulator.reversed, *emulator.non_monotone, *(fault.actuator or 1 for fault in emulator.faults)]
+    if max(named, default=1) > actuators:
+        raise InputError(f"[emulator] names actuator {max(named)}, but the rig has {actuators}; correct it")
+    for fault in emulator.faults:
+        row = (fault.actuator or 1) - 1
+        driver = next(board.driver for board in layout.boards if row < board.span.stop)
+        if (fault.kind in ("overload", "brownout", "unplug")) and driver not in ("dynamixel", "feetech"):
+            raise InputError(
+                f"emulator.faults: only a bus servo can have a fault of kind {fault.kind}; remove it"
+            )
+    if (board := max((fault.board for fault in emulator.faults), default=1)) > len(layout.boards):
+        raise InputError(
+            f"emulator.faults names board {board}, but the rig has {len(layout.boards)}; correct it"
+        )

@@ -1,0 +1,185 @@
+"""A checked config, with the channels and the calibration that it names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from controller.arrays import Complexes
+from controller.assembly.setup import Setup, check_emulator
+from controller.calibration.applying import (
+    UNCALIBRATED_ERROR,
+    as_measured,
+    belongs_to,
+    with_curves,
+    with_timings,
+)
+from controller.calibration.stored import Calibration, Curve, MoveTime, RigIdentity
+from controller.channels import Channels
+from controller.config.layout import Layout, lay_out
+from controller.config.loading import Override, load
+from controller.errors import InputError
+from controller.files.channels import read_channels
+from controller.files.matrices import ArrayChoice
+from controller.scheduling.actuators import Actuators
+from simulator.room import Room
+
+_UNTIMED_SLOWNESS = 1.5
+"""A loaded servo on a sagging supply can take this many times its rated time."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """A checked config, with the files that it names. Nothing has been opened or moved yet."""
+
+    setup: Setup
+    layout: Layout
+    room: Room | None
+    """The modelled room, unless a file gives the channels."""
+    known: Channels
+    """From the file, or else from the room."""
+    actuators: Actuators
+    """With the calibration, if there is one to use."""
+    path: Path | None
+    """Of the config. None for the built-in one."""
+    has_curves: bool = False
+    is_timed: bool = False
+    warnings: tuple[str, ...] = ()
+    calibration_error: str | None = None
+
+    @classmethod
+    def load(
+        cls,
+        path: Path | None,
+        overrides: Sequence[Override] = (),
+        channels: Path | None = None,
+        *,
+        measuring: bool = False,
+        calibration: bool = True,
+    ) -> "Site":
+        return cls.of(
+            load(Setup, path, overrides), path, channels, measuring=measuring, calibration=calibration
+        )
+
+    @classmethod
+    def of(
+        cls,
+        setup: Setup,
+        path: Path | None,
+        channels: Path | None = None,
+        *,
+        measuring: bool = False,
+        calibration: bool = True,
+    ) -> "Site":
+        """When `measuring`, the config's channels file need not exist yet."""
+        if (
+            not channels
+            and setup.channels
+            and (not measuring or (setup.emulated and setup.channels.exists()))
+        ):
+            channels = setup.channels
+        setup = setup.model_copy(update={"channels": channels})
+        if channels:
+            known, room = read_channels(channels, _array_choice(setup)), None
+            if "slots" in setup.cable.model_fields_set and setup.cable.slots != known.shape[-1]:
+                raise InputError(
+                    f"{channels} has {known.shape[-1]} slots, but cable.slots is {setup.cable.slots}; "
+                    "correct one of them"
+                )
+            setup = setup.model_copy(
+                update={"cable": setup.cable.model_copy(update={"slots": known.shape[-1]})}
+            )
+        else:
+            room = Room.draw(setup.cable, setup.room, np.random.default_rng(setup.seed))
+            known = Channels.of(room.channels())
+        try:
+            layout = lay_out(setup, setup.cable.slots)
+            check_emulator(setup, layout)
+        except InputError as error:
+            raise InputError(f"{path}: {error}" if path else str(error)) from None
+        site = cls(setup, layout, room, known, _linear(setup, layout), path)
+        return site.calibrated_by(setup.calibration.file) if calibration else site
+
+    @property
+    def channels(self) -> Complexes:
+        return self.known.gains
+
+    def uncalibrated(self) -> "Site":
+        linear = _linear(self.setup, self.layout)
+        return replace(self, actuators=linear, has_curves=False, is_timed=False, warnings=())
+
+    def calibrated_by(self, file: Path | None) -> "Site":
+        """With whichever of curves and timings that file has, and no others."""
+        settings = self.setup.calibration.model_copy(update={"file": file})
+        site = replace(self.uncalibrated(), setup=self.setup.model_copy(update={"calibration": settings}))
+        if file:
+            site = site._under(Calibration.read(file))
+        if site.has_curves or not site.actuators.error:
+            return site
+        cure = "run `lcxctl calibrate sweep`, and set calibration.file"
+        missing = "no calibration of the curves" if site.is_timed else "no calibration"
+        return replace(site, warnings=(*site.warnings, f"{missing}, so shutters are taken as linear; {cure}"))
+
+    def with_shut_ends_of(self, curves: Sequence[Curve]) -> "Site":
+        """Uncalibrated, except that a shutter found to be reversed is parked at its true shut end."""
+        return replace(self, actuators=Actuators.build(as_measured(self.layout, curves), self.setup))
+
+    @property
+    def stroke_times_in_doubt(self) -> bool:
+        """An emulator with no mechanics of its own keeps to the config's."""
+        return not self.is_timed and (not self.setup.emulated or self.setup.emulator.has_own_mechanics)
+
+    def for_measuring(self, timings: Sequence[MoveTime] = ()) -> "Site":
+        """A reading that comes too early is wrong and looks right, so servos not yet timed get ample time."""
+        if timings:
+            return replace(self, actuators=with_timings(self.actuators, timings, "")[0], is_timed=True)
+        if not self.stroke_times_in_doubt:
+            return self
+        # Short moves take longest for a servo that never reaches top speed.
+        half_s = _UNTIMED_SLOWNESS * self.layout.stroke_s / 2
+        return replace(self, actuators=replace(self.actuators, cruise_s=half_s, ramp_s=half_s))
+
+    def _under(self, calibration: Calibration) -> "Site":
+        name, site = str(self.setup.calibration.file), self
+        usable, warnings = belongs_to(calibration, self.identity, name)
+        if usable and calibration.actuators:
+            model, more = with_curves(self.layout, self.setup, calibration)
+            site, warnings = replace(site, actuators=model, has_curves=True), warnings + more
+        same_servos = not calibration.rig or calibration.rig.has_servos_of(self.identity)
+        if usable and same_servos and calibration.timings:
+            model, more = with_timings(site.actuators, calibration.timings, name)
+            site, warnings = replace(site, actuators=model, is_timed=True), warnings + more
+        return replace(site, warnings=tuple(warnings))
+
+    @classmethod
+    def load_as_calibrated_as_can_be(cls, path: Path | None, overrides: Sequence[Override]) -> "Site":
+        """For commands that a missing or damaged calibration must not stand in the way of."""
+        try:
+            return cls.load(path, overrides, measuring=True)
+        except InputError as error:
+            site = cls.load(path, overrides, measuring=True, calibration=False)  # A bad config fails again.
+            return replace(site, calibration_error=str(error))
+
+    @property
+    def identity(self) -> RigIdentity:
+        setup, layout = self.setup, self.layout
+        emulator = f"{'ideal ' * setup.emulator.ideal}emulator, seed {setup.seed}"
+        return RigIdentity(
+            name=setup.name or (emulator if setup.emulated else "unnamed"),
+            frequency_hz=setup.cable.frequency_hz,
+            sizes=layout.sizes.tolist(),
+            shut=layout.shut.tolist(),
+            open=layout.open.tolist(),
+        )
+
+
+def _linear(setup: Setup, layout: Layout) -> Actuators:
+    is_exact = setup.emulated and setup.emulator.ideal
+    return replace(Actuators.build(layout, setup), error=0 if is_exact else UNCALIBRATED_ERROR)
+
+
+def _array_choice(setup: Setup) -> ArrayChoice:
+    slots = setup.cable.slots if "slots" in setup.cable.model_fields_set else None
+    options = ("--set channels_variable=", "--set channels_rows=")
+    return ArrayChoice(setup.channels_variable, setup.channels_rows, slots, *options)

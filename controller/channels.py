@@ -1,0 +1,82 @@
+"""What is known of the users' channels."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
+
+from controller.arrays import Complexes, Floats
+
+
+class UserChannel(NamedTuple):
+    gains: Complexes
+    """Cases × slots."""
+    background: Complexes
+    """For each case, what arrives with every slot shut."""
+
+    @classmethod
+    def of(cls, gains: Complexes, background: Complexes | complex = 0j) -> Self:
+        """`gains` may be a single case."""
+        gains = np.atleast_2d(gains)
+        return cls(gains, np.broadcast_to(np.asarray(background, complex), len(gains)))
+
+    def with_cases(self, count: int) -> "UserChannel":
+        """Each case repeated about equally often, in order, so that users can share one array."""
+        picks = ((np.arange(count) + 0.5) * len(self.gains) / count).astype(int)
+        return UserChannel(self.gains[picks], self.background[picks])
+
+
+@dataclass(frozen=True, eq=False)
+class Channels(NDArrayOperatorsMixin):
+    """The users' channels. NumPy reads it as `gains`, and it is indexed and multiplied like that array."""
+
+    gains: Complexes
+    """Users × slots, or users × cases × slots: the amplitude gain that opening each slot fully adds."""
+    users: tuple[int, ...]
+    """The number of the user in each row, from 1."""
+    background: Complexes
+    """Users, or users × cases: the amplitude gain with every slot shut."""
+    frequencies_hz: Floats | None = None
+    """One for each case, if the cases are known to be frequencies."""
+    residual_db: tuple[float | None, ...] = ()
+    """After a sounding: each user's error on readings left out of the fit, relative to their power."""
+    notes: tuple[str, ...] = ()
+    """After a sounding: reasons to doubt it."""
+
+    @classmethod
+    def of(cls, gains: Complexes) -> Self:
+        """For users 1, 2 and so on, with no background."""
+        return cls(gains, tuple(range(1, len(gains) + 1)), np.zeros(gains.shape[:-1], complex))
+
+    @classmethod
+    def stack(cls, channels: Mapping[int, UserChannel]) -> Self:
+        """There is no axis for the cases if each user has just one."""
+        cases = max(len(each.gains) for each in channels.values())
+        rows = [each.with_cases(cases) for each in channels.values()]
+        gains, background = np.array([row.gains for row in rows]), np.array([row.background for row in rows])
+        if cases == 1:
+            gains, background = gains[:, 0], background[:, 0]
+        return cls(gains, tuple(channels), background)
+
+    def by_user(self) -> dict[int, UserChannel]:
+        rows = zip(self.users, self.gains, self.background, strict=True)
+        return {user: UserChannel.of(gains, background) for user, gains, background in rows}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.gains.shape
+
+    def __len__(self) -> int:
+        return len(self.gains)
+
+    def __iter__(self) -> Iterator[Complexes]:
+        return iter(self.gains)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.gains[index]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.gains, dtype=dtype, copy=copy)

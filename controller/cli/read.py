@@ -1,0 +1,55 @@
+"""lcxctl read"""
+
+import cmath
+import math
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+from controller.cli.common import AsJson, ChannelsPath, ConfigPath, Overrides, columns, show
+from controller.limits import MAX_READINGS, MAX_USERS
+
+
+def read(
+    config: ConfigPath = None,
+    user: Annotated[
+        list[int] | None,
+        typer.Option(min=1, max=MAX_USERS, metavar="N", help="Only this user's receiver. May be repeated."),
+    ] = None,
+    count: Annotated[int, typer.Option(min=1, max=MAX_READINGS, metavar="N", help="Readings from each.")] = 1,
+    channels: ChannelsPath = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Read the receivers, with the shutters wherever they stand."""
+    from controller.assembly import Bench, Site
+    from controller.cli.operating import run_until_signalled
+    from controller.procedures.receiver_checks import take_readings
+
+    site = Site.load(config, overrides or (), channels, measuring=True, calibration=False)
+    bench = Bench(site, prefer_virtual=True)
+    receivers = bench.receivers(user)
+    taken = run_until_signalled(bench.clock, take_readings(receivers, count))
+    records = [_record(number, value, receivers[number].has_phase) for number, value in taken]
+    show({"readings": records}, as_json, _describe)
+
+
+def _record(user: int, value: complex, has_phase: bool) -> dict[str, Any]:
+    power = abs(value) ** 2 if has_phase else value.real
+    return {
+        "user": user,
+        "power": power,
+        "magnitude_db": 10 * math.log10(power) if power > 0 else None,  # A meter's noise can go below zero.
+        "phase_deg": math.degrees(cmath.phase(value)) if has_phase else None,
+        "re": value.real if has_phase else None,
+        "im": value.imag if has_phase else None,
+    }
+
+
+def _describe(result: dict[str, Any]) -> Iterator[str]:
+    rows = [
+        [each["user"], *("-" if each[key] is None else each[key] for key in ("magnitude_db", "phase_deg"))]
+        for each in result["readings"]
+    ]
+    yield from columns(["user", "magnitude_db", "phase_deg"], rows)

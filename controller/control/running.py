@@ -1,0 +1,83 @@
+"""One run of frames: its users, its plans, its grants and its totals."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from controller.arrays import Complexes
+from controller.assembly import Bench
+from controller.control.drift import DriftWatch
+from controller.control.users import Users
+from controller.errors import RigError
+from controller.frames.events import Events
+from controller.frames.ledger import Ledger
+from controller.frames.loop import FrameLoop
+from controller.frames.tally import Tally
+from controller.planning import OwnPlanner, Planning
+from controller.supervision.rig import Rig
+from controller.supervision.states import Wanted
+
+_IDLE_S = 0.05
+
+
+class Run:
+    def __init__(self, bench: Bench, rig: Rig, events: Events, own_planner: OwnPlanner | None = None) -> None:
+        setup = bench.setup
+        self.tally = Tally(setup.schedule.min_rate)
+        self.planning = Planning(rig, own_planner)
+        self.ledger = Ledger(setup, events, bench.truth.deliver if bench.truth else None)
+        self.frames = FrameLoop(rig, self.planning, self.ledger, events)
+        self.users = Users(rig, self.planning, bench.rng)
+        self.drift = DriftWatch(setup.sounding.on_drop_db, self.users, rig.report)
+        self.begun = asyncio.Event()
+        """Set once there is a first plan, or a stop has put that off."""
+        self.stop_after_frame = False
+        self._bench, self._rig, self._events = bench, rig, events
+        events.listeners.append(self.tally)
+        if setup.sounding.on_drop_db and bench.truth:
+            events.listeners.append(self.drift.hear_from_emulator)
+
+    def stop_listening(self) -> None:
+        self._events.remove(self.tally)
+        self._events.remove(self.drift.hear_from_emulator)
+
+    async def begin(self, channels: Mapping[int, Complexes] | None) -> None:
+        """Make the first plan. With no channels, sound every receiver for them."""
+        if channels is None:
+            self.users.sound_soon(self.users.receivers)
+            await self.users.sound_waiting(insist=False)
+        else:
+            await self.planning.change_channels(channels)
+        self.begun.set()
+
+    async def serve(self, frames: float, see_to_stops: Callable[[], None]) -> None:
+        """Between frames, a stop comes first, then a sounding, and then more frames."""
+        rig = self._rig
+
+        def another_frame() -> bool:
+            stopping = self.stop_after_frame or rig.wanted is Wanted.STOP
+            return self.frames.frame < frames and not stopping and not self.users.sounding_is_due
+
+        while self.frames.frame < frames:
+            rig.raise_if_broken()
+            self._events.raise_if_broken()
+            see_to_stops()
+            if rig.wanted is Wanted.STOP:
+                await asyncio.sleep(_IDLE_S)
+            elif self.users.sounding_is_due:
+                await self.users.try_sounding()
+            elif self.planning.latest:
+                # Start from where a frame ends, so that the first is like every other.
+                with suppress(RigError):  # It has been reported, and dwells are missed until it is over.
+                    await rig.unless_stopped(rig.go(self.planning.latest.plan.dwells[-1].positions))
+                await self.frames.run(another_frame)
+            else:
+                with suppress(RigError):
+                    await rig.unless_stopped(rig.park())
+                await asyncio.sleep(_IDLE_S)
+
+    def note_channel(self, user: int, channel: Complexes | None) -> None:
+        """A channel from the radio describes the room, so an emulated room follows it."""
+        if channel is not None:
+            in_frame = self.frames.in_use.problem.users if self.frames.in_use else ()
+            self._bench.place_user(user, channel, {*self.planning.channels, *in_frame, *self.ledger.users})
