@@ -33,6 +33,8 @@ class FaultKind(StrEnum):
     LOG = "log"
     DRIFT = "drift"
     SOUNDING = "sounding"
+    SHORTFALL = "shortfall"
+    UNCHECKED = "unchecked"
 
     @property
     def withdraws_grants(self) -> bool:
@@ -53,5 +55,7 @@ _NOTICES = frozenset(
         FaultKind.LOG,
         FaultKind.DRIFT,
         FaultKind.SOUNDING,
+        FaultKind.SHORTFALL,
+        FaultKind.UNCHECKED,
     }
 )

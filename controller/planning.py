@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Complexes, Floats
+from controller.channels import Channels, UserChannel
 from controller.config.schema import Mode
 from controller.errors import InputError
 from controller.faults import FaultKind
+from controller.limits import size_problem
 from controller.scheduling.given import plan_as_given
 from controller.scheduling.plan import Plan
 from controller.scheduling.planner import make_plan
@@ -17,7 +19,7 @@ from controller.scheduling.problem import Problem
 from controller.supervision.rig import Rig
 
 OwnPlanner = Callable[[Complexes], Awaitable[Floats]]
-"""From channels to apertures, both users × slots."""
+"""From channels to apertures, users × slots."""
 
 
 class Planned(NamedTuple):
@@ -37,14 +39,14 @@ class Planning:
     """Holds the users' channels and the mode. `latest` is None while there are no users."""
 
     def __init__(self, rig: Rig, own_planner: OwnPlanner | None = None) -> None:
-        self.channels: dict[int, Complexes] = {}
+        self.channels: dict[int, UserChannel] = {}
         self.mode: Mode = rig.config.schedule.mode
         self.latest: Planned | None = None
         self._rig, self._own_planner = rig, own_planner
         self._one_at_a_time = asyncio.Lock()
         self._refreshing: asyncio.Task[None] | None = None
 
-    async def change_channels(self, changes: Mapping[int, Complexes | None], insist: bool = False) -> None:
+    async def change_channels(self, changes: Mapping[int, UserChannel | None], insist: bool = False) -> None:
         """Set or, with None, remove users' channels. If no plan can be made, raise and change nothing.
 
         On a rig that has lost speed or actuators, or with `insist`, any plan will do.
@@ -79,7 +81,7 @@ class Planning:
         async with self._one_at_a_time:
             self.latest = await self._best_that_fits(self.channels)
 
-    async def _best_that_fits(self, channels: dict[int, Complexes]) -> Planned | None:
+    async def _best_that_fits(self, channels: dict[int, UserChannel]) -> Planned | None:
         """The chosen mode, or else auto, or else the last apertures. Only a new user can be refused."""
         # Our plan must never pass for that of someone's own planner.
         modes: list[Mode] = [self.mode] if self.mode == "auto" or self._own_planner else [self.mode, "auto"]
@@ -93,7 +95,7 @@ class Planning:
             raise InputError(refusal)
         return self.latest.under(self._problem(channels, "auto"))
 
-    async def _plan(self, channels: dict[int, Complexes], mode: Mode) -> Planned | None:
+    async def _plan(self, channels: dict[int, UserChannel], mode: Mode) -> Planned | None:
         if not channels:
             return None
         problem = self._problem(channels, mode)
@@ -101,8 +103,13 @@ class Planning:
             return Planned(problem, plan_as_given(problem, await self._own_planner(problem.channels)))
         return Planned(problem, await self._rig.clock.offload(lambda: make_plan(problem)))
 
-    def _problem(self, channels: dict[int, Complexes], mode: Mode) -> Problem:
+    def _problem(self, channels: dict[int, UserChannel], mode: Mode) -> Problem:
         rig = self._rig
         schedule = rig.config.schedule.model_copy(update={"mode": mode})
-        rows = np.array(list(channels.values()))
-        return Problem(tuple(channels), rows, rig.state.model, schedule, rig.config.radio, rig.timing.link_s)
+        known = Channels.stack(channels)
+        if problem := size_problem(known.shape):
+            raise InputError(problem)
+        link_s, radio = rig.timing.link_s, rig.config.radio
+        return Problem(
+            known.users, known.gains, rig.state.model, schedule, radio, link_s, background=known.background
+        )

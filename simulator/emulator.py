@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from simulator.air import Air
+from simulator.cable import Complexes, Floats
 from simulator.device import Device
 from simulator.maestro import MaestroDevice
 from simulator.native import NativeDevice
@@ -29,8 +31,8 @@ class BoardBuild(NamedTuple):
 class Delivery(NamedTuple):
     """What a stretch of airtime was really worth."""
 
-    gain: float
-    """Received power over nominal power."""
+    gains: Floats
+    """Received power over nominal power, in each of the user's cases."""
     disturbed_s: float
     """For how long some shutter was moving or settling."""
     radiated: float
@@ -42,15 +44,14 @@ class Emulator:
         self,
         boards: list[BoardBuild],
         actuator_of: NDArray[np.int64],
-        channels: NDArray[np.complex128],
+        air: Air,
         snr_db: float,
         settings: EmulatorSettings,
         rng: np.random.Generator,
         loop: asyncio.AbstractEventLoop,
     ) -> None:
         self.settings, self.loop = settings, loop
-        self.channels = dict(enumerate(channels, 1))
-        """The true channel of each user, by number."""
+        self.air, self.channels = air, air.channels
         self.devices: list[Device] = []
         self.wires: dict[str, Wire] = {}
         self.started_at = loop.time()
@@ -59,7 +60,7 @@ class Emulator:
         (self._rng,) = rng.spawn(1)
         for board in boards:
             mechanics, electronics, noise = rng.spawn(3)
-            shutters = Shutters(board.mounting, settings, mechanics)
+            shutters = Shutters(board.mounting, settings, mechanics, air.cable.table if air.cable else None)
             wire = self.wires.setdefault(board.link, Wire([], board.baud, settings.link, noise, loop))
             device: Device
             if board.driver == "native":
@@ -101,31 +102,48 @@ class Emulator:
             self._actuator_of
         ]
 
+    def fields(self, user: int, time: float) -> tuple[Complexes, Floats]:
+        """As `Air.fields`, with the shutters as they were at `time`."""
+        amplitudes, openings = self.amplitudes(time), None
+        if self.air.cable:
+            openings = np.concatenate([device.shutters.openings(time) for device in self.devices])[
+                self._actuator_of
+            ]
+        return self.air.fields(user, amplitudes, openings)
+
     def measure(self, user: int) -> complex:
-        """What a receiver at that user reads now: the amplitude gain from the feed, with noise and drift."""
+        """What a receiver at that user reads now, at the carrier."""
+        return complex(self.sweep(user, np.zeros(1))[0])
+
+    def sweep(self, user: int, offsets_hz: Floats | None = None) -> Complexes:
+        """The amplitude gain from the feed, with noise and drift: at these frequencies, or in every case."""
         now, receiver = self.loop.time(), self.settings.receiver
-        # Drift sets off at its stated rate, and swings back over an hour.
-        minutes = (
-            np.sin((now - self.started_at) / 3600 * 2 * np.pi) * 60 / (2 * np.pi) * (not self.settings.ideal)
-        )
-        gain = 10 ** (receiver.drift_db_per_min * minutes / 20)
-        turn = np.exp(1j * np.radians(receiver.drift_deg_per_min * minutes))
-        noise = complex(*self._rng.normal(size=2)) * self._noise_rms / np.sqrt(2)
+        fields, _ = self.fields(user, now)
+        if offsets_hz is not None:
+            shares = 0.5 + offsets_hz / (self.air.bandwidth_hz or np.inf)
+            fields = fields[np.clip((shares * len(fields)).astype(int), 0, len(fields) - 1)]
+        if not self.settings.ideal:
+            # Drift sets off at its stated rate, and swings back over an hour.
+            minutes = np.sin((now - self.started_at) / 3600 * 2 * np.pi) * 60 / (2 * np.pi)
+            fields = fields * 10 ** (receiver.drift_db_per_min * minutes / 20)
+            fields = fields * np.exp(1j * np.radians(receiver.drift_deg_per_min * minutes))
+        noise = self._unit_noise(len(fields)) * self._noise_rms
         if receiver.repeatability_db is not None:
-            gain *= 1 + complex(*self._rng.normal(size=2)) * 10 ** (receiver.repeatability_db / 20) / np.sqrt(
-                2
-            )
-        return complex(self.channels[user] @ self.amplitudes(now) * gain * turn + noise)
+            fields = fields * (1 + self._unit_noise(len(fields)) * 10 ** (receiver.repeatability_db / 20))
+        return fields + noise
+
+    def _unit_noise(self, count: int) -> Complexes:
+        return self._rng.normal(size=2 * count).view(complex) / np.sqrt(2)
 
     def deliver(self, user: int, start: float, stop: float, feed_gain: float) -> Delivery:
         """Score a past grant. Radiating more than the nominal power is counted, and earns no credit."""
-        amplitudes = self.amplitudes((start + stop) / 2)
-        radiated = float(np.vdot(amplitudes, amplitudes).real)
-        gain = abs(self.channels[user] @ amplitudes) ** 2 * min(feed_gain, 1 / max(radiated, 1e-300))
+        fields, by_case = self.fields(user, (start + stop) / 2)
+        radiated = float(by_case.sum() / by_case.size)
+        gains = np.abs(fields) ** 2 * min(feed_gain, 1 / max(radiated, 1e-300))
         disturbed_s, reached = 0.0, start
         for begin, end in sorted(
             s for device in self.devices for s in device.shutters.busy_spans(start, stop)
         ):
             disturbed_s += max(end - max(begin, reached), 0)
             reached = max(reached, end)
-        return Delivery(float(gain), disturbed_s, radiated * feed_gain)
+        return Delivery(gains, disturbed_s, radiated * feed_gain)

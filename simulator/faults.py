@@ -59,4 +59,4 @@ def _apply(emulator: Emulator, fault: Fault, active: bool, rng: np.random.Genera
         case "walk" if fault.user in emulator.channels:
             # A step of a few wavelengths keeps each slot's strength and scrambles its phase.
             channel = emulator.channels[fault.user]
-            emulator.channels[fault.user] = channel * np.exp(2j * np.pi * rng.random(len(channel)))
+            emulator.channels[fault.user] = channel * np.exp(2j * np.pi * rng.random(channel.shape[-1]))

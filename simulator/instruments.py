@@ -55,6 +55,9 @@ class Panel:
         """When the measurement under way ends. Infinite while it waits for a trigger that never comes."""
         self._measure, self._feed_w = measure, feed_w
         self._result: complex | None = None
+        self.across: Callable[[list[float]], list[complex]] | None = None
+        """Gives the gain at each of those frequencies. Without it, a sweep sees a plain length of cable."""
+        self._swept: list[complex] | None = None
 
     def command(self, header: str, argument: str) -> None:
         if header not in self.KNOBS:
@@ -86,6 +89,12 @@ class Panel:
         fresh = self._measure()
         self._result = (fresh + (self._result or 0)) / 2 if with_memory else fresh
 
+    def _sample_band(self, start_hz: float, stop_hz: float, points: float) -> None:
+        self._swept = None
+        if self.across and stop_hz - start_hz >= _FLAT_WITHIN_HZ and 2 <= points <= _MOST_POINTS:
+            step_hz = (stop_hz - start_hz) / (points - 1)
+            self._swept = self.across([start_hz + point * step_hz for point in range(round(points))])
+
     def _encode(self, numbers: list[float]) -> str:
         if self.settings["FORM"].startswith("ASC"):
             return ",".join(f"{number:+.9E}" for number in numbers)
@@ -115,6 +124,8 @@ def _unquoted(argument: str) -> str:
 
 _ANALYSER_KNOBS = {
     "OUTP": Knob("1", "1", _SWITCH),
+    "SENS:FREQ:STAR": Knob("300000", "900000000", _NUMBER),
+    "SENS:FREQ:STOP": Knob("8500000000", "2500000000", _NUMBER),
     "SENS:SWE:POIN": Knob("201", "1601", r"\+?\d+"),
     "SENS:BWID": Knob("10000", "30000", _NUMBER),
     "SENS:AVER": Knob("0", "1", _SWITCH),
@@ -131,6 +142,7 @@ class _Analyser(Panel):
 
     def command(self, header: str, argument: str) -> None:
         super().command(header, argument)
+        self._keep_in_order(header, "SENS:FREQ:STAR", "SENS:FREQ:STOP")
         if header == "SENS:SWE:TIME":
             self.settings["SENS:SWE:TIME:AUTO"] = "0"
         elif header == "SENS:SWE:TIME:AUTO" and self._on(header):
@@ -138,12 +150,17 @@ class _Analyser(Panel):
 
     def _sweep(self, sweeps: float = 1) -> None:
         self._sample(with_memory=self._on("SENS:AVER"))
+        self._swept = None
+        if self.settings["SENS:SWE:TYPE"] == "LIN":
+            self._sample_band(*map(self._number, ("SENS:FREQ:STAR", "SENS:FREQ:STOP", "SENS:SWE:POIN")))
         is_quick = self._on("SENS:SWE:TIME:AUTO") and sweeps == 1
         self.done_at = self.now if is_quick else self.now + sweeps * self._number("SENS:SWE:TIME")
 
     def _data(self, span_hz: float, factor: complex = 1) -> str:
         if self._result is None:
             values = [_NO_READING]
+        elif self._swept and self.traces[self.selected] == "S21":
+            values = [value * factor * self._on("OUTP") for value in self._swept]
         else:
             value = self._result if self.traces[self.selected] == "S21" else _REFLECTION
             values = _across(value * factor * self._on("OUTP"), span_hz, self._number("SENS:SWE:POIN"))
@@ -153,7 +170,7 @@ class _Analyser(Panel):
 class _NamedTraces(_Analyser):
     """An analyser whose traces have names, which its operator may choose freely."""
 
-    TUNING = ("SENS:FREQ:CW",)
+    TUNING = ("SENS:FREQ:CW", "SENS:FREQ:STAR", "SENS:FREQ:STOP")
     QUOTE: ClassVar[str]
     FIRST_TRACE: ClassVar[str]
     ONE_FREQUENCY: ClassVar[str]
@@ -252,8 +269,6 @@ class Ena(_Analyser):
     TUNING = ("SENS:FREQ:STAR", "SENS:FREQ:STOP")
     KNOBS: ClassVar = _ANALYSER_KNOBS | {
         "SENS:SWE:TYPE": Knob("LIN", "SEGM", "LIN|LOG|POW|SEGM"),
-        "SENS:FREQ:STAR": Knob("300000", "900000000", _NUMBER),
-        "SENS:FREQ:STOP": Knob("8500000000", "2500000000", _NUMBER),
         "INIT:CONT": Knob("1", "0", _SWITCH),
         "TRIG:SOUR": Knob("INT", "EXT", "INT|EXT|MAN|BUS"),
         "TRIG:SCOP": Knob("ALL", "ACT", "ALL|ACT"),
@@ -280,7 +295,6 @@ class Ena(_Analyser):
             self._trigger()
         else:
             super().command(header, argument)
-            self._keep_in_order(header, *self.TUNING)
 
     def query(self, header: str, argument: str) -> str:
         start, stop = map(self._number, self.TUNING)
@@ -392,6 +406,7 @@ class LibreVna(Panel):
         self.done_at = self.now + (self._number("VNA:ACQ:AVG") - 1) * _SHORTEST_SWEEP_S
         if self._on("VNA:ACQ:SINGLE") and self.connected and self.settings["DEV:MODE"] == "VNA":
             self._sample(with_memory=False)
+            self._sample_band(*map(self._number, (*self.TUNING, "VNA:ACQ:POINTS")))
             self._runs_until = self.done_at + 1 / max(self._number("VNA:ACQ:IFBW"), 1)
 
     def _data(self, name: str) -> str:
@@ -400,6 +415,8 @@ class LibreVna(Panel):
         value = self._result if self.traces[name] == "S21" and name not in self.paused else _REFLECTION
         start, stop = map(self._number, self.TUNING)
         values = _across(value, stop - start, self._number("VNA:ACQ:POINTS"))
+        if self._swept and value is self._result:
+            values = self._swept
         if self.settings["VNA:SWEEP"] == "POWER":
             start, stop = -30, -10
         step = (stop - start) / max(len(values) - 1, 1)

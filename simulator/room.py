@@ -1,6 +1,6 @@
 """The cable's channel to points in a room (docs/model.md)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,6 +13,15 @@ LIGHT_M_PER_S = 299_792_458.0
 
 
 _Number = Annotated[float, Field(ge=-1e6, le=1e6)]
+
+
+def spacing_m(cable: Cable, room: RoomSettings) -> float:
+    return cable.spacing_m or room.length_m / max(cable.slots - 1, 1)
+
+
+def band_offsets_hz(bandwidth_hz: float, cases: int) -> NDArray[np.float64]:
+    """From the carrier to the middles of that many equal parts of the band."""
+    return bandwidth_hz * ((np.arange(cases) + 0.5) / cases - 0.5)
 
 
 class _Record(BaseModel):
@@ -72,8 +81,7 @@ class Room:
     @property
     def slot_offsets_m(self) -> NDArray[np.float64]:
         """Each slot's distance from the feed."""
-        spacing = self.cable.spacing_m or self.settings.length_m / max(self.cable.slots - 1, 1)
-        return spacing * np.arange(self.cable.slots, dtype=float)
+        return spacing_m(self.cable, self.settings) * np.arange(self.cable.slots, dtype=float)
 
     def channels(self, points: NDArray[np.float64] | None = None) -> NDArray[np.complex128]:
         """Complex amplitude gains, points × slots. The points are the users unless given."""
@@ -81,6 +89,18 @@ class Room:
         turns = np.sqrt(self.cable.permittivity) * along / self.wavelength_m
         guided = 10 ** (-self.cable.loss_db_per_m * along / 20) * np.exp(-2j * np.pi * turns)
         return guided * self._radiated(along - self.settings.length_m / 2, points, dipole=True)
+
+    def backgrounds(self, offset_hz: float = 0.0) -> NDArray[np.complex128]:
+        """What reaches each user with every slot shut. It comes straight from the feed."""
+        if self.settings.background_db is None:
+            return np.zeros(len(self.users), complex)
+        sizes = np.median(np.abs(self.channels()), axis=1) * 10 ** (self.settings.background_db / 20)
+        distances = np.linalg.norm(self.users - (-self.settings.length_m / 2, 0, self.cable.height_m), axis=1)
+        return sizes * np.exp(-2j * np.pi * distances / self.detuned(offset_hz).wavelength_m)
+
+    def detuned(self, offset_hz: float) -> "Room":
+        cable = self.cable.model_copy(update={"frequency_hz": self.cable.frequency_hz + offset_hz})
+        return replace(self, cable=cable)
 
     def fixed_array_channels(self) -> NDArray[np.complex128]:
         """The paper's baseline: as many isotropic elements as slots, half a wavelength apart."""

@@ -1,14 +1,22 @@
 """The config sections that describe the physical world: [cable], [room] and [emulator]."""
 
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
 Count = Annotated[int, Field(ge=1, le=10**8)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Factor = Annotated[float, Field(ge=0.01, le=100)]
 Place = Annotated[float, Field(ge=-1e5, le=1e5)]
 Metres = Annotated[float, Field(ge=1e-3, le=1e5)]
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    return info.context["resolve"](path) if info.context else path
+
+
+FilePath = Annotated[Path, AfterValidator(_beside_config)]
 
 
 class _Section(BaseModel):
@@ -31,6 +39,7 @@ class RoomSettings(_Section):
     scatterers: int = Field(20, ge=0, le=1000)
     scatterer_placement: Literal["walls", "anywhere"] = "walls"
     fixed_array_x_m: Place = 0.0
+    background_db: float | None = Field(None, ge=-200, le=100)
 
 
 class WireSettings(_Section):
@@ -88,6 +97,8 @@ class EmulatorSettings(_Section):
     leakage: float = Field(0.01, ge=0, lt=1)
     phase_deg: float = Field(25.0, ge=-360, le=360)
     curve: Literal["varied", "linear", "cubic", "s-shaped", "dead-zone"] = "varied"
+    slot: str | None = None
+    slot_table: FilePath | None = None
     reversed: list[Count] = []
     non_monotone: list[Count] = []
     clock_ppm: float = Field(100.0, ge=0, le=10_000)
@@ -100,3 +111,7 @@ class EmulatorSettings(_Section):
     def has_own_mechanics(self) -> bool:
         """Whether its servos may take longer than the config says."""
         return bool(self.stroke_ms or self.stroke_factors or self.ramp_ms)
+
+    @property
+    def is_loaded(self) -> bool:
+        return bool(self.slot or self.slot_table)

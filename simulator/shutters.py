@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from simulator.cable import SlotTable
 from simulator.settings import EmulatorSettings
 
 Floats = NDArray[np.float64]
@@ -20,6 +21,7 @@ _FASTER_BY = 0.1
 """Unless the settings give a spread, servos beat their rating by up to this share."""
 _END_MARGIN = 0.03
 """A real shutter overlaps its slot a little, so the ends of its travel change nothing."""
+_MOUNTING_ERROR = 0.015
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,14 @@ class _Motion(NamedTuple):
 class Shutters:
     """A shaft speeds up, cruises and slows down to its command, and drags a blade through some play."""
 
-    def __init__(self, mounting: Mounting, settings: EmulatorSettings, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        mounting: Mounting,
+        settings: EmulatorSettings,
+        rng: np.random.Generator,
+        slot: SlotTable | None = None,
+    ) -> None:
+        self._slot = slot
         self.count = count = len(mounting.shut)
         self.on_command: Callable[[float, str, Floats, Floats], None] | None = None
         """Told the time, the cause, the commanded positions and where the shafts will come to rest."""
@@ -76,10 +85,14 @@ class Shutters:
         self._settle_s = mounting.settle_s if settings.settle_ms is None else settings.settle_ms / 1e3
         self._dead_band = flawed * settings.dead_band * travel
         self._half_play = flawed * settings.backlash * travel / 2 * rng.uniform(0.7, 1.3, count)
-        self._leakage = flawed * settings.leakage
+        # A slot's table says what it passes when shut. Any leak beyond that must be asked for.
+        leaks = flawed and (not slot or "leakage" in settings.model_fields_set)
+        self._leakage = settings.leakage if leaks else 0.0
         self._phase_rad = flawed * np.radians(settings.phase_deg) * rng.uniform(0.7, 1.3, count)
         self._curve = settings.curve if flawed else "linear"
         self._power, self._s_share = rng.uniform(1.2, 2.4, count), rng.uniform(0, 1, count)
+        # Slots of one design share a curve, but no two blades are mounted quite alike.
+        self._misplaced = rng.uniform(-_MOUNTING_ERROR, _MOUNTING_ERROR, count) if slot else 0.0
 
         self.commanded = np.full(count, np.nan)
         self._slowed = np.ones(count)
@@ -151,11 +164,22 @@ class Shutters:
     def amplitudes(self, time: float) -> NDArray[np.complex128]:
         return self.response(self._state(self._motion_at(time), time)[1], self._leakage)
 
-    def response(self, blades: Floats, leakage: float = 0.0) -> NDArray[np.complex128]:
-        """The true curves at blade positions, one per actuator along the last axis. Fully open is 1."""
+    def openings(self, time: float) -> Floats:
+        """The share of each slot that its blade leaves uncovered."""
+        return self._openings(self._state(self._motion_at(time), time)[1])
+
+    def _openings(self, blades: Floats) -> Floats:
         x = np.clip((blades - self._shut) / self._span, 0, 1)
         if self._curve == "varied":
-            x = np.clip((x - _END_MARGIN) / (1 - 2 * _END_MARGIN), 0, 1)
+            x = np.clip((x - _END_MARGIN - self._misplaced) / (1 - 2 * _END_MARGIN), 0, 1)
+        return x
+
+    def response(self, blades: Floats, leakage: float = 0.0) -> NDArray[np.complex128]:
+        """The true curves at blade positions, one per actuator along the last axis. Fully open is 1."""
+        x = self._openings(blades)
+        if self._slot:
+            return leakage + (1 - leakage) * self._slot.amplitudes(x)
+        if self._curve == "varied":
             x = (x + self._s_share * (_s_shape(x) - x)) ** self._power
         else:
             x = _CURVES[self._curve](x)

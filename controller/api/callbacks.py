@@ -15,6 +15,7 @@ from controller.arrays import Complexes, Floats, Ints
 from controller.clock import Clock
 from controller.errors import CallbackError, InputError
 from controller.hardware.receivers import Receiver
+from controller.limits import MAX_CASES
 
 _READING_S = 0.01
 """What a reading counts as on the virtual clock."""
@@ -77,16 +78,16 @@ class OwnReceiver(Receiver):
 
     def __init__(self, worker: Worker, positions: Callable[[], Ints], clock: Clock) -> None:
         self._worker, self._positions, self._clock = worker, positions, clock
-        self.is_known = False
+        self.is_known, self._cases = False, 0
 
     async def __aexit__(self, *_: object) -> None:
         self._worker.close()
 
-    async def read(self) -> complex:
+    async def read_band(self) -> Complexes:
         returned = await self._worker.call(self._positions())
         if self._clock.is_virtual:
             await asyncio.sleep(_READING_S)
-        return complex(self._checked(returned).item())
+        return self._checked(returned).astype(complex).ravel()
 
     def _checked(self, returned: object) -> np.ndarray:
         name, wanted = self._worker.name, "return one complex amplitude gain, or one real power gain"
@@ -94,7 +95,7 @@ class OwnReceiver(Receiver):
         if (
             reading is None
             or reading.dtype.kind == "b"
-            or reading.size != 1
+            or not _is_one_reading(reading)
             or not (np.abs(reading) < 1e30).all()
         ):
             raise CallbackError(f"{name} returned {checks.shown(returned)}; {wanted}, as a finite number")
@@ -103,9 +104,19 @@ class OwnReceiver(Receiver):
             raise CallbackError(f"{name} returned the negative power {reading.min():g}; convert it from dB")
         if self.is_known and has_phase != self.has_phase and reading.any():
             raise CallbackError(f"{name} has returned both complex and real readings; keep to one kind")
+        if self._cases not in (0, reading.size):
+            raise CallbackError(
+                f"{name} returned {reading.size} cases, after {self._cases}; keep to one number"
+            )
+        self._cases = reading.size
         if not self.is_known:
             self.has_phase, self.is_known = has_phase, has_phase or bool(reading.any())
         return reading
+
+
+def _is_one_reading(array: np.ndarray) -> bool:
+    """One number, or a complex one for each case."""
+    return array.size == 1 or (np.iscomplexobj(array) and array.ndim == 1 and 1 < array.size <= MAX_CASES)
 
 
 class OwnPlanner:

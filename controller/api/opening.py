@@ -10,6 +10,7 @@ from controller.api.rig import Rig
 from controller.api.session import Session
 from controller.arrays import Ints
 from controller.assembly import Bench, Setup, Site
+from controller.assembly.physics import spacing_warning
 from controller.config.loading import load
 from controller.control import Control, provenance
 from controller.errors import InputError, warn
@@ -42,6 +43,8 @@ def open_rig(
         else ()
     ):
         warn(warning)
+    if spacing := spacing_warning(site.setup):
+        warn(spacing)
     bench = Bench(site.for_measuring(), prefer_virtual=True)
     control = Control(bench)
     chosen: dict[int, Receiver] = {}

@@ -28,6 +28,7 @@ class RunSummary(TypedDict):
     planned_sum_rate: float
     planned_goodput: float
     goodput: float
+    measured_sum_rate: float | None
     outage: list[int]
     users: list[dict[str, Any]]
     faults: dict[str, int]

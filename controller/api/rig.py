@@ -17,7 +17,7 @@ from controller.api.results import Calibrated, RunSummary
 from controller.api.session import Session
 from controller.arrays import Complexes, Floats, Ints
 from controller.assembly import Site
-from controller.channels import Channels, UserChannel
+from controller.channels import Channels
 from controller.control import provenance
 from controller.errors import InputError, RigError, listed, warn
 from controller.files.outputs import Outputs, refuse_config
@@ -26,6 +26,7 @@ from controller.frames.summary import Summary
 from controller.hardware.receivers import Receiver
 from controller.remote.radio import RadioServer
 from controller.workflows import sweep
+from controller.workflows.sounding_files import stacked
 from controller.workflows.timing import TimingJob
 
 
@@ -141,6 +142,7 @@ class Rig:
         in the caller's own thread. `log` is a file to append the run log to.
         """
         frames = checks.whole_number(frames, "frames")
+        self._site.require_shutters_that_shut()
         if not all(each is None or callable(each) for each in (planner, on_event)):
             raise InputError("planner and on_event must be functions, or None")
         log_path = None if log is None else checks.path(log, "log")
@@ -220,17 +222,12 @@ class Rig:
         self._learn_kinds(receivers.values())
         found = self._session.call(partial(self._control.sound, receivers, _no_progress))
         self._park()
-        notes = tuple(f"user {user}: {note}" for user, each in found.items() for note in each.estimate.notes)
+        notes = tuple(f"user {user}: {note}" for user, each in found.items() for note in each.notes)
         for note in notes:
             warn(note)
         self._sounded = replace(
-            Channels.stack(
-                {
-                    user: UserChannel.of(each.estimate.channel, each.estimate.background)
-                    for user, each in found.items()
-                }
-            ),
-            residual_db=tuple(each.estimate.residual_db for each in found.values()),
+            stacked({user: each.channel for user, each in found.items()}, self._site.setup),
+            residual_db=tuple(each.residual_db for each in found.values()),
             notes=notes,
         )
         return self._sounded
@@ -249,6 +246,8 @@ class Rig:
             channels, source = self._site.known, provenance.channels_source(setup)
             if warning := provenance.room_model_warning(setup):
                 warn(warning)
+        if source != provenance.SOUNDED and (warning := provenance.band_warning(setup, channels)):
+            warn(warning)
         truth = self._control.bench.truth
         if truth and (strangers := sorted(set(channels.users) - truth.channels.keys())):
             raise InputError(
@@ -279,8 +278,9 @@ class Rig:
             stack.callback(control.events.remove, pass_on)
             if self._site.setup.radio.serve:
                 await stack.enter_async_context(RadioServer(control).serving())
-            told = dict(zip(channels.users, channels.gains, strict=True))
-            return await control.run_while_connected(frames, told, self._session.receivers, log, source)
+            return await control.run_while_connected(
+                frames, channels.by_user(), self._session.receivers, log, source
+            )
 
 
 def _no_progress(done: int, total: int) -> None:

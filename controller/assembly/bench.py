@@ -5,10 +5,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from controller.arrays import Complexes
 from controller.assembly.setup import Setup
 from controller.assembly.site import Site
 from controller.assembly.world import emulate
+from controller.channels import UserChannel
 from controller.clock import Clock, VirtualClock
 from controller.config.layout import BoardSpec
 from controller.config.schema import EMULATED
@@ -60,16 +60,17 @@ class Bench:
             boards.append(DRIVERS[spec.driver](spec, link, duty))
         return boards
 
-    def place_user(self, user: int, channel: Complexes, in_use: Collection[int]) -> None:
+    def place_user(self, user: int, channel: UserChannel, in_use: Collection[int]) -> None:
         """Give an emulated room this user's channel. It forgets visitors who are no longer `in_use`."""
         if self.emulator:
             residents = len(self.site.channels)
-            self.emulator.channels[user] = channel
+            self.emulator.channels[user] = channel.gains[0] if len(channel.gains) == 1 else channel.gains
+            self.emulator.air.backgrounds[user] = channel.background
             for other in list(self.emulator.channels):
                 if other > residents and other not in in_use:
-                    del self.emulator.channels[other]
+                    del self.emulator.channels[other], self.emulator.air.backgrounds[other]
 
-    def receivers(self, users: Sequence[int] | None = None) -> dict[int, Receiver]:
+    def receivers(self, users: Sequence[int] | None = None, across_band: bool = True) -> dict[int, Receiver]:
         """Receiver n stands at user n. With none in the config, an emulated rig has one at each user."""
         count = len(self.setup.receivers) or (len(self.truth.channels) if self.truth else 0)
         if not count:
@@ -78,20 +79,26 @@ class Bench:
             )
         if users and max(users) > count:
             raise InputError(f"there is no receiver {max(users)}; pick one from 1 to {count}")
-        return {user: self._receiver(user) for user in users or range(1, count + 1)}
+        return {user: self._receiver(user, across_band) for user in users or range(1, count + 1)}
 
-    def _receiver(self, user: int) -> Receiver:
+    def _receiver(self, user: int, across_band: bool) -> Receiver:
+        offsets_hz = self.setup.offsets_hz if across_band else np.zeros(1)
         if self.truth and not self.setup.receivers:
-            measure = partial(self.truth.measure, user)
-            if self.setup.emulator.receiver.power_only:
-                return InProcessReceiver(lambda: abs(measure()) ** 2, False, _READING_S)
-            return InProcessReceiver(measure, True, _READING_S)
+            has_phase = not self.setup.emulator.receiver.power_only
+            read_at = offsets_hz if has_phase else np.zeros(1)
+            # The cases of a file that is no band are read as they are.
+            as_they_are = has_phase and across_band and not self.setup.radio.bandwidth_hz
+            return InProcessReceiver(
+                partial(self.truth.sweep, user, None if as_they_are else read_at), has_phase, _READING_S
+            )
         settings = self.setup.receivers[user - 1]
         if settings.kind == "gnuradio":
             return GnuRadioReceiver(settings)
         from controller.hardware.scpi import ScpiReceiver  # PyVISA is slow to import.
 
-        return ScpiReceiver(settings, self.setup.cable.frequency_hz, self.setup.radio.power_w, self.clock)
+        return ScpiReceiver(
+            settings, self.setup.cable.frequency_hz, self.setup.radio.power_w, self.clock, offsets_hz
+        )
 
     def link(self, spec: BoardSpec) -> Link:
         if spec.port == EMULATED:

@@ -4,10 +4,12 @@ from typing import Self, TypeVar
 
 from pydantic import BaseModel, model_validator
 
+from controller.arrays import Floats
 from controller.config.layout import Layout
 from controller.config.schema import EMULATED, Config
 from controller.errors import InputError
 from controller.limits import MAX_SLOTS, MAX_USERS
+from simulator.room import band_offsets_hz
 from simulator.settings import Cable, EmulatorSettings, RoomSettings
 
 _POWER_ONLY = ("meter", "nrp", "gnuradio")
@@ -29,7 +31,14 @@ class Setup(Config):
             raise ValueError(f"cable.slots is {self.cable.slots}; the limit is {MAX_SLOTS}")
         if users > MAX_USERS:
             raise ValueError(f"room.users is {users}; the limit is {MAX_USERS}")
+        if self.radio.bandwidth_hz >= self.cable.frequency_hz:
+            raise ValueError("radio.bandwidth_hz must be under cable.frequency_hz; give both in hertz")
         return self
+
+    @property
+    def offsets_hz(self) -> Floats:
+        """From the carrier to each frequency that stands for the band."""
+        return band_offsets_hz(self.radio.bandwidth_hz, self.radio.cases)
 
 
 def with_driver(setup: Setup, driver: str) -> Setup:

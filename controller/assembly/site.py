@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Complexes
+from controller.assembly.physics import loaded_cable, room_channels
 from controller.assembly.setup import Setup, check_emulator
 from controller.calibration.applying import (
     UNCALIBRATED_ERROR,
@@ -19,7 +20,7 @@ from controller.calibration.stored import Calibration, Curve, MoveTime, RigIdent
 from controller.channels import Channels
 from controller.config.layout import Layout, lay_out
 from controller.config.loading import Override, load
-from controller.errors import InputError
+from controller.errors import InputError, listed
 from controller.files.channels import read_channels
 from controller.files.matrices import ArrayChoice
 from controller.scheduling.actuators import Actuators
@@ -47,6 +48,8 @@ class Site:
     is_timed: bool = False
     warnings: tuple[str, ...] = ()
     calibration_error: str | None = None
+    leaky: tuple[int, ...] = ()
+    """The actuators that the calibration found not to shut."""
 
     @classmethod
     def load(
@@ -92,12 +95,13 @@ class Site:
             )
         else:
             room = Room.draw(setup.cable, setup.room, np.random.default_rng(setup.seed))
-            known = Channels.of(room.channels())
+            known = room_channels(room, setup)
         try:
             layout = lay_out(setup, setup.cable.slots)
             check_emulator(setup, layout)
         except InputError as error:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
+        loaded_cable(setup)  # So that a bad table is refused before anything is opened.
         site = cls(setup, layout, room, known, _linear(setup, layout), path)
         return site.calibrated_by(setup.calibration.file) if calibration else site
 
@@ -107,7 +111,7 @@ class Site:
 
     def uncalibrated(self) -> "Site":
         linear = _linear(self.setup, self.layout)
-        return replace(self, actuators=linear, has_curves=False, is_timed=False, warnings=())
+        return replace(self, actuators=linear, has_curves=False, is_timed=False, warnings=(), leaky=())
 
     def calibrated_by(self, file: Path | None) -> "Site":
         """With whichever of curves and timings that file has, and no others."""
@@ -120,6 +124,14 @@ class Site:
         cure = "run `lcxctl calibrate sweep`, and set calibration.file"
         missing = "no calibration of the curves" if site.is_timed else "no calibration"
         return replace(site, warnings=(*site.warnings, f"{missing}, so shutters are taken as linear; {cure}"))
+
+    def require_shutters_that_shut(self) -> None:
+        if self.leaky:
+            raise InputError(
+                f"{self.setup.calibration.file}: the shutters of {listed('actuator', self.leaky)} "
+                "do not shut, so no gain can be claimed; make the blades touch the cable's outer conductor "
+                "(docs/hardware.md), and calibrate again"
+            )
 
     def with_shut_ends_of(self, curves: Sequence[Curve]) -> "Site":
         """Uncalibrated, except that a shutter found to be reversed is parked at its true shut end."""
@@ -145,7 +157,8 @@ class Site:
         usable, warnings = belongs_to(calibration, self.identity, name)
         if usable and calibration.actuators:
             model, more = with_curves(self.layout, self.setup, calibration)
-            site, warnings = replace(site, actuators=model, has_curves=True), warnings + more
+            leaky = tuple(each.actuator for each in calibration.actuators if each.status == "leaky")
+            site, warnings = replace(site, actuators=model, has_curves=True, leaky=leaky), warnings + more
         same_servos = not calibration.rig or calibration.rig.has_servos_of(self.identity)
         if usable and same_servos and calibration.timings:
             model, more = with_timings(site.actuators, calibration.timings, name)
@@ -175,7 +188,7 @@ class Site:
 
 
 def _linear(setup: Setup, layout: Layout) -> Actuators:
-    is_exact = setup.emulated and setup.emulator.ideal
+    is_exact = setup.emulated and setup.emulator.ideal and not setup.emulator.is_loaded
     return replace(Actuators.build(layout, setup), error=0 if is_exact else UNCALIBRATED_ERROR)
 
 

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from controller.assembly.physics import FINER, loaded_cable, room_channels
 from controller.assembly.site import Site
 from controller.clock import Clock
+from simulator.air import Air
 from simulator.emulator import BoardBuild, Emulator
 from simulator.faults import schedule_faults
 from simulator.shutters import Mounting
@@ -20,9 +22,14 @@ def emulate(site: Site, clock: Clock, links: Sequence[str] | None = None) -> Emu
         mounting = Mounting(board.span.start, *ends, layout.stroke_s[board.span], settle_s)
         builds.append(BoardBuild(board.driver, link, board.baud, board.address, mounting, board.crc))
     rng = np.random.default_rng([site.setup.seed, 1])
-    snr_db = site.setup.radio.snr_db
-    emulator = Emulator(
-        builds, layout.actuator_of, site.channels, snr_db, site.setup.emulator, rng, clock.loop
+    truth = room_channels(site.room, site.setup, FINER) if site.room else site.known
+    air = Air(
+        dict(zip(truth.users, truth.gains, strict=True)),
+        dict(zip(truth.users, truth.background, strict=True)),
+        site.setup.radio.bandwidth_hz,
+        loaded_cable(site.setup),
     )
+    snr_db = site.setup.radio.snr_db
+    emulator = Emulator(builds, layout.actuator_of, air, snr_db, site.setup.emulator, rng, clock.loop)
     schedule_faults(emulator, rng, None if links else clock.stall)
     return emulator

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.calibration.pooling import ERROR_PER_RESIDUAL
 from controller.calibration.stored import Calibration, Curve, MoveTime, RigIdentity
 from controller.config.layout import Layout
 from controller.config.schema import Config
@@ -26,6 +27,7 @@ _TREATMENT = {
     "reversed": "mounted the other way from the config, and driven as measured; flip `reversed` there",
     "non-monotone": "non-monotone, and used up to the peak",
     "unverified": "unverified, and used all the same",
+    "leaky": "found not to shut, so `run` is refused",
 }
 
 
@@ -99,7 +101,7 @@ def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tup
         if 2 * len(measured) >= count
         else UNCALIBRATED_ERROR
     )
-    scatter = float(np.hypot(_LEAST_SCATTER, np.median(measured or [0])))
+    scatter = float(np.hypot(_LEAST_SCATTER, ERROR_PER_RESIDUAL * np.median(measured or [0])))
     model = replace(
         model, backlash=backlash, error=min(error, UNCALIBRATED_ERROR), leakage=_LEAKAGE, scatter=scatter
     )

@@ -38,6 +38,8 @@ class Sweep:
     """The largest step from one visit to the baseline to the next."""
     backwards: bool = False
     """Whether `shut` is the end that the config calls open."""
+    had_references: bool = False
+    """Whether other shutters were held open, to bring a baseline with no phase into line."""
 
     @property
     def shares(self) -> Floats:

@@ -9,8 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.arrays import Complexes
+from controller.arrays import Complexes, Floats
 from controller.calibration.fitting import Sweep
+
+_PHASE_DOUBT_RAD = 0.2
+_DISTURBANCE = 0.005
+"""The share of a reference that shows as error. It brings gain noise, and the swept slot delays its wave."""
+_AMPLITUDES = (0.05, 0.2, 0.5)
 
 
 def references(gains: Complexes, row: int) -> list[int]:
@@ -18,14 +23,34 @@ def references(gains: Complexes, row: int) -> list[int]:
     others = np.append(gains[:-1], 0)  # The last stands for "none".
     others[row] = 0
     baselines = gains[-1] + others[:, None] + others * ~np.eye(len(others), dtype=bool)
-    # A faint baseline's phase is poorly known, and a strong one drowns a weak slot in gain noise.
-    mismatch = np.abs(np.log((np.abs(baselines) + 1e-300) / (2 * abs(gains[row]) + 1e-300)))
-    cost = np.abs(np.angle(baselines * gains[row].conjugate())) + 0.05 * mismatch
+    held = np.abs(others[:, None]) + np.abs(others) * ~np.eye(len(others), dtype=bool)
+    gain = gains[row] or 1e-300
+    bend = np.max(
+        [_bend(baselines * np.exp(1j * turn) / gain) for turn in (-_PHASE_DOUBT_RAD, _PHASE_DOUBT_RAD)],
+        axis=0,
+    )
+    cost = bend + _DISTURBANCE * held / abs(gain)
     pair = {int(index) for index in np.unravel_index(cost.argmin(), cost.shape)}
     return sorted(pair - {row, len(others) - 1})
 
 
-def with_phase(sweep: Sweep, gains: Complexes) -> Sweep:
+def _bend(baselines: Complexes) -> Floats:
+    """How far out a curve from magnitudes would be, beside these baselines. The slot's own gain is 1."""
+    rest = np.abs(baselines)
+    swing = np.maximum(np.abs(baselines + 1) - rest, 1e-9)
+    return (
+        np.max([np.abs((np.abs(baselines + each) - rest) / swing - each) for each in _AMPLITUDES], axis=0)
+        / swing
+    )
+
+
+def with_phase(sweep: Sweep, gains: Complexes, had_references: bool) -> Sweep:
     """Add the sounded phase and background to a sweep taken against references. Phase shift stays unseen."""
     turn = np.exp(1j * np.angle(gains[sweep.actuator - 1]))
-    return replace(sweep, changes=sweep.changes * turn, baseline=complex(gains[-1]), has_phase=True)
+    return replace(
+        sweep,
+        changes=sweep.changes * turn,
+        baseline=complex(gains[-1]),
+        has_phase=True,
+        had_references=had_references,
+    )

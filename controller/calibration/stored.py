@@ -1,4 +1,4 @@
-"""The calibration file, versions 1 and 2 (docs/files.md)."""
+"""The calibration file, versions 1 to 3 (docs/files.md)."""
 
 import json
 from collections.abc import Collection, Sequence
@@ -14,7 +14,7 @@ from controller.files.disk import read_text
 from controller.limits import MAX_SLOTS
 from controller.scheduling.actuators import ramped_s
 
-Status = Literal["good", "weak", "stuck", "reversed", "non-monotone", "unverified"]
+Status = Literal["good", "weak", "stuck", "reversed", "non-monotone", "unverified", "leaky"]
 Count = Annotated[float, Field(gt=-1e15, lt=1e15)]
 Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -123,10 +123,10 @@ class MoveTime(_Record):
 
 
 class Calibration(_Record):
-    """Version 2 adds `timings`. Without any it is written as version 1, which earlier releases read."""
+    """Version 2 adds `timings`, and 3 the status "leaky". It is written as the earliest that can hold it."""
 
     format: Literal["lcxctl-calibration"] = "lcxctl-calibration"
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
     rig: RigIdentity | None
     actuators: list[Curve]
     timings: list[MoveTime] = []
@@ -153,7 +153,10 @@ class Calibration(_Record):
         ]
 
     def as_json(self) -> str:
-        head = self.model_dump(include={"format", "version", "rig"}) | {"version": 2 if self.timings else 1}
+        version = 2 if self.timings else 1
+        if any(curve.status == "leaky" for curve in self.actuators):
+            version = 3
+        head = self.model_dump(include={"format", "version", "rig"}) | {"version": version}
         text = json.dumps(head).removesuffix("}") + _as_lines("actuators", self.actuators)
         if self.timings:
             text += _as_lines("timings", self.timings)

@@ -7,6 +7,7 @@ import numpy as np
 
 from controller.calibration.fitting import LEAST_SWING_OVER_NOISE, Fit, Sweep, fit_sweep, noise_of
 from controller.calibration.monotone import GRID
+from controller.calibration.pooling import pooled
 from controller.calibration.reversal import find_reversed
 from controller.calibration.stored import Curve, Status
 
@@ -15,6 +16,10 @@ _LEAST_SWING_OVER_BASELINE, _SURE_SWING_OVER_BASELINE = 3.0, 12.0
 _MOST_CHECK_ERROR = 0.05
 _MOST_BASELINE_JUMP = 0.2
 _FEWEST_TO_CHECK = 7
+_LEAST_NET_SWING = 0.45
+"""A blade that floats above its slot passes as much at either end, and dips only in between."""
+_MOST_BASELINE = 2.5
+"""Over the norm of all the swings. Shutters that pass 0.8 when shut give about 4."""
 
 
 def judge(sweeps: Sequence[Sweep], kept: Sequence[Curve] = (), common_baseline: bool = False) -> list[Curve]:
@@ -27,14 +32,40 @@ def judge(sweeps: Sequence[Sweep], kept: Sequence[Curve] = (), common_baseline: 
     # A few slots say nothing of how much leakage the whole cable should have.
     sure_of_ends = reversals.baseline_explained or len(sweeps) < max(len(kept) / 2, 2)
     curves = {curve.actuator: curve for curve in kept}
+    all_leak = common_baseline and not sure_of_ends and _baseline_swamps(sweeps, reversals.indexes)
     for index, sweep in enumerate(sweeps):
         turned = sweep.turned_round() if index in reversals.indexes else sweep
-        curves[sweep.actuator] = _curve(turned, usual_swing, sure_of_ends, checks_planned=common_baseline)
-    good = [curve for curve in curves.values() if curve.status == "good"]
+        curve = _curve(turned, usual_swing, sure_of_ends, checks_planned=common_baseline)
+        if curve.status not in ("weak", "stuck") and (all_leak or _ends_where_it_began(sweep)):
+            curve = _straight(sweep, "leaky")
+        curves[sweep.actuator] = curve
+    curves = {
+        each.actuator: each for each in pooled(list(curves.values()), {each.actuator for each in sweeps})
+    }
+    measured = [curve for curve in curves.values() if curve.residual is not None]
+    good = [curve for curve in measured if curve.status == "good"]
+    good = good or [curve for curve in measured if curve.status == "unverified"]
     return [
-        _borrow(curve, good) if good and curve.residual is None and curve.status != "stuck" else curve
+        _borrow(curve, good)
+        if good and curve.residual is None and curve.status not in ("stuck", "leaky")
+        else curve
         for _, curve in sorted(curves.items())
     ]
+
+
+def _baseline_swamps(sweeps: Sequence[Sweep], reversed_indexes: set[int]) -> bool:
+    left = np.mean([each.baseline for each in sweeps]) + sum(sweeps[n].full_change for n in reversed_indexes)
+    swings = [np.abs(each.changes).max() for each in sweeps]
+    return len(sweeps) >= _FEWEST_TO_CHECK and bool(abs(left) > _MOST_BASELINE * np.linalg.norm(swings))
+
+
+def _ends_where_it_began(sweep: Sweep) -> bool:
+    """Seen at several positions and with a steady baseline, so that it is no passing disturbance."""
+    sizes = np.abs(sweep.changes)
+    is_plain = np.count_nonzero(sizes > sizes.max() / 2) > 2 and sweep.baseline_jump < sizes.max() / 2
+    # With a faint baseline nothing leaks, and it is a reference that has bent the magnitudes back.
+    may_be_bent = sweep.had_references and abs(sweep.baseline) < sizes.max()
+    return bool(is_plain and not may_be_bent and abs(sweep.full_change) < _LEAST_NET_SWING * sizes.max())
 
 
 def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned: bool) -> Curve:
@@ -60,6 +91,8 @@ def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned:
     unchecked = fit.check_error is None and not checks_planned
     missed = max(fit.check_error or 0, 2 * fit.residual) > _MOST_CHECK_ERROR + 4 * noise / swing
     muddied = not sweep.has_phase and fit.swing < _SURE_SWING_OVER_BASELINE * baseline
+    if sweep.had_references and (fit.reach < 1 or not fit.monotone):
+        return _straight(sweep, "unverified")  # A reference that is out of phase gives the same shape.
     if fit.reach < 1 or not (fit.monotone or muddied):
         return _stored(sweep, fit, "non-monotone")
     if sweep.backwards:

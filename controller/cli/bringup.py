@@ -40,6 +40,7 @@ def init(
 def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """List ports, check the boards, and read each receiver. Opening a port may reset an Arduino."""
     from controller.assembly import Bench, Site
+    from controller.assembly.physics import spacing_warning
     from controller.cli.operating import run_until_signalled
     from controller.control import Control
     from controller.hardware.ports import list_ports
@@ -49,6 +50,8 @@ def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson
         warn(site.calibration_error)
     for warning in site.warnings if site.setup.calibration.file else ():
         warn(warning)
+    if spacing := spacing_warning(site.setup):
+        warn(spacing)
     control = Control(Bench(site, prefer_virtual=True))
     found = run_until_signalled(control.clock, control.scan())
     show({"ports": list_ports(), **found}, as_json, _describe_scan)

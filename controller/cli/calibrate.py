@@ -45,6 +45,7 @@ _ADVICE = {
     "reversed": "reversed; flip `reversed` under [actuator.N] in the config",
     "non-monotone": "non-monotone; the curve stops at its peak",
     "unverified": "unverified; docs/measuring.md lists the causes",
+    "leaky": "leaky, and passing about as much shut as open; make the blades touch the outer conductor",
 }
 
 
@@ -74,7 +75,7 @@ def sweep(
     if slots is not None:
         only = sorted({actuator_of[slot - 1] + 1 for slot in slot_list(slots, len(actuator_of), "--slots")})
     bench, number = Bench(site, prefer_virtual=True), site.setup.calibration.receiver
-    probe = bench.receivers([number])[number]
+    probe = bench.receivers([number], across_band=False)[number]
     job = SweepJob(site, only, out, probe.has_phase)
     bench.site = job.site
     control = Control(bench)

@@ -67,7 +67,7 @@ def _measure(site: "Site") -> "tuple[Timed, list[str]]":
     # Until a native board is connected, we do not know whether it has feedback.
     may_need_probe = not all(board.abilities.feedback for board in bench.boards)
     has_probe = bool(site.setup.receivers) or site.setup.emulated
-    probe = bench.receivers([number])[number] if may_need_probe and has_probe else None
+    probe = bench.receivers([number], across_band=False)[number] if may_need_probe and has_probe else None
     with progress("actuators") as report:
         timed = operate(control, lambda: control.time_moves(probe, report), [probe] if probe else [])
     return timed, control.unsafe

@@ -29,7 +29,7 @@ def read(
 
     site = Site.load(config, overrides or (), channels, measuring=True, calibration=False)
     bench = Bench(site, prefer_virtual=True)
-    receivers = bench.receivers(user)
+    receivers = bench.receivers(user, across_band=False)
     taken = run_until_signalled(bench.clock, take_readings(receivers, count))
     records = [_record(number, value, receivers[number].has_phase) for number, value in taken]
     show({"readings": records}, as_json, _describe)

@@ -79,15 +79,23 @@ async def _serve_and_run(control: "Control", frames: int | None, log: Path | Non
 def _describe(summary: dict[str, Any]) -> Iterator[str]:
     delivered = "delivered" if summary["goodput_source"] == "emulator" else "estimated"
     yield "\nFrames {frames}, dwells {dwells}, missed {missed_dwells}.".format(**summary)
-    yield from columns(
-        ["user", "planned rate", f"{delivered} rate", "goodput"],
-        [list(user.values()) for user in summary["users"]],
-    )
+    headings = {
+        "user": "user",
+        "planned_rate": "planned rate",
+        "delivered_rate": f"{delivered} rate",
+        "goodput": "goodput",
+    }
+    if any(user["measured_rate"] is not None for user in summary["users"]):
+        headings["measured_rate"] = "measured rate"
+    rows = [["-" if user[key] is None else user[key] for key in headings] for user in summary["users"]]
+    yield from columns(list(headings.values()), rows)
     basis = (
         "by the emulator's true shutters" if delivered == "delivered" else "by the controller, not measured"
     )
     yield ""
     yield f"Planned sum rate  {summary['planned_sum_rate']:6.3f} bit/s/Hz"
+    if summary["measured_sum_rate"] is not None:
+        yield f"Measured sum rate {summary['measured_sum_rate']:6.3f} by the receivers, during grants"
     yield f"Planned goodput   {summary['planned_goodput']:6.3f} after guards"
     yield f"Goodput           {summary['goodput']:6.3f} {delivered} {basis}"
     everyone = f"{summary['all_open_sum_rate']:.3f} counting users in outage"

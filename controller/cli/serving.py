@@ -20,6 +20,7 @@ from controller.errors import InputError
 from controller.files.jsonl import Appender
 from controller.files.outputs import refuse_config
 from controller.hardware.security import as_server, numeric_loopback
+from simulator.emulator import Emulator
 from simulator.scpi import Instrument, serve_scpi
 from simulator.servers import serve_pty, serve_zmq
 
@@ -68,6 +69,7 @@ async def serve(
         receivers = []
         for user in emulator.channels if scpi else ():
             instrument = Instrument(str(scpi), partial(emulator.measure, user), site.setup.radio.power_w)
+            instrument.panel.across = partial(_sweep, emulator, user, site.setup.cable.frequency_hz)
             receivers.append(await stack.enter_async_context(serve_scpi(instrument)))
         device_kind = site.layout.boards[0].driver
         announce(
@@ -77,6 +79,10 @@ async def serve(
             while True:
                 emulator.advance()
                 await asyncio.sleep(_TICK_S)
+
+
+def _sweep(emulator: Emulator, user: int, carrier_hz: float, frequencies_hz: list[float]) -> list[complex]:
+    return emulator.sweep(user, np.array(frequencies_hz) - carrier_hz).tolist()
 
 
 def _record(

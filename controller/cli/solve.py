@@ -34,6 +34,9 @@ def solve(
         float, typer.Option(metavar="RATE", help="Bit/s/Hz; a user below it is in outage.")
     ] = 0.0,
     groups: Annotated[str, typer.Option(metavar="SIZES", help="Slots per actuator: 5, or 4,4,2.")] = "1",
+    background: Annotated[
+        bool, typer.Option("--background", help="Count the file's background, as `run` does.")
+    ] = False,
     variable: Variable = None,
     rows: RowsAre = None,
     as_json: AsJson = False,
@@ -48,17 +51,35 @@ def solve(
     from controller.solvers import analysis
     from controller.solvers.metrics import all_open_rates
 
-    table = read_channels(channels, ArrayChoice(variable, rows)).gains
-    users, slots = table.shape
+    known = read_channels(channels, ArrayChoice(variable, rows))
+    users, slots = len(known), known.shape[-1]
+    cases = known.gains.reshape(users, -1, slots)
+    table = cases[:, cases.shape[1] // 2]  # The paper's analysis is of one case.
     parts = [part.strip() for part in groups.split(",")]
     if not all(part.isdecimal() and len(part) < 9 and int(part) for part in parts):
         raise InputError(f"--groups {groups}: give one size, or sizes with commas between, as in 4,4,2")
     sizes = group_sizes(int(parts[0]) if len(parts) == 1 else list(map(int, parts)), slots, "--groups")
     labels = group_labels(sizes)
-    solution = solvers.solve(table, mode.value, binary, method.value, snr_db, min_rate, labels)
-    all_open = all_open_rates(table, snr_db)
+    solution = solvers.solve(
+        cases,
+        mode.value,
+        binary,
+        method.value,
+        snr_db,
+        min_rate,
+        labels,
+        background=known.background if background else None,
+    )
+    all_open = all_open_rates(known.gains, snr_db)
     pattern = solution.apertures[:, sizes.cumsum() - 1] if binary else np.ones(len(sizes))
     improvable = analysis.can_improve(solvers.merge_slots(table, labels), pattern, sizes.astype(float))
+    notes = list(solution.notes)
+    if cases.shape[1] > 1:
+        notes.append(
+            f"rates are means over {cases.shape[1]} cases, and the other figures are of the middle one"
+        )
+    if background and not known.background.any():
+        notes.append("the file has no background")
     result = {
         "apertures": solution.apertures.tolist(),
         "rates": solution.rates.tolist(),
@@ -72,7 +93,7 @@ def solve(
             bound / users if bound < np.inf else None for bound in analysis.gain_bound(table).tolist()
         ],
         "improvable": improvable.tolist(),
-        "notes": solution.notes,
+        "notes": notes,
     }
     show(result, as_json, lambda _: _describe(result, binary))
 

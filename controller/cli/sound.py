@@ -82,16 +82,17 @@ def sound(
     else:
         found, unsafe = _live(site, user, lambda control, *more: control.sound(*more))
     assert out
-    kept, rejected = sounding_files.store(found, user, out, save_readings, outputs)
+    kept, rejected = sounding_files.store(found, user, out, save_readings, outputs, site.setup)
 
     users: list[dict[str, Any]] = [
         {
             "user": number,
-            "readings": len(values),
-            "residual_db": estimate.residual_db,
-            "notes": estimate.notes,
+            "readings": each.taken,
+            "residual_db": each.residual_db,
+            "planned_vector_db": each.planned_vector_db,
+            "notes": each.notes,
         }
-        for number, (estimate, _, (_, values)) in found.items()
+        for number, each in found.items()
     ]
     for entry in users:
         for note in entry["notes"]:
@@ -123,6 +124,7 @@ def _check_files(
 def _live(site: "Site", user: int | None, work: Callable[..., Awaitable[T]]) -> tuple[T, list[str]]:
     """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
     from controller.assembly import Bench
+    from controller.assembly.physics import spacing_warning
     from controller.cli.operating import operate
     from controller.cli.progress import progress
     from controller.control import Control
@@ -135,6 +137,8 @@ def _live(site: "Site", user: int | None, work: Callable[..., Awaitable[T]]) -> 
     control = Control(bench)
     for warning in site.warnings if site.setup.calibration.file else ():
         warn(warning)
+    if spacing := spacing_warning(site.setup):
+        warn(spacing)
     with progress("readings") as report:
         found = operate(control, lambda: work(control, receivers, report), receivers.values())
     return found, control.unsafe
@@ -151,10 +155,11 @@ def _describe(result: dict[str, Any], out: Path, config: Path | None) -> Iterato
             user["user"],
             user["readings"],
             "too few to tell" if (db := user["residual_db"]) is None else f"{db:.1f} dB",
+            "-" if (db := user["planned_vector_db"]) is None else f"{db:+.1f} dB",
         )
         for user in result["users"]
     ]
-    yield from columns(["user", "readings", "held-out error"], rows)
+    yield from columns(["user", "readings", "held-out error", "its plan measures"], rows)
     yield ""
     if result["kept"]:
         yield f"Kept from before: {listed('user', result['kept'], MAX_USERS)}."

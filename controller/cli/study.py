@@ -10,7 +10,7 @@ import typer
 from controller.cli.common import AsJson, ConfigPath, Overrides, backup_lines, show
 from controller.errors import InputError
 
-Name = StrEnum("Name", "power rate width users groups resolution all")
+Name = StrEnum("Name", "power rate width users groups resolution bandwidth all")
 
 
 def study(

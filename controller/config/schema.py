@@ -1,5 +1,6 @@
 """The controller's own config sections (docs/configuration.md)."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Literal, Self, get_args, get_origin
 
@@ -17,6 +18,10 @@ from controller.limits import MAX_READINGS, MAX_USERS
 
 EMULATED = "emulated"
 """The port of a board that runs inside the controller's own process."""
+
+_CASE_SPACING_HZ = 2e6
+"""Fifty metres of cable spread a signal over a few hundred nanoseconds, so its channel changes this fast."""
+_MOST_BAND_CASES = 127
 
 Driver = Literal["native", "dynamixel", "feetech", "maestro"]
 Mode = Literal["auto", "static", "dynamic"]
@@ -56,6 +61,7 @@ class Schedule(Section):
     binary: bool = False
     dwell_ms: float = Field(500.0, ge=1, le=3_600_000)
     min_rate: float = Field(0.5, ge=0, le=1000)
+    most_open: float | None = Field(None, ge=1, le=1e6)
     lead_ms: float = Field(200.0, ge=20, le=10_000)
     skew_ms: float | None = Field(None, ge=0, le=1000)
 
@@ -64,6 +70,8 @@ class Radio(Section):
     power_dbm: Dbm = 20.0
     noise_dbm: Dbm = -64.0
     max_feed_dbm: Dbm | None = None
+    margin_db: float = Field(0.0, ge=0, le=30)
+    bandwidth_hz: float = Field(0.0, ge=0, le=1e11)
     serve: bool = False
     requests: str = "tcp://127.0.0.1:5560"
     grants: str = "tcp://127.0.0.1:5561"
@@ -71,6 +79,12 @@ class Radio(Section):
     @property
     def snr_db(self) -> float:
         return self.power_dbm - self.noise_dbm
+
+    @property
+    def cases(self) -> int:
+        """How many frequencies stand for the band. It is odd, so that the carrier is one of them."""
+        needed = math.ceil(self.bandwidth_hz / _CASE_SPACING_HZ)
+        return min(needed if needed % 2 else needed + 1, _MOST_BAND_CASES)
 
     @property
     def power_w(self) -> float:
@@ -140,6 +154,7 @@ class ReceiverSettings(Section):
     visa_library: Literal["@py", "@ivi"] = "@py"
     samples: Literal["float32", "complex64"] = "float32"
     flush_ms: float = Field(100.0, ge=0, le=60_000)
+    fed_by_radio: bool = False
 
 
 class CalibrationSettings(Section):
@@ -150,6 +165,7 @@ class CalibrationSettings(Section):
 
 class SoundingSettings(Section):
     at_start: bool | None = None
+    during_grants: bool = True
     on_drop_db: float | None = Field(None, gt=0)
     readings: int | None = Field(None, ge=2, le=MAX_READINGS)
 

@@ -19,16 +19,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats, Ints
+from controller.arrays import Floats, Ints
 from controller.assembly import Bench, Site
 from controller.background import Background
 from controller.calibration.fitting import Sweep
 from controller.calibration.journal import Journal
+from controller.channels import UserChannel
 from controller.config.schema import Mode
 from controller.control import provenance
 from controller.control.holding import Holding
 from controller.control.running import Run
-from controller.errors import InputError, StoppedError
+from controller.errors import InputError, RigError, StoppedError
 from controller.faults import FaultKind
 from controller.files.readings import Sounding
 from controller.frames.events import Events, Fault, Listener
@@ -38,9 +39,10 @@ from controller.frames.summary import LinkSummary, Summary
 from controller.frames.tally import Tally
 from controller.hardware.receivers import Receiver
 from controller.planning import OwnPlanner
-from controller.procedures import making_safe, measuring, scanning, sweeping, timing_moves
+from controller.procedures import making_safe, measuring, scanning, sounding, sweeping, timing_moves
 from controller.procedures.making_safe import BoardSafety
 from controller.procedures.receiver_checks import check_receivers
+from controller.sounding.sparse import Sounded
 from controller.supervision.rig import Rig
 from controller.supervision.states import State, Wanted
 
@@ -148,8 +150,8 @@ class Control:
 
     async def sound(
         self, receivers: Mapping[int, Receiver], progress: measuring.Progress
-    ) -> dict[int, measuring.Sounded]:
-        return await self._in_charge(measuring.sound(self.rig, receivers, self.bench.rng, progress))
+    ) -> dict[int, Sounded]:
+        return await self._in_charge(sounding.sound(self.rig, receivers, self.bench.rng, progress))
 
     async def sweep(
         self, receiver: Receiver, actuators: Sequence[int], journal: Journal, progress: measuring.Progress
@@ -207,13 +209,16 @@ class Control:
 
     async def run(self, frames: int | None, log: Path | None = None) -> Summary:
         """Connect, run that many frames, and make safe. Cancelling also ends it in good order."""
+        self.bench.site.require_shutters_that_shut()
         bench, sounds_first = self.bench, provenance.sounds_first(self.setup)
-        channels = None if sounds_first else dict(enumerate(bench.site.channels, 1))
+        channels = None if sounds_first else bench.site.known.by_user()
 
         async def connect_and_serve() -> list[str]:
-            receivers = bench.receivers() if sounds_first or self.setup.sounding.on_drop_db else {}
+            needed = bench.receivers() if sounds_first or self.setup.sounding.on_drop_db else {}
             with suppress(asyncio.CancelledError):
-                async with self.connected(receivers.values()):
+                async with AsyncExitStack() as stack:
+                    receivers = needed or await self._receivers_that_answer(stack)
+                    await stack.enter_async_context(self.connected(needed.values()))
                     await self._serve(frames, channels, receivers, self._see_to_stops)
             return self.unsafe
 
@@ -229,7 +234,7 @@ class Control:
     async def run_while_connected(
         self,
         frames: int | None,
-        channels: Mapping[int, Complexes],
+        channels: Mapping[int, UserChannel],
         receivers: Mapping[int, Receiver],
         log: Path | None,
         channels_source: str,
@@ -253,12 +258,12 @@ class Control:
         """Until the run has its first plan, or a stop has put that off, requests for changes wait."""
         return self._run.begun.is_set()
 
-    async def join(self, user: int, channel: Complexes | None) -> None:
+    async def join(self, user: int, channel: UserChannel | None) -> None:
         await self._run.begun.wait()
         await self._run.users.join(user, channel)
         self._run.note_channel(user, channel)
 
-    async def update(self, user: int, channel: Complexes) -> None:
+    async def update(self, user: int, channel: UserChannel) -> None:
         await self._run.begun.wait()
         await self._run.users.update(user, channel)
         self._run.note_channel(user, channel)
@@ -325,6 +330,17 @@ class Control:
     def boards_ready(self) -> int:
         return sum(each.state is State.READY for each in self.rig.supervisors)
 
+    async def _receivers_that_answer(self, stack: AsyncExitStack) -> dict[int, Receiver]:
+        """A run that only checks itself with them goes on without any that fail."""
+        found = {}
+        if self.setup.receivers and self.setup.sounding.during_grants:
+            for user, receiver in self.bench.receivers().items():
+                try:
+                    found[user] = await stack.enter_async_context(receiver)
+                except (RigError, InputError) as error:
+                    self._report(FaultKind.UNCHECKED, f"user {user} is not measured during grants: {error}")
+        return found
+
     async def _logged(
         self, work: Callable[[], Awaitable[list[str]]], log: Path | None, channels_source: str
     ) -> Summary:
@@ -356,13 +372,12 @@ class Control:
     async def _serve(
         self,
         frames: int | None,
-        channels: Mapping[int, Complexes] | None,
+        channels: Mapping[int, UserChannel] | None,
         receivers: Mapping[int, Receiver],
         see_to_stops: Callable[[], None],
     ) -> None:
         run = self._run
-        run.users.receivers = receivers
-        await run.begin(channels)
+        await run.begin(channels, receivers)
         self._has_state.set()
         watchdog_s = self.setup.safety.watchdog_ms / 1e3
         watch = asyncio.create_task(watch_for_stalls(self.clock, watchdog_s, run.ledger, self._report))

@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from controller.control.users import Users
 from controller.faults import FaultKind
 from controller.frames.events import DwellEnded, Event
 from controller.scheduling.plan import Plan
-from controller.solvers.metrics import needed_snr
+from controller.solvers.metrics import snr_db_of
 from controller.supervision.shafts import Report
 
 _IN_A_ROW = 3
@@ -27,14 +25,19 @@ class DriftWatch:
         rate = next((dwell.rate for dwell in plan.dwells if dwell.user == user), None)
         if rate is None:
             return None
-        shortfall_db = _decibels(rate, len(plan.dwells)) - snr_db
+        shortfall_db = snr_db_of(rate, len(plan.dwells)) - snr_db
         self._consider(user, shortfall_db)
         return shortfall_db
 
     def hear_from_emulator(self, event: Event) -> None:
         if isinstance(event, DwellEnded) and not event.missed:
-            planned_db = _decibels(event.planned_rate, event.users)
-            self._consider(event.user, planned_db - _decibels(event.delivered_rate, event.users))
+            planned_db = snr_db_of(event.planned_rate, event.users)
+            self._consider(event.user, planned_db - snr_db_of(event.delivered_rate, event.users))
+
+    def hear_from_receivers(self, event: Event) -> None:
+        if isinstance(event, DwellEnded) and event.measured_rate is not None:
+            planned_db = snr_db_of(event.planned_rate, event.users)
+            self._consider(event.user, planned_db - snr_db_of(event.measured_rate, event.users))
 
     def forget(self, user: int) -> None:
         self._trends.pop(user, None)
@@ -51,10 +54,6 @@ class DriftWatch:
             remedy = "sounding again"
             self._users.sound_soon([user])
         self._report(FaultKind.DRIFT, f"user {user} is {shortfall_db:.1f} dB below the prediction; {remedy}")
-
-
-def _decibels(rate: float, users: int) -> float:
-    return float(10 * np.log10(needed_snr(rate, users) + 1e-30))
 
 
 @dataclass

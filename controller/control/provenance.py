@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import Complexes
+from controller.arrays import Floats
 from controller.assembly import Bench, Setup, Site
+from controller.assembly.physics import spacing_warning
+from controller.channels import Channels, UserChannel
 from controller.config.schema import Config
 from controller.frames.log import Header
 from controller.frames.summary import LinkSummary, Summary, Totals
-from controller.solvers.metrics import all_open_rates, sum_rate
+from controller.solvers.metrics import over_cases, rates, sum_rate
 
 SOUNDED = "sounded through the shutters"
 
@@ -23,8 +25,21 @@ def sounds_first(config: Config, has_own_receivers: bool = False) -> bool:
 
 
 def warnings(site: Site) -> list[str]:
-    guessed = room_model_warning(site.setup)
-    return [*calibration_warnings(site), *([guessed] if guessed else [])]
+    more = (
+        room_model_warning(site.setup),
+        spacing_warning(site.setup),
+        None if sounds_first(site.setup) else band_warning(site.setup, site.known),
+    )
+    return [*calibration_warnings(site), *(warning for warning in more if warning)]
+
+
+def band_warning(setup: Setup, channels: Channels) -> str | None:
+    if setup.radio.cases == 1 or channels.gains.ndim == 3:
+        return None
+    return (
+        f"the channels are for one frequency, so across {setup.radio.bandwidth_hz / 1e6:g} MHz the rates are "
+        "overstated; sound them again with radio.bandwidth_hz set"
+    )
 
 
 def calibration_warnings(site: Site) -> list[str]:
@@ -71,7 +86,7 @@ def header(bench: Bench, channels_source: str) -> Header:
 def summary(
     bench: Bench,
     totals: Totals,
-    channels: Mapping[int, Complexes],
+    channels: Mapping[int, UserChannel],
     channels_source: str,
     links: list[LinkSummary],
     detection_ms: float,
@@ -79,9 +94,7 @@ def summary(
 ) -> Summary:
     """`channels` are those of the users who are present at the end."""
     setup = bench.setup
-    known = bench.truth.channels if bench.truth else channels
-    rows = np.array([known[user] for user in channels]).reshape(-1, setup.cable.slots)
-    all_open = all_open_rates(rows, setup.radio.snr_db)
+    all_open = _all_open_rates(bench, channels)
     return Summary(
         **vars(totals),
         **_sources(bench, channels_source),
@@ -93,6 +106,17 @@ def summary(
         detection_ms=detection_ms,
         unsafe=unsafe,
     )
+
+
+def _all_open_rates(bench: Bench, channels: Mapping[int, UserChannel]) -> Floats:
+    """On a loaded emulated cable, this is what the true cable would give for the power that it radiates."""
+    slots, snr, powers = np.ones(bench.setup.cable.slots), 10 ** (bench.setup.radio.snr_db / 10), []
+    for user, channel in channels.items():
+        field, radiated = channel.gains.sum(1) + channel.background, slots.sum()
+        if bench.truth:
+            field, radiated = bench.truth.air.fields(user, slots.astype(complex), slots)
+        powers.append(over_cases(snr * np.abs(field) ** 2 / np.mean(radiated)))
+    return rates(np.array(powers), max(len(powers), 1))
 
 
 def _sources(bench: Bench, channels: str) -> dict[str, Any]:

@@ -4,15 +4,17 @@ import asyncio
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from controller.arrays import Complexes
 from controller.assembly import Bench
+from controller.channels import UserChannel
 from controller.control.drift import DriftWatch
 from controller.control.users import Users
 from controller.errors import RigError
+from controller.frames.checking import GrantChecker
 from controller.frames.events import Events
 from controller.frames.ledger import Ledger
 from controller.frames.loop import FrameLoop
 from controller.frames.tally import Tally
+from controller.hardware.receivers import InProcessReceiver, Receiver
 from controller.planning import OwnPlanner, Planning
 from controller.supervision.rig import Rig
 from controller.supervision.states import Wanted
@@ -26,7 +28,8 @@ class Run:
         self.tally = Tally(setup.schedule.min_rate)
         self.planning = Planning(rig, own_planner)
         self.ledger = Ledger(setup, events, bench.truth.deliver if bench.truth else None)
-        self.frames = FrameLoop(rig, self.planning, self.ledger, events)
+        self._checker = GrantChecker(setup, rig.clock, rig.report)
+        self.frames = FrameLoop(rig, self.planning, self.ledger, events, self._checker)
         self.users = Users(rig, self.planning, bench.rng)
         self.drift = DriftWatch(setup.sounding.on_drop_db, self.users, rig.report)
         self.begun = asyncio.Event()
@@ -34,15 +37,24 @@ class Run:
         self.stop_after_frame = False
         self._bench, self._rig, self._events = bench, rig, events
         events.listeners.append(self.tally)
-        if setup.sounding.on_drop_db and bench.truth:
-            events.listeners.append(self.drift.hear_from_emulator)
+        self._hear_of_drift = self.drift.hear_from_emulator if bench.truth else self.drift.hear_from_receivers
+        if setup.sounding.on_drop_db:
+            events.listeners.append(self._hear_of_drift)
 
     def stop_listening(self) -> None:
         self._events.remove(self.tally)
-        self._events.remove(self.drift.hear_from_emulator)
+        self._events.remove(self._hear_of_drift)
 
-    async def begin(self, channels: Mapping[int, Complexes] | None) -> None:
+    async def begin(
+        self, channels: Mapping[int, UserChannel] | None, receivers: Mapping[int, Receiver]
+    ) -> None:
         """Make the first plan. With no channels, sound every receiver for them."""
+        self.users.receivers = receivers
+        # An uncalibrated emulator always falls short. It has been warned of, and the summary gives its truth.
+        is_emulated = all(isinstance(each, InProcessReceiver) for each in receivers.values())
+        self._checker.use(
+            receivers, tell_of_shortfalls=not is_emulated or self._rig.state.model.has_known_curves
+        )
         if channels is None:
             self.users.sound_soon(self.users.receivers)
             await self.users.sound_waiting(insist=False)
@@ -76,7 +88,7 @@ class Run:
                     await rig.unless_stopped(rig.park())
                 await asyncio.sleep(_IDLE_S)
 
-    def note_channel(self, user: int, channel: Complexes | None) -> None:
+    def note_channel(self, user: int, channel: UserChannel | None) -> None:
         """A channel from the radio describes the room, so an emulated room follows it."""
         if channel is not None:
             in_frame = self.frames.in_use.problem.users if self.frames.in_use else ()

@@ -6,14 +6,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from controller.arrays import Complexes
+from controller.channels import UserChannel
 from controller.errors import CallbackError, InputError, RigError, StoppedError, listed
 from controller.faults import FaultKind
 from controller.hardware.receivers import Receiver
 from controller.limits import MAX_USERS
 from controller.planning import Planning
-from controller.procedures import measuring
+from controller.procedures.sounding import sound
 from controller.sounding.estimate import Trust
+from controller.sounding.sparse import Sounded
 from controller.supervision.rig import Rig
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 2.0, 300.0
@@ -54,7 +55,7 @@ class Users:
             present = listed("user", sorted(self._present)) if self._present else "none"
             raise InputError(f"there is no user {user}; join it first (present: {present})")
 
-    async def join(self, user: int, channel: Complexes | None) -> None:
+    async def join(self, user: int, channel: UserChannel | None) -> None:
         async with self.in_order:
             if user in self._planning.channels:
                 raise InputError(f"user {user} has joined already; use the channel op to update it")
@@ -69,7 +70,7 @@ class Users:
                     f"no receiver is in use at user {user}, so it cannot be sounded; give its channel"
                 )
 
-    async def update(self, user: int, channel: Complexes | None) -> None:
+    async def update(self, user: int, channel: UserChannel | None) -> None:
         """Give a user another channel or, with None, let them leave."""
         async with self.in_order:
             self.require_present(user)
@@ -88,12 +89,10 @@ class Users:
         tickets = dict(self._tickets)
         receivers = {user: self.receivers[user] for user in sorted(tickets)}
         with suppress(StoppedError):
-            found = await self._rig.unless_stopped(measuring.sound(self._rig, receivers, self._rng))
+            found = await self._rig.unless_stopped(sound(self._rig, receivers, self._rng))
             async with self.in_order:
                 current = [user for user in found if self._tickets.get(user) is tickets[user]]
-                channels = {
-                    user: found[user].estimate.channel for user in current if self._accept(user, found[user])
-                }
+                channels = {user: found[user].channel for user in current if self._accept(user, found[user])}
                 if channels:
                     await self._planning.change_channels(channels, insist)
                 for user in current:
@@ -119,18 +118,20 @@ class Users:
     def _present(self) -> set[int]:
         return {*self._planning.channels, *self._tickets}
 
-    def _accept(self, user: int, sounded: measuring.Sounded) -> bool:
+    def _accept(self, user: int, sounded: Sounded) -> bool:
         """Report its notes. A result that failed its own check is used only for want of any other."""
-        for note in sounded.estimate.notes:
+        for note in sounded.notes:
             self._rig.report(FaultKind.SOUNDING, f"user {user}: {note}")
         if sounded.trust is Trust.NONE and user in self._planning.channels:
             self._rig.report(FaultKind.SOUNDING, f"user {user} keeps the channel that it had")
             return False
         return True
 
-    async def _change(self, user: int, channel: Complexes | None) -> None:
+    async def _change(self, user: int, channel: UserChannel | None) -> None:
         slots = len(self._rig.state.model.layout.actuator_of)
-        if channel is not None and len(channel) != slots:
-            raise InputError(f"channel has {len(channel)} entries; give [re, im] for each of {slots} slots")
+        if channel is not None and channel.gains.shape[1] != slots:
+            raise InputError(
+                f"channel has {channel.gains.shape[1]} entries; give [re, im] for each of {slots} slots"
+            )
         await self._planning.change_channels({user: channel}, insist=channel is None)
         self._tickets.pop(user, None)

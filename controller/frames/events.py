@@ -72,6 +72,8 @@ class DwellEnded:
     """Emulator only: for how long shutters moved under the standing grant."""
     over_radiation_db: float | None = None
     """Emulator only: by how much the cable radiated more than the nominal power, if it did."""
+    measured_rate: float | None = None
+    """By the user's receiver, if it was read during the grant."""
 
 
 @dataclass(frozen=True)

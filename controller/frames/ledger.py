@@ -5,16 +5,15 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
+from controller.arrays import Floats
 from controller.config.schema import Config
 from controller.frames.events import DwellEnded, Events, Grant, Withdrawal
 from controller.scheduling.plan import Dwell
-from controller.solvers.metrics import goodputs, rates
+from controller.solvers.metrics import goodputs, over_cases, rates
 
-Judge = Callable[[int, float, float, float], tuple[float, float, float]]
-"""Given a user, a start, a stop and a feed gain, the truth: the power gain, the seconds disturbed by motion,
-and the radiated power over the nominal."""
+Judge = Callable[[int, float, float, float], tuple[Floats, float, float]]
+"""Given a user, a start, a stop and a feed gain, the truth: the power gain in each case, the seconds
+disturbed by motion, and the radiated power over the nominal."""
 
 _ROUNDING_DB = 1e-6
 _ROUNDING_S = 1e-9
@@ -34,6 +33,7 @@ class Airtime:
     closes: float
     granted_at: float | None = None
     withdrawn_at: float | None = None
+    measured_rate: float | None = None
 
 
 class Ledger:
@@ -88,9 +88,9 @@ class Ledger:
         if airtime.granted_at is not None and until > airtime.opens:
             rate, usable_s = dwell.rate, until - airtime.opens
             if self._judge:
-                gain, disturbed_s, radiated = self._judge(dwell.user, airtime.opens, until, dwell.feed_gain)
+                gains, disturbed_s, radiated = self._judge(dwell.user, airtime.opens, until, dwell.feed_gain)
                 over_db = 10 * math.log10(max(radiated, 1))
-                rate = float(rates(np.array(gain * 10 ** (self._config.radio.snr_db / 10)), airtime.users))
+                rate = float(rates(over_cases(gains * 10 ** (self._config.radio.snr_db / 10)), airtime.users))
 
         def goodput(rate: float, seconds: float) -> float:
             return airtime.users * float(goodputs(rate, min_rate, seconds / self._dwell_s))
@@ -111,4 +111,5 @@ class Ledger:
             goodput=goodput(rate, usable_s - disturbed_s),
             disturbed_ms=disturbed_s * 1e3 if self._judge else None,
             over_radiation_db=over_db if over_db > _ROUNDING_DB else None,
+            measured_rate=airtime.measured_rate,
         )

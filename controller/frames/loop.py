@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from controller.frames.checking import GrantChecker
 from controller.frames.events import Events, PlanAdopted
 from controller.frames.ledger import Airtime, Ledger
 from controller.planning import Planned, Planning
@@ -10,7 +11,10 @@ from controller.supervision.rig import Rig
 
 
 class FrameLoop:
-    def __init__(self, rig: Rig, planning: Planning, ledger: Ledger, events: Events) -> None:
+    def __init__(
+        self, rig: Rig, planning: Planning, ledger: Ledger, events: Events, checker: GrantChecker
+    ) -> None:
+        self._checker = checker
         self.frame = 0
         """The number of the latest that has begun."""
         self.running = False
@@ -37,17 +41,21 @@ class FrameLoop:
                         ledger.withdraw(airtime, obstacle)
                     else:
                         ledger.grant(airtime)
+                        self._checker.check(airtime)
                     start = airtime.closes
                     await ledger.sleep_until(start - rig.timing.lead_s)
             await ledger.sleep_until(start)
+            self._checker.raise_if_broken()
         finally:
             self.running = False
+            self._checker.stop()
             ledger.withdraw_all("the run has ended")
 
     def _enter(self, index: int, start: float) -> Airtime:
         assert self.in_use
         self._rig.raise_if_broken()
         self._events.raise_if_broken()
+        self._checker.raise_if_broken()
         self._planning.keep_up()
         model = self._rig.state.model
         if self.in_use.problem.actuators is not model:

@@ -10,6 +10,7 @@ class UserSummary:
     planned_rate: float
     delivered_rate: float
     goodput: float
+    measured_rate: float | None
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Totals:
     planned_sum_rate: float
     planned_goodput: float
     goodput: float
+    measured_sum_rate: float | None
     outage: list[int]
     users: list[UserSummary]
     faults: dict[str, int]

@@ -19,6 +19,8 @@ class _UserTotals:
     planned_rate: float = 0.0
     delivered_rate: float = 0.0
     goodput: float = 0.0
+    measured: int = 0
+    measured_rate: float = 0.0
 
 
 class Tally:
@@ -29,7 +31,8 @@ class Tally:
         self._min_rate = min_rate
         self._frames = self._disturbed = self._in_frame = 0
         self._frame = self._over_radiated = 0
-        self._worst_over_radiation_db = 0.0
+        self._worst_over_radiation_db = self._measured_sum_rate = 0.0
+        self._measured = 0
         self._goodput = self._planned_sum_rate = self._planned_goodput = self._longest_disturbed_ms = 0.0
         self._users: dict[int, _UserTotals] = {}
         """In the order of their latest dwells."""
@@ -63,6 +66,11 @@ class Tally:
         user.planned_rate += dwell.planned_rate
         user.goodput += dwell.goodput / dwell.users
         self._goodput += dwell.goodput
+        if dwell.measured_rate is not None:
+            user.measured += 1
+            user.measured_rate += dwell.measured_rate
+            self._measured += 1
+            self._measured_sum_rate += dwell.users * float(goodputs(dwell.measured_rate, self._min_rate))
         if not dwell.missed:
             user.served += 1
             user.delivered_rate += dwell.delivered_rate
@@ -79,9 +87,11 @@ class Tally:
                 planned_rate=user.planned_rate / user.dwells,
                 delivered_rate=user.delivered_rate / max(user.served, 1),
                 goodput=user.goodput / user.dwells,
+                measured_rate=user.measured_rate / user.measured if user.measured else None,
             )
             for number, user in sorted(self._users.items())
         ]
+        all_measured = users and all(each.measured_rate is not None for each in users)
         return Totals(
             frames=self._frames,
             dwells=self.dwells,
@@ -89,6 +99,7 @@ class Tally:
             planned_sum_rate=self._planned_sum_rate / dwells,
             planned_goodput=self._planned_goodput / dwells,
             goodput=self.goodput,
+            measured_sum_rate=self._measured_sum_rate / self._measured if all_measured else None,
             outage=[each.user for each in users if each.delivered_rate < self._min_rate],
             users=users,
             faults=dict(self.faults),

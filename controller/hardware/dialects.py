@@ -14,7 +14,7 @@ class Setting(NamedTuple):
 
     header: str
     value: str | None
-    """May hold {hz}, {hz_plus_1}, {hz_plus_1k}, {bandwidth} and {averages}. None only puts it back."""
+    """May hold {hz}, {stop_hz}, {points}, {bandwidth} and {averages}. None only puts it back."""
     optional: bool = False
     """Some models of the family lack it, so a refusal does not fail the set-up."""
     otherwise: str | None = None
@@ -36,9 +36,29 @@ class Dialect(NamedTuple):
     """A query that starts a measurement and answers when it is over."""
     fetch: str
     has_error_queue: bool = True
+    least_span_hz: int = 0
+    """Of an analyser that has no sweep at one frequency. It then takes two points, this far apart."""
+    stop_frequency: str = "SENS1:FREQ:STOP?"
+
+    def across_a_band(self) -> "Dialect":
+        """With a linear sweep, from {hz} to {stop_hz}, in place of any at one frequency."""
+        if self.least_span_hz:
+            return self
+        settings: list[Setting] = []
+        for setting in self.settings:
+            settings += _LINEAR_SWEEP.get(setting.header, [setting])
+        return self._replace(settings=tuple(settings), frequency="SENS1:FREQ:STAR?")
 
 
 _FASTEST_SWEEP = Setting("SENS1:SWE:TIME:AUTO", "ON", optional=True, manual="SENS1:SWE:TIME")
+_LINEAR_SWEEP = {
+    "SENS1:SWE:TYPE": [Setting("SENS1:SWE:TYPE", "LIN")],
+    "SENS1:FREQ:CW": [
+        Setting("SENS1:FREQ:STOP", None),  # A higher start takes the stop with it.
+        Setting("SENS1:FREQ:STAR", "{hz}"),
+        Setting("SENS1:FREQ:STOP", "{stop_hz}"),
+    ],
+}
 
 DIALECTS = {
     "pna": Dialect(
@@ -49,7 +69,7 @@ DIALECTS = {
             _FASTEST_SWEEP,
             Setting("SENS1:SWE:TYPE", "CW"),
             Setting("SENS1:FREQ:CW", "{hz}"),
-            Setting("SENS1:SWE:POIN", "1"),
+            Setting("SENS1:SWE:POIN", "{points}"),
             Setting("SENS1:BWID", "{bandwidth}"),
             Setting("SENS1:AVER:STATE", "0"),
             Setting("FORM", "ASC,0"),
@@ -67,7 +87,7 @@ DIALECTS = {
             _FASTEST_SWEEP,
             Setting("SENS1:SWE:TYPE", "POIN"),  # Its "CW" is a sweep over time.
             Setting("SENS1:FREQ:CW", "{hz}"),
-            Setting("SENS1:SWE:POIN", "1"),
+            Setting("SENS1:SWE:POIN", "{points}"),
             Setting("SENS1:BWID", "{bandwidth}"),
             Setting("SENS1:AVER:STAT", "OFF"),
             Setting("FORM", "ASC,0"),
@@ -94,8 +114,8 @@ DIALECTS = {
             Setting("SENS1:SWE:TYPE", "LIN"),
             Setting("SENS1:FREQ:STOP", None),  # A higher start takes the stop with it.
             Setting("SENS1:FREQ:STAR", "{hz}"),
-            Setting("SENS1:FREQ:STOP", "{hz_plus_1}"),
-            Setting("SENS1:SWE:POIN", "2"),  # The fewest that it takes.
+            Setting("SENS1:FREQ:STOP", "{stop_hz}"),
+            Setting("SENS1:SWE:POIN", "{points}"),
             Setting("SENS1:BWID", "{bandwidth}"),
             Setting("SENS1:AVER", "OFF"),
             Setting("FORM:DATA", "ASC"),
@@ -103,6 +123,7 @@ DIALECTS = {
         frequency="SENS1:FREQ:DATA?",
         trigger="TRIG:SING;*OPC?",
         fetch="CALC1:SEL:DATA:SDAT?",
+        least_span_hz=1,
     ),
     "librevna": Dialect(
         has_phase=True,
@@ -111,8 +132,8 @@ DIALECTS = {
             Setting(":VNA:SWEEP", "FREQUENCY"),
             Setting(":VNA:FREQ:STOP", None),  # A higher start takes the stop with it.
             Setting(":VNA:FREQ:START", "{hz}"),
-            Setting(":VNA:FREQ:STOP", "{hz_plus_1k}"),  # With no span, it would sweep over time.
-            Setting(":VNA:ACQ:POINTS", "2"),
+            Setting(":VNA:FREQ:STOP", "{stop_hz}"),
+            Setting(":VNA:ACQ:POINTS", "{points}"),
             Setting(":VNA:ACQ:IFBW", "{bandwidth}"),
             Setting(":VNA:ACQ:AVG", "1"),
         ),
@@ -120,6 +141,8 @@ DIALECTS = {
         trigger=":VNA:ACQ:SINGLE TRUE;*OPC?",
         fetch=":VNA:TRAC:DATA? {trace}",
         has_error_queue=False,
+        least_span_hz=1000,  # With no span, it would sweep over time.
+        stop_frequency=":VNA:FREQ:STOP?",
     ),
     "meter": Dialect(
         has_phase=False,

@@ -8,6 +8,7 @@ import numpy as np
 import zmq
 import zmq.asyncio
 
+from controller.arrays import Complexes
 from controller.config.schema import ReceiverSettings
 from controller.errors import InputError, RigError
 from controller.hardware.receivers import Receiver
@@ -32,7 +33,10 @@ class GnuRadioReceiver(Receiver):
     async def __aexit__(self, *_: object) -> None:
         self._context.destroy(linger=0)
 
-    async def read(self) -> complex:
+    async def read_band(self) -> Complexes:
+        return np.array([await self._read_power()], complex)
+
+    async def _read_power(self) -> complex:
         settings = self._settings
         await asyncio.sleep(settings.flush_ms / 1e3)  # Samples are still on their way through the flowgraph.
         with self._context.socket(zmq.SUB) as socket:

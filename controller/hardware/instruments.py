@@ -3,6 +3,9 @@
 import re
 import time
 
+import numpy as np
+
+from controller.arrays import Complexes, Floats
 from controller.config.schema import ReceiverSettings
 from controller.errors import RigError, warn
 from controller.hardware.dialects import DIALECTS, Setting
@@ -21,9 +24,14 @@ _STRING = re.compile(r"'([^']|'')*'|\"([^\"]|\"\")*\"")
 class Instrument:
     """It outlives its connections, so what it remembers of the operator's state is never our own."""
 
-    def __init__(self, settings: ReceiverSettings, frequency_hz: float) -> None:
-        self._settings, self._hz = settings, round(frequency_hz)
-        self._dialect = DIALECTS[settings.kind]
+    def __init__(self, settings: ReceiverSettings, frequencies_hz: Floats) -> None:
+        self._settings, self._dialect, self._cases = settings, DIALECTS[settings.kind], len(frequencies_hz)
+        self._hz, self._stop_hz = round(frequencies_hz[0]), round(frequencies_hz[-1])
+        self._points = self._cases
+        if self._cases > 1:
+            self._dialect = self._dialect.across_a_band()
+        elif self._dialect.least_span_hz:
+            self._stop_hz, self._points = self._hz + self._dialect.least_span_hz, 2
         self._connection: Connection | None = None
         self._found: dict[str, str | None] = {}
         """The first answer to each query about the operator's state."""
@@ -42,23 +50,25 @@ class Instrument:
         self._prepare()
         for setting in self._dialect.settings:
             self._apply(setting)
-        self._check_frequency(self._link.numbers(self._dialect.frequency)[0])
+        self._check_frequency(self._link.numbers(self._dialect.frequency)[0], self._hz)
+        if self._cases > 1:
+            self._check_frequency(self._link.numbers(self._dialect.stop_frequency)[0], self._stop_hz)
 
     def disconnect(self) -> None:
         connection, self._connection = self._connection, None
         if connection:
             connection.close()
 
-    def measure(self) -> complex:
-        """An amplitude gain, or a power in watts."""
+    def measure(self) -> Complexes:
+        """An amplitude gain at each frequency, or one power in watts."""
         self._trigger()
         numbers = self._link.numbers(self._dialect.fetch)
         self._check_reading()
         if not self._dialect.has_phase:
             if len(numbers) > 1:
                 raise self.error(f"it sent {len(numbers)} numbers for one power; check its kind and its mode")
-            return complex(numbers[0])
-        return self._mean_of_points(numbers, stride=2)
+            return np.array(numbers, complex)
+        return self._values_of_points(numbers, stride=2)
 
     def put_back(self) -> None:
         if self._undo and not self.is_connected:
@@ -107,8 +117,8 @@ class Instrument:
             return
         value = setting.value.format(
             hz=self._hz,
-            hz_plus_1=self._hz + 1,
-            hz_plus_1k=self._hz + 1000,
+            stop_hz=self._stop_hz,
+            points=self._points,
             bandwidth=f"{self._settings.bandwidth_hz:g}",
             averages=self._settings.averages,
         )
@@ -148,10 +158,10 @@ class Instrument:
                 f"{self.identity}? It says: {'; '.join(errors[:3])}"
             )
 
-    def _check_frequency(self, tuned_hz: float) -> None:
-        if abs(tuned_hz - self._hz) > _FREQUENCY_TOLERANCE * self._hz:
+    def _check_frequency(self, tuned_hz: float, wanted_hz: float) -> None:
+        if abs(tuned_hz - wanted_hz) > _FREQUENCY_TOLERANCE * wanted_hz:
             raise self.error(
-                f"it is at {tuned_hz:g} Hz, not {self._hz:g} Hz; use one that covers that frequency"
+                f"it is at {tuned_hz:g} Hz, not {wanted_hz:g} Hz; use one that covers that frequency"
             )
 
     def _check_reading(self) -> None:
@@ -161,12 +171,18 @@ class Instrument:
                 f"It says: {'; '.join(errors[:3])}"
             )
 
-    def _mean_of_points(self, numbers: list[float], stride: int) -> complex:
+    def _values_of_points(self, numbers: list[float], stride: int) -> Complexes:
         """Each point ends with its real and imaginary parts."""
         if len(numbers) % stride:
             raise self.error(f"it sent {len(numbers)} numbers, which are not whole points; check its kind")
-        total = complex(sum(numbers[stride - 2 :: stride]), sum(numbers[stride - 1 :: stride]))
-        return total / (len(numbers) // stride)
+        values = np.array(numbers[stride - 2 :: stride]) + 1j * np.array(numbers[stride - 1 :: stride])
+        if self._cases == 1:
+            return values.mean(keepdims=True)
+        if len(values) != self._cases:
+            raise self.error(
+                f"it sent {len(values)} points, not the {self._cases} that were set; check its kind"
+            )
+        return values
 
     def _wait(self, deadline: float) -> None:
         if time.monotonic() > deadline:
@@ -299,7 +315,7 @@ class _LibreVna(Instrument):
                 self._wait(deadline)
         super()._trigger()
 
-    def measure(self) -> complex:
+    def measure(self) -> Complexes:
         fetch = self._dialect.fetch.format(trace=self._trace)
         self._trigger()
         reply = self._link.query(fetch)
@@ -310,7 +326,7 @@ class _LibreVna(Instrument):
         self._check_reading()
         if abs(numbers[0] - self._hz) > _FREQUENCY_TOLERANCE * self._hz:  # Each point begins with its x.
             raise self.error(f"its trace {self._trace} is not over frequency; switch that trace's maths off")
-        return self._mean_of_points(numbers, stride=3)
+        return self._values_of_points(numbers, stride=3)
 
 
 INSTRUMENTS: dict[str, type[Instrument]] = {

@@ -5,6 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Self
 
+import numpy as np
+
+from controller.arrays import Complexes
+
 
 class Receiver(ABC):
     """Use as `async with`. Failures raise RigError."""
@@ -22,18 +26,23 @@ class Receiver(ABC):
         return None
 
     @abstractmethod
-    async def read(self) -> complex:
-        """A measurement that begins after this call: the amplitude gain from the feed.
+    async def read_band(self) -> Complexes:
+        """A measurement that begins after this call: the amplitude gain from the feed, in each case.
 
-        Without phase, the real part is the power gain instead.
+        Without phase there is one case, whose real part is the power gain instead.
         """
+
+    async def read(self) -> complex:
+        """The same at the carrier, which is the middle case."""
+        values = await self.read_band()
+        return complex(values[len(values) // 2])
 
 
 class InProcessReceiver(Receiver):
-    def __init__(self, measure: Callable[[], complex], has_phase: bool, seconds: float) -> None:
+    def __init__(self, measure: Callable[[], Complexes], has_phase: bool, seconds: float) -> None:
         self._measure, self.has_phase, self._seconds = measure, has_phase, seconds
 
-    async def read(self) -> complex:
-        reading = self._measure()
+    async def read_band(self) -> Complexes:
+        values = self._measure()
         await asyncio.sleep(self._seconds)
-        return reading
+        return values if self.has_phase else (np.abs(values) ** 2).astype(complex)

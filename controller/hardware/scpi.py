@@ -5,6 +5,9 @@ import threading
 from collections.abc import Callable
 from typing import Self, TypeVar
 
+import numpy as np
+
+from controller.arrays import Complexes, Floats
 from controller.clock import Clock
 from controller.config.schema import ReceiverSettings
 from controller.errors import RigError
@@ -21,10 +24,21 @@ _SILENT_WAIT_S = 1.0
 class ScpiReceiver(Receiver):
     """Leaving puts the operator's settings back, also after an error or a cancellation."""
 
-    def __init__(self, settings: ReceiverSettings, frequency_hz: float, feed_w: float, clock: Clock) -> None:
-        self._settings, self._frequency_hz, self._clock = settings, frequency_hz, clock
+    def __init__(
+        self,
+        settings: ReceiverSettings,
+        frequency_hz: float,
+        feed_w: float,
+        clock: Clock,
+        offsets_hz: Floats | None = None,
+    ) -> None:
+        """An analyser sweeps across `offsets_hz`, which are evenly spaced about the carrier."""
+        self._settings, self._clock = settings, clock
         self.address = settings.resource
         self.has_phase = DIALECTS[settings.kind].has_phase
+        self._frequencies_hz = frequency_hz + (
+            offsets_hz if self.has_phase and offsets_hz is not None else np.zeros(1)
+        )
         gain = 10 ** (settings.gain_db / 10)
         self._scale = gain**-0.5 if self.has_phase else 1 / (gain * feed_w)
         self._instrument: Instrument
@@ -32,7 +46,7 @@ class ScpiReceiver(Receiver):
         self._in_use = threading.Lock()  # A cancelled call runs on in its thread.
 
     async def __aenter__(self) -> Self:
-        self._instrument = INSTRUMENTS[self._settings.kind](self._settings, self._frequency_hz)
+        self._instrument = INSTRUMENTS[self._settings.kind](self._settings, self._frequencies_hz)
         self._leaving = False
         try:
             await self._blocking(self._instrument.connect)
@@ -51,7 +65,7 @@ class ScpiReceiver(Receiver):
             await leaving  # Or the program could end with half of the settings put back.
             raise
 
-    async def read(self) -> complex:
+    async def read_band(self) -> Complexes:
         return await self._blocking(self._read) * self._scale
 
     async def _blocking(self, work: Callable[[], T]) -> T:
@@ -68,7 +82,7 @@ class ScpiReceiver(Receiver):
 
         return await self._clock.offload(guarded)
 
-    def _read(self) -> complex:
+    def _read(self) -> Complexes:
         instrument = self._instrument
         if instrument.is_connected:
             try:

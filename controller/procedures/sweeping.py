@@ -13,7 +13,8 @@ from controller.calibration.references import references, with_phase
 from controller.errors import InputError
 from controller.hardware.receivers import Receiver
 from controller.limits import MAX_POWER_ONLY_SLOTS
-from controller.procedures.measuring import Progress, measure, sound
+from controller.procedures.measuring import Progress, measure
+from controller.procedures.sounding import sound
 from controller.solvers import merge_slots
 from controller.sounding.estimate import POOR_FIT_DB
 from controller.supervision.rig import Rig
@@ -47,12 +48,17 @@ async def sweep(
     done, total = sum(map(len, taken.values())), sum(map(len, scripts.values()))
 
     if not (receiver.has_phase or done or journal.gains is not None) and len(layout.shut) in _SOUNDABLE:
-        sounded = (await sound(rig, {1: receiver}, rng, lambda taken, of: progress(taken, of + total)))[1]
-        estimate, done = sounded.estimate, len(sounded.readings[0])
+        found = await sound(
+            rig, {1: receiver}, rng, lambda taken, of: progress(taken, of + total), for_planning=False
+        )
+        sounded, done = found[1], found[1].taken
         total += done
-        if estimate.residual_db is not None and estimate.residual_db < POOR_FIT_DB:
-            merged = merge_slots(estimate.channel[None], layout.actuator_of)
-            await rig.clock.offload(partial(journal.add_gains, np.append(merged, estimate.background)))
+        if sounded.residual_db is not None and sounded.residual_db < POOR_FIT_DB:
+            # The first reading, with everything shut, gives the background's size better than a fit can.
+            size = np.sqrt(max(sounded.readings[1][0], 0))
+            background = size * np.exp(1j * np.angle(sounded.channel.background))
+            merged = merge_slots(sounded.channel.gains, layout.actuator_of)
+            await rig.clock.offload(partial(journal.add_gains, np.append(merged, background)))
     gains = journal.gains
     if gains is not None and len(gains) != len(layout.shut) + 1:
         raise InputError(f"{journal.path} is damaged; delete it to start again")
@@ -86,7 +92,11 @@ async def sweep(
         _assemble(script, journal.readings[n], receiver.has_phase, feedback[n - 1])
         for n, script in scripts.items()
     ]
-    return sweeps if gains is None else [with_phase(each, gains) for each in sweeps]
+    return (
+        sweeps
+        if gains is None
+        else [with_phase(each, gains, bool(held_open[each.actuator])) for each in sweeps]
+    )
 
 
 def _script(shut: int, opened: int, levels: int, steps: int) -> list[_Step]:

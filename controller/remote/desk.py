@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Complexes
+from controller.channels import UserChannel
 from controller.control import Control
 from controller.errors import InputError
 from controller.remote import requests
@@ -59,9 +60,11 @@ class RequestDesk:
             case requests.Power():
                 return {"shortfall_db": await control.report_power(request.user, request.power_dbm)}
             case requests.Join():
-                await control.join(request.user, None if request.channel is None else _gains(request.channel))
+                await control.join(request.user, _channel_in(request))
             case requests.Channel():
-                await control.update(request.user, _gains(request.channel))
+                if (channel := _channel_in(request)) is None:
+                    raise InputError("channel: Field required; see docs/radio.md")
+                await control.update(request.user, channel)
             case requests.Leave():
                 await control.leave(request.user)
             case requests.SetMode():
@@ -70,6 +73,22 @@ class RequestDesk:
 
     def _after_frame(self) -> dict[str, Any]:
         return {"after_frame": self._control.state().frame}
+
+
+def _channel_in(request: requests.WithChannel) -> UserChannel | None:
+    if request.channel is not None and request.cases:
+        raise InputError("give either channel or cases; see docs/radio.md")
+    cases = request.cases or ([] if request.channel is None else [request.channel])
+    if len({len(case) for case in cases}) > 1:
+        raise InputError("the cases differ in length; give each an [re, im] for every slot")
+    if request.background is not None and len(request.background) != len(cases):
+        raise InputError(
+            f"background has {len(request.background)} entries; give one for each of {len(cases)} cases"
+        )
+    if not cases:
+        return None
+    background = _gains(request.background) if request.background else 0j
+    return UserChannel.of(np.array([_gains(case) for case in cases]), background)
 
 
 def _gains(pairs: list[tuple[float, float]]) -> Complexes:

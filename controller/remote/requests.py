@@ -6,11 +6,12 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, TypeAdapter, Val
 
 from controller.config.schema import Mode
 from controller.errors import InputError
-from controller.limits import MAX_REQUEST_BYTES, MAX_SLOTS
+from controller.limits import MAX_CASES, MAX_REQUEST_BYTES, MAX_SLOTS
 
 User = Annotated[int, Field(ge=1, lt=2**31)]
 Part = Annotated[float, Field(ge=-1e6, le=1e6)]
 Gains = Annotated[list[tuple[Part, Part]], Field(max_length=MAX_SLOTS)]
+Cases = Annotated[list[Gains], Field(min_length=1, max_length=MAX_CASES)]
 Label = (
     Annotated[str, Field(max_length=200)] | Annotated[int, Field(gt=-(2**63), lt=2**63)] | FiniteFloat | None
 )
@@ -26,10 +27,16 @@ class State(_Request):
     op: Literal["state"]
 
 
-class Join(_Request):
-    op: Literal["join"]
+class WithChannel(_Request):
     user: User
     channel: Gains | None = None
+    cases: Cases | None = None
+    """In place of `channel`: one for each frequency, or each place."""
+    background: Annotated[list[tuple[Part, Part]], Field(max_length=MAX_CASES)] | None = None
+
+
+class Join(WithChannel):
+    op: Literal["join"]
 
 
 class Leave(_Request):
@@ -37,10 +44,8 @@ class Leave(_Request):
     user: User
 
 
-class Channel(_Request):
+class Channel(WithChannel):
     op: Literal["channel"]
-    user: User
-    channel: Gains
 
 
 class Power(_Request):

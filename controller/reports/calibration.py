@@ -16,6 +16,7 @@ _COLOURS = {
     "reversed": "tab:purple",
     "non-monotone": "tab:red",
     "unverified": "tab:orange",
+    "leaky": "tab:brown",
 }
 
 

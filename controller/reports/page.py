@@ -65,11 +65,22 @@ def _summary(history: History) -> Iterator[str]:
     )
     if summary.outage:
         yield _text(f"Under the minimum rate of {header.min_rate:g}: {listed('user', summary.outage, 64)}.")
+    is_true = header.goodput_source == "emulator"
+    headings = [
+        "user",
+        "planned rate",
+        "delivered rate" if is_true else "estimated rate",
+        "goodput" if is_true else "estimated goodput",
+    ]
     rows = [
         [each.user, *(f"{value:.3f}" for value in (each.planned_rate, each.delivered_rate, each.goodput))]
         for each in summary.users
     ]
-    yield _table(["user", "planned rate", "delivered rate", "goodput"], rows)
+    if any(each.measured_rate is not None for each in summary.users):
+        headings.append("measured rate")
+        for row, each in zip(rows, summary.users, strict=True):
+            row.append("-" if each.measured_rate is None else f"{each.measured_rate:.3f}")
+    yield _table(headings, rows)
 
 
 def _plots(history: History, room: run_plots.Geometry | None) -> Iterator[str]:

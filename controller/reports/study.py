@@ -9,6 +9,7 @@ from controller.studies.running import Summary
 _COLOURS = {
     "fixed antenna": "black",
     "all open": "tab:gray",
+    "one slot": "tab:purple",
     "static binary": "tab:orange",
     "static": "tab:red",
     "dynamic binary": "tab:green",
@@ -36,7 +37,7 @@ def study_png(study: Study, summary: Summary) -> bytes:
         each.set(
             xlabel=study.label, ylabel=label, xscale="log" if study.logarithmic else "linear", ylim=(0, None)
         )
-        each.set_xticks(study.values, [f"{value:g}" for value in study.values])
+        each.set_xticks(study.values, [f"{value / study.unit:g}" for value in study.values])
         each.minorticks_off()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.suptitle(f"Means of {summary.trials} rooms, with 95% confidence intervals", fontsize="medium")

@@ -12,6 +12,7 @@ from controller.config.schema import Config
 
 _MOST_LEVELS, _MOST_LEVELS_ON_LARGE_RIGS = 1024, 256
 """Finer actuators use this many of their positions, which keeps the tables small."""
+_MOST_KNOWN_ERROR = 0.1
 
 Curve = Callable[[Ints], Complexes]
 """An actuator's complex amplitude at positions; 1 when fully open."""
@@ -85,10 +86,9 @@ class Actuators:
     def apertures(self) -> Floats:
         return np.abs(self.amplitudes)
 
-    @cached_property
-    def radiated(self) -> Floats:
-        """The power that each level lets out of a slot, with its leakage."""
-        return (self.leakage + (1 - self.leakage) * self.apertures) ** 2
+    @property
+    def has_known_curves(self) -> bool:
+        return self.error < _MOST_KNOWN_ERROR
 
     @cached_property
     def coarse(self) -> bool:

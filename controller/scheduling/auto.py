@@ -10,10 +10,12 @@ from controller.scheduling.plan import Figures, Plan
 from controller.scheduling.problem import Problem
 from controller.scheduling.quantize import quantize
 from controller.scheduling.travel import Climb, Climber
-from controller.solvers.metrics import goodputs, rates
+from controller.solvers.metrics import goodputs, over_cases, rates
 
 _WORK = 60_000
 """Apertures optimised at once. Large rigs try fewer tours."""
+_WORK_OVER_CASES = 200_000
+"""The same for gains, counting every case."""
 _FINALISTS = 4
 _STILLNESS_MAY_COST = 5e-4
 _HELD_SHARES = np.append(0, np.geomspace(1e-4, 0.3, 11))
@@ -51,7 +53,9 @@ def _worth(problem: Problem, orders: Ints, levels: Ints) -> tuple[Floats, Ints]:
     """
     guards_s, norms, powers = Figures.of(problem, orders, levels)
     users, least = len(problem.users), problem.schedule.min_rate
-    user_rates = rates(powers / (problem.at_most(norms) + problem.stray_norm + 1e-300), users)
+    user_rates = rates(
+        over_cases(powers / (problem.at_most(norms) + problem.stray_norm + 1e-300)[..., None]), users
+    )
     earned = goodputs(user_rates, least, 1 - guards_s / problem.dwell_s)
     fits = problem.fits(guards_s.max(-1)) & (norms >= problem.min_norm * (1 - 1e-12)).all(-1)
     served = (user_rates >= least).sum(-1) * users + (earned >= least).sum(-1)
@@ -66,8 +70,10 @@ def _search(problem: Problem, static: Ints, dynamic: Ints) -> list[tuple[Ints, I
         * np.sqrt(problem.min_norm / problem.norms(levels))[:, None]
         for levels in (static, dynamic)
     )
-    snr = problem.powers(users, dynamic) / problem.norms(dynamic)
-    proposed = tours.propose(own, snr, most=max(_WORK // (2 * own.size), 2))
+    snr = over_cases(problem.powers(users, dynamic) / problem.norms(dynamic)[:, None])
+    proposed = tours.propose(
+        own, snr, most=max(min(_WORK // (2 * own.size), _WORK_OVER_CASES // problem.merged.size), 2)
+    )
     # Start each tour twice: near the static vector, and at the users' own.
     doubled = tours.Tours(np.tile(proposed.order, (2, 1)), np.tile(proposed.moves, (2, 1)))
     blend = np.repeat([0.15, 1], len(proposed.order))[:, None, None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.scheduling.problem import Problem
-from controller.solvers.metrics import goodputs, rates
+from controller.solvers.metrics import goodputs, over_cases, rates
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Figures(NamedTuple):
     norms: Floats
     """‖α‖²."""
     powers: Floats
-    """The SNR at a feed gain of 1."""
+    """The SNR at a feed gain of 1, with one more axis for the cases."""
 
     @classmethod
     def of(cls, problem: Problem, order: Ints, levels: Ints) -> "Figures":
@@ -59,7 +59,7 @@ class Plan:
         actuators = problem.actuators
         guards_s, norms, powers = Figures.of(problem, order, levels)
         feed_gains = 1 / np.maximum(problem.at_most(norms), problem.min_norm)
-        user_rates = rates(powers * feed_gains, len(order))
+        user_rates = rates(over_cases(powers * feed_gains[:, None]), len(order))
         positions, apertures = (
             actuators.positions[actuators.rows, levels],
             actuators.apertures[actuators.rows, levels],

@@ -43,16 +43,16 @@ def _plan(problem: Problem) -> Plan:
     if mode == "auto":
         return plan_for_goodput(
             problem,
-            _levels(problem, "static"),
-            _levels(problem, "dynamic"),
+            levels_for(problem, "static"),
+            levels_for(problem, "dynamic"),
             search=problem.schedule.method == "best",
         )
     return Plan.price(
-        problem, np.arange(len(problem.users)), _levels(problem, mode), f"{mode}, as configured"
+        problem, np.arange(len(problem.users)), levels_for(problem, mode), f"{mode}, as configured"
     )
 
 
-def _levels(problem: Problem, mode: str) -> Ints:
+def levels_for(problem: Problem, mode: str) -> Ints:
     """One of the paper's two schemes, at full stroke: users × actuators."""
     actuators, schedule, users = problem.actuators, problem.schedule, np.arange(len(problem.users))
     apertures = _solved(problem, mode, schedule.binary)
@@ -61,9 +61,19 @@ def _levels(problem: Problem, mode: str) -> Ints:
     starts = apertures[:, None]
     if actuators.coarse and not schedule.binary:
         starts = np.stack([apertures, _solved(problem, mode, binary=True)], axis=1)
+    if problem.merged.shape[1] > 1 and mode == "dynamic":  # So that rounding leaves nobody below that.
+        starts = np.concatenate([starts, _best_single_actuators(problem)[:, None]], axis=1)
     if mode == "static":
         return np.tile(quantize(problem, users, starts[0]), (len(users), 1))
     return np.array([quantize(problem, users[[row]], starts[row]) for row in users])
+
+
+def _best_single_actuators(problem: Problem) -> Floats:
+    """Users × actuators, with one open in each row."""
+    snr = np.abs(problem.merged + problem.offsets[..., None]) ** 2 / np.maximum(
+        problem.sizes, problem.min_norm
+    )
+    return 1.0 * (np.log1p(snr).mean(1).argmax(1, keepdims=True) == problem.actuators.rows)
 
 
 def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
@@ -71,9 +81,19 @@ def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
     layout, apertures = problem.actuators.layout, problem.actuators.apertures
     free = (apertures[:, -1] > apertures[:, 0])[layout.actuator_of]
     least = float(rates(np.array(problem.floor * _ROUNDING_MARGIN), len(problem.users)))
+    background = problem.background if problem.schedule.method == "best" else None
     method, snr_db = problem.schedule.method, problem.radio.snr_db
-    solution = solve(problem.channels * free, mode, binary, method, snr_db, least, layout.actuator_of)
-    return solution.apertures[:, layout.sizes.cumsum() - 1]
+    solution = solve(
+        problem.channels * free,
+        mode,
+        binary,
+        method,
+        snr_db,
+        least,
+        layout.actuator_of,
+        background=background,
+    )
+    return solution.apertures[:, layout.sizes.cumsum() - 1] / solution.apertures.max(1, keepdims=True)
 
 
 def why_too_short(problem: Problem, guard_s: float) -> str:

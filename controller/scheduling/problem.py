@@ -9,9 +9,13 @@ from controller.arrays import Bools, Complexes, Floats, Ints
 from controller.config.schema import Radio, Schedule
 from controller.scheduling.actuators import Actuators
 from controller.solvers import merge_slots
-from controller.solvers.metrics import needed_snr
+from controller.solvers.metrics import fields, needed_snr
 
 _MARGIN_PER_ERROR = 5.0
+_MOST_OPEN = 1.2
+"""With more open, the cable's loading costs more than errors in the curves do with less (docs/model.md)."""
+_ROOM_TO_ROUND = 1.1
+_LEAKS_MAY_CANCEL = 4.0
 _DEVIATIONS = 4.0
 """About one vector in 30,000 lies further out than this."""
 
@@ -20,13 +24,15 @@ _DEVIATIONS = 4.0
 class Problem:
     users: tuple[int, ...]
     channels: Complexes
-    """Users × slots."""
+    """Users × slots, or users × cases × slots."""
     actuators: Actuators
     schedule: Schedule
     radio: Radio
     link_s: float = 0.0
     """The time that the slowest link needs to carry one move and confirm it."""
     with_margin: bool = True
+    background: Complexes | None = None
+    """Users, or users × cases: what arrives with every slot shut."""
 
     @property
     def dwell_s(self) -> float:
@@ -34,8 +40,43 @@ class Problem:
 
     @cached_property
     def merged(self) -> Complexes:
-        """Users × actuators, scaled so that a gain is an SNR."""
-        return merge_slots(self.channels, self.actuators.layout.actuator_of) * 10 ** (self.radio.snr_db / 20)
+        """Users × cases × actuators, scaled so that a gain is an SNR."""
+        channels = self.channels.reshape(len(self.users), -1, self.channels.shape[-1])
+        return merge_slots(channels, self.actuators.layout.actuator_of) * 10 ** (self.radio.snr_db / 20)
+
+    @cached_property
+    def offsets(self) -> Complexes:
+        """The background as users × cases, scaled in the same way."""
+        if self.background is None:
+            return np.zeros(self.merged.shape[:2], complex)
+        return self.background.reshape(self.merged.shape[:2]) * 10 ** (self.radio.snr_db / 20)
+
+    @cached_property
+    def leakage(self) -> float:
+        """The most that a shut slot is taken to let through. A faint measured background rules out much."""
+        if not self.offsets.any():
+            return self.actuators.leakage
+        # Leaks add up with the slots' own phases, so the background is about the leakage times ‖h‖.
+        ratios = np.abs(self.offsets) ** 2 / (np.sum(np.abs(self.merged) ** 2, axis=2) + 1e-300)
+        return min(self.actuators.leakage, _LEAKS_MAY_CANCEL * float(np.sqrt(ratios.mean())))
+
+    @cached_property
+    def radiated(self) -> Floats:
+        """Actuators × levels: the power that each level lets out of a slot, with its leakage."""
+        return (self.leakage + (1 - self.leakage) * self.actuators.apertures) ** 2
+
+    @cached_property
+    def max_norm(self) -> float:
+        """The largest ‖α‖² at which the cable is taken not to notice its own slots.
+
+        Small apertures need known curves and many levels, so without those there is no limit.
+        """
+        most = self.schedule.most_open
+        is_calibrated = self.actuators.scatter and self.actuators.has_known_curves
+        if most is None and (not is_calibrated or self.actuators.coarse):
+            return np.inf
+        stuck_open = float(self.radiated[:, 0] @ self.sizes)
+        return max(most or _MOST_OPEN, _ROOM_TO_ROUND * self.min_norm) + stuck_open
 
     @cached_property
     def sizes(self) -> Floats:
@@ -50,9 +91,12 @@ class Problem:
     def stray_norm(self) -> float:
         """What amplitude errors add to ‖α‖². It makes small apertures dearer than large ones.
 
-        Static and dynamic mode keep to the paper's objective, and leave it out.
+        Static and dynamic mode keep to the paper's objective, and leave it out. With a background they
+        cannot, since that would draw them to the smallest apertures.
         """
-        return self.actuators.error**2 * float(self.sizes.sum()) * (self.schedule.mode == "auto")
+        if self.schedule.mode != "auto" and not self.offsets.any():
+            return 0.0
+        return self.actuators.error**2 * float(self.sizes.sum())
 
     @cached_property
     def floor(self) -> float:
@@ -65,24 +109,28 @@ class Problem:
         """The most by which errors in the curves are taken to lengthen a vector."""
         return _DEVIATIONS * self.actuators.scatter * float(np.sqrt(self.sizes.max()))
 
+    @cached_property
+    def margin(self) -> float:
+        return 10 ** (self.radio.margin_db / 10)
+
     def fits(self, longest_guards_s: Floats) -> Bools:
         """Whether the shutters and the link can keep to frames with these longest guards."""
         return (longest_guards_s == 0) | (np.maximum(longest_guards_s, self.link_s) < self.dwell_s - 1e-9)
 
     def norms(self, levels: Ints) -> Floats:
         """‖α‖² for each vector of levels, with leakage."""
-        return self.actuators.radiated[self.actuators.rows, levels] @ self.sizes
+        return self.radiated[self.actuators.rows, levels] @ self.sizes
 
     def at_most(self, norms: Floats) -> Floats:
         """What those vectors may really radiate, with curves that are a little off. It sets the feed gain.
 
         Independent errors add their power on average, and their part along the vector moves its length.
         """
-        if not (scatter := self.actuators.scatter):
-            return norms
-        return (np.sqrt(np.maximum(norms, 0)) + self.length_error) ** 2 + scatter**2 * self.sizes.sum()
+        if scatter := self.actuators.scatter:
+            norms = (np.sqrt(np.maximum(norms, 0)) + self.length_error) ** 2 + scatter**2 * self.sizes.sum()
+        return norms * self.margin
 
     def powers(self, user_rows: Ints, levels: Ints) -> Floats:
-        """The SNR of each of those users under its row of `levels`, at a feed gain of 1."""
+        """The SNR of each of those users under its row of `levels`, at a feed gain of 1, in each case."""
         amplitudes = self.actuators.amplitudes[self.actuators.rows, levels]
-        return np.abs((self.merged[user_rows] * amplitudes).sum(-1)) ** 2
+        return np.abs(fields(self.merged[user_rows], amplitudes) + self.offsets[user_rows]) ** 2

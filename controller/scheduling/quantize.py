@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import Complexes, Floats, Ints
 from controller.scheduling.problem import Problem
-from controller.solvers.metrics import merit
+from controller.solvers.metrics import merit, over_cases
 
 _SCALES = np.geomspace(1, 8, 24)
 _WORTH_A_STEP = 1e-4
+_ROUNDING = 1.02
 _MOST_ROUNDS = 60
 
 
@@ -21,31 +22,52 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
     scales = _SCALES if actuators.coarse or problem.min_norm > 1 else _SCALES[:1]
     if actuators.coarse:
         scales = np.append(scales, 1 / _SCALES[1:9])
-    starts = actuators.nearest_levels(scales[:, None, None] * apertures).reshape(-1, len(actuators.rows))
-    sums = actuators.amplitudes[actuators.rows, starts] @ problem.merged[user_rows].T
+    scaled = (scales[:, None, None] * apertures).reshape(-1, len(actuators.rows))
+    if problem.max_norm < np.inf or problem.offsets.any():
+        scaled = np.vstack(
+            [scaled, *(_with_norm(problem, apertures, norm) for norm in _norms_to_try(problem))]
+        )
+    starts = actuators.nearest_levels(scaled)
+    channels, offsets = (
+        problem.merged[user_rows].reshape(-1, len(actuators.rows)).T,
+        problem.offsets[user_rows].ravel(),
+    )
+    sums = actuators.amplitudes[actuators.rows, starts] @ channels + offsets
     levels = starts[_value(problem, sums, problem.norms(starts)).argmax()]
     for _ in range(_MOST_ROUNDS):
-        if not _improve(problem, user_rows, levels):
+        if not _improve(problem, channels, offsets, levels):
             break
     return levels
 
 
+def _norms_to_try(problem: Problem) -> Floats:
+    """A background is worth most at the least norm, and errors in the curves cost least at the greatest."""
+    least = _ROUNDING * problem.min_norm
+    return np.geomspace(least, max(min(problem.max_norm / _ROUNDING**4, problem.sizes.sum()), least), 6)
+
+
+def _with_norm(problem: Problem, apertures: Floats, norm: float) -> Floats:
+    return apertures * np.sqrt(norm / (apertures**2 @ problem.sizes + 1e-300))[:, None]
+
+
 def _value(problem: Problem, sums: np.ndarray, norms: Floats) -> Floats:
+    """The last axis of `sums` holds each user's cases in turn."""
     snr = (sums.real**2 + sums.imag**2) / (problem.at_most(norms) + problem.stray_norm + 1e-300)[..., None]
-    shortfall = problem.min_norm * (1 - 1e-12) - norms
-    return np.where(shortfall > 0, -shortfall - 1, merit(snr, problem.floor))
+    snr = over_cases(snr.reshape(*norms.shape, -1, problem.merged.shape[1]))
+    outside = np.maximum(problem.min_norm * (1 - 1e-12) - norms, norms - problem.max_norm)
+    return np.where(outside > 0, -outside - 1, merit(snr, problem.floor))
 
 
-def _improve(problem: Problem, user_rows: Ints, levels: Ints) -> bool:
+def _improve(problem: Problem, channels: Complexes, offsets: Complexes, levels: Ints) -> bool:
     """Find each actuator's best step alone, then take as many of the best steps together as pays."""
-    actuators, channels = problem.actuators, problem.merged[user_rows].T
+    actuators = problem.actuators
     rows, top = actuators.rows, actuators.positions.shape[1] - 1
     strides = 4 ** np.arange(int(np.log(top) / np.log(4)) + 1)
     tried = np.clip(levels + np.concatenate([strides, -strides])[:, None], 0, top)
     held, stepped = actuators.amplitudes[rows, levels], actuators.amplitudes[rows, tried]
-    sums, norm = held @ channels, problem.norms(levels)
+    sums, norm = held @ channels + offsets, problem.norms(levels)
     more_sums = (stepped - held)[..., None] * channels
-    more_norm = (actuators.radiated[rows, tried] - actuators.radiated[rows, levels]) * problem.sizes
+    more_norm = (problem.radiated[rows, tried] - problem.radiated[rows, levels]) * problem.sizes
 
     alone = _value(problem, sums + more_sums, norm + more_norm)
     step = alone.argmax(0)

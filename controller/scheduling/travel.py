@@ -12,6 +12,7 @@ import numpy as np
 from controller.arrays import Floats, Ints
 from controller.scheduling.problem import Problem
 from controller.scheduling.tours import Tours
+from controller.solvers.metrics import fields, over_cases
 
 _KNOTS = 32
 _MOMENTUM = 0.6
@@ -63,8 +64,8 @@ class Climber:
     ) -> None:
         """Take `steps` of Adam, going from the first stride and sharpness to the second."""
         problem, (order, moves) = self._problem, climb.tours
-        sizes, dwell_s, leakage = problem.sizes, problem.dwell_s, problem.actuators.leakage
-        channels, wanted = problem.merged[order], self._reachable[order]
+        sizes, dwell_s, leakage = problem.sizes, problem.dwell_s, problem.leakage
+        channels, offsets, wanted = problem.merged[order], problem.offsets[order], self._reachable[order]
         block = moves.cumsum(1)
         together = (block[:, :, None] == block[:, None, :]).astype(float)
         earlier, later = np.roll(np.arange(order.shape[1]), 1), np.roll(np.arange(order.shape[1]), -1)
@@ -87,25 +88,29 @@ class Climber:
             longest_s = travel_s.max(2)
             share = 1 - moves * (self._overhead_s + longest_s) / dwell_s
 
-            seen = channels if self._phases is None else channels * self._phases.take(cell)
-            field = np.einsum("tda,tda->td", seen, x)
+            phases = 1.0 if self._phases is None else self._phases.take(cell)
+            field = fields(channels, phases * x) + offsets
             leaky = leakage + (1 - leakage) * x
             nominal = np.einsum("tda,tda->td", leaky * sizes, leaky) + 1e-300
             norm = problem.at_most(nominal) + problem.stray_norm
             # Half of the norm's gradient.
             weighted = (
-                leaky * sizes * ((1 - leakage) * (1 + problem.length_error / np.sqrt(nominal)))[..., None]
+                leaky
+                * sizes
+                * (problem.margin * (1 - leakage) * (1 + problem.length_error / np.sqrt(nominal)))[..., None]
             )
-            snr = (field.real**2 + field.imag**2) / norm
+            by_case = (field.real**2 + field.imag**2) / norm[..., None]
+            snr = over_cases(by_case)
             capacity = np.log1p(snr)
             earned = share * capacity
             climb.prices = np.clip(climb.prices + 0.5 * (target - earned), 0, _MOST_PRICE)
             worth = wanted * (1 + climb.prices + 2 * np.maximum(target - earned, 0)) + 1e-6
 
-            by_rate = 2 * worth * np.maximum(share, 0.02) / (norm * (1 + snr))
-            gradient = (seen * (by_rate * field.conj())[..., None]).real - (by_rate * snr)[
-                ..., None
-            ] * weighted
+            by_rate = (2 * worth * np.maximum(share, 0.02) / (norm * field.shape[2]))[..., None] / (
+                1 + by_case
+            )
+            pull = ((by_rate * field.conj())[..., None, :] @ channels)[..., 0, :]
+            gradient = (phases * pull).real - (by_rate * by_case).sum(2, keepdims=True) * weighted
             blame = np.exp(travel_s * (sharp / (longest_s + 1e-9))[..., None] - sharp)
             blame *= (worth * moves * capacity * (_KNOTS / dwell_s) / blame.sum(2))[..., None]
             blame = np.copysign(blame, change_s)
@@ -127,4 +132,5 @@ class Climber:
     def _feasible(self, x: Floats) -> Floats:
         x = np.maximum(x, self._low)
         norm = (x * x) @ self._problem.sizes + 1e-300
-        return np.minimum(x * np.sqrt(np.maximum(self._problem.min_norm / norm, 1))[..., None], self._high)
+        allowed = np.clip(norm, self._problem.min_norm, self._problem.max_norm)
+        return np.clip(x * np.sqrt(allowed / norm)[..., None], self._low, self._high)

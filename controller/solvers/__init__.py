@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike
 
 from controller.arrays import Complexes, Floats, Ints
 from controller.errors import InputError
-from controller.limits import MAX_SLOTS, MAX_USERS
+from controller.limits import size_problem
 from controller.solvers import paper
 from controller.solvers.binary import best_pattern, best_shared_pattern
-from controller.solvers.dynamic import best_weights
-from controller.solvers.metrics import PerUser, gains, needed_snr, rates, sum_rate
-from controller.solvers.static import best_shared_weights
+from controller.solvers.metrics import PerUser, needed_snr, rates, snrs, sum_rate
+from controller.solvers.static import best_for_each, best_shared_weights
 
 __all__ = ["Solution", "solve"]
 
@@ -47,14 +46,20 @@ def solve(
     snr_db: float = 84.0,
     min_rate: ArrayLike = 0.0,
     groups: Sequence[Hashable] | Ints | None = None,
+    *,
+    background: ArrayLike | None = None,
 ) -> Solution:
-    """Choose apertures for complex amplitude `channels`, users × slots.
+    """Choose apertures for complex amplitude `channels`: users × slots, or users × cases × slots.
+
+    With cases, a user's rate is the mean over them.
 
     `mode` is "dynamic" (a vector per user) or "static" (one for all: the most users at `min_rate`,
     then the highest sum rate). `min_rate` is one rate for all, or one for each user. With `binary`,
     each slot is open or shut. `method` is "best" or "paper". `snr_db` is transmit power over noise. Slots
     with the same label in `groups` share an actuator. The largest aperture of each row is 1.
-    Bad arguments raise ValueError.
+
+    `background` is what reaches each user, in each case, with every slot shut. A vector's scale then matters,
+    so each row has a sum of squares of 1, unless it is binary. Bad arguments raise ValueError.
     """
     scaled = _checked(channels, snr_db)
     least = _checked_min_rate(min_rate, len(scaled))
@@ -62,7 +67,8 @@ def solve(
         raise InputError(f"mode must be 'dynamic' or 'static', not {mode!r}")
     if method not in ("best", "paper"):
         raise InputError(f"method must be 'best' or 'paper', not {method!r}")
-    users, slots = scaled.shape
+    users, cases, slots = scaled.shape
+    offsets = _checked_background(background, users, cases) * 10 ** (snr_db / 20)
     if groups is None:
         merged, sizes = scaled, np.ones(slots)
     else:
@@ -74,30 +80,48 @@ def solve(
         if isinstance(least, float)
         else np.array([needed_snr(each, users) for each in least])
     )
-    chosen, notes = (_best if method == "best" else _paper)(merged, sizes, floor, mode == "static", binary)
-    peak = chosen.max(1, keepdims=True)
-    if not peak.all():  # With no signal at all, open everything.
-        chosen, peak = chosen + (peak == 0), peak + (peak == 0)
-    chosen = chosen / peak
+    if method == "best":
+        chosen, notes = _best(merged, offsets, sizes, floor, mode == "static", binary)
+    else:
+        chosen, notes = _paper(merged[:, cases // 2], sizes, floor, mode == "static", binary)
+        if cases > 1 or offsets.any():
+            notes.append(
+                "the paper's method knows one case and no background, so it plans for the middle case"
+            )
+    chosen = np.where(chosen.any(1, keepdims=True), chosen, 1.0)  # With no signal at all, open everything.
+    chosen /= chosen.max(1, keepdims=True)
+    if offsets.any() and not binary:
+        chosen /= np.sqrt(chosen**2 @ sizes)[:, None]
     chosen = chosen if len(chosen) == users else chosen.repeat(users, 0)
     apertures = chosen if groups is None else chosen[:, actuator_of]
-    return Solution(apertures, rates(gains(scaled, apertures), users), least, tuple(notes))
+    return Solution(apertures, rates(snrs(scaled, apertures, offsets), users), least, tuple(notes))
 
 
 def _best(
-    channels: Complexes, sizes: Floats, floor: PerUser, static: bool, binary: bool
+    channels: Complexes, background: Complexes, sizes: Floats, floor: PerUser, static: bool, binary: bool
 ) -> tuple[Floats, list[str]]:
     """Apertures per actuator, as one row or one per user, and notes."""
-    if binary and (not static or len(channels) == 1):
-        patterns, proven = zip(*(best_pattern(channel, sizes) for channel in channels), strict=True)
+    is_plain = channels.shape[1] == 1 and not background.any()
+    if binary and is_plain and (not static or len(channels) == 1):
+        patterns, proven = zip(*(best_pattern(channel, sizes) for channel in channels[:, 0]), strict=True)
         note = "too many patterns nearly tie for an exact binary search, so the best one found is given"
-        return np.array(patterns), [note] * (not all(proven))
+        return np.array(patterns), [] if all(proven) else [note]
     # An actuator on g slots is one slot with the channel Σh/√g and the aperture √g·α.
     root = np.sqrt(sizes)
-    if not static:
-        return best_weights(channels / root) / root, []
-    shared = best_shared_weights(channels / root, floor) / root
-    return best_shared_pattern(channels, sizes, floor, shared)[None] if binary else shared[:1], []
+    if static:
+        shared = best_shared_weights(channels / root, background, floor) / root
+        return best_shared_pattern(channels, background, sizes, floor, shared)[None] if binary else shared[
+            :1
+        ], []
+    own = best_for_each(channels / root, background) / root
+    if binary:
+        own = np.array(
+            [
+                best_shared_pattern(channels[[row]], background[[row]], sizes, 0.0, own[[row]])
+                for row in range(len(own))
+            ]
+        )
+    return own, []
 
 
 def _paper(
@@ -113,30 +137,46 @@ def _paper(
 
 
 def merge_slots(channels: Complexes, actuator_of: Ints) -> Complexes:
-    """Sum the channels of the slots that share an actuator: users × actuators."""
-    merged = np.zeros((actuator_of.max() + 1, len(channels)), complex)
+    """Sum the channels of the slots that share an actuator, along the last axis."""
+    if np.array_equal(actuator_of, np.arange(len(actuator_of))):
+        return channels
+    merged = np.zeros((actuator_of.max() + 1, *channels.T.shape[1:]), complex)
     np.add.at(merged, actuator_of, channels.T)
-    return merged.T
+    return np.ascontiguousarray(merged.T)
 
 
 def _checked(channels: ArrayLike, snr_db: float) -> Complexes:
-    """The channels, scaled so that a gain is an SNR."""
+    """Users × cases × slots, scaled so that a gain is an SNR."""
     try:
         array = np.array(channels, dtype=complex, ndmin=2, copy=None, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"channels must be a users × slots array of numbers: {error}") from None
-    if array.ndim != 2 or not array.size:
-        raise InputError(f"channels must be a users × slots array, not one of shape {array.shape}")
-    if len(array) > MAX_USERS or array.shape[1] > MAX_SLOTS:
+    if array.ndim > 3 or not array.size:
         raise InputError(
-            f"{len(array)} users × {array.shape[1]} slots is past the limit of {MAX_USERS} × {MAX_SLOTS}"
+            f"channels must be users × slots, or users × cases × slots, not of shape {array.shape}"
         )
+    if problem := size_problem(array.shape):
+        raise InputError(problem)
     if not np.abs(array).max() < 1e30:
-        user, slot = np.argwhere(~(np.abs(array) < 1e30))[0]
-        raise InputError(f"channels[{user}, {slot}] is {array[user, slot]}; gains must be finite, under 1e30")
+        index = np.argwhere(~(np.abs(array) < 1e30))[0].tolist()
+        raise InputError(f"channels{index} is {array[tuple(index)]}; gains must be finite, under 1e30")
     if not (np.ndim(snr_db) == 0 and np.asarray(snr_db).dtype.kind in "iuf" and -300 <= snr_db <= 300):
         raise InputError(f"the SNR must be between -300 and 300 dB, not {snr_db}")
-    return array * 10 ** (snr_db / 20)
+    return array.reshape(len(array), -1, array.shape[-1]) * 10 ** (snr_db / 20)
+
+
+def _checked_background(background: ArrayLike | None, users: int, cases: int) -> Complexes:
+    if background is None:
+        return np.zeros((users, cases), complex)
+    try:
+        array = np.array(background, complex).reshape(users, cases)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"background must have one gain for each of {users} users and {cases} cases"
+        ) from None
+    if not np.abs(array).max() < 1e30:
+        raise InputError("background must be finite, under 1e30")
+    return array
 
 
 def _checked_min_rate(min_rate: ArrayLike, users: int) -> PerUser:

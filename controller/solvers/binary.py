@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.arrays import Complexes, Floats
-from controller.solvers.metrics import PerUser, merit
+from controller.solvers.metrics import PerUser, merit, over_cases
 
 _FIRST_ANGLES = 64
 _SPLIT = 8
@@ -11,6 +11,8 @@ _FINEST_RAD = 1e-8
 _MOST_WORK = 2**21
 """Angles times actuators that one user's search may look at in one round."""
 _LONGEST_TABU = 7
+_MOST_ROWS_TO_TRY_ALL = 1024
+"""Users × cases."""
 
 
 def best_pattern(channel: Complexes, sizes: Floats) -> tuple[Floats, bool]:
@@ -45,34 +47,49 @@ def best_pattern(channel: Complexes, sizes: Floats) -> tuple[Floats, bool]:
     return pattern, proven
 
 
-def best_shared_pattern(channels: Complexes, sizes: Floats, floor: PerUser, hints: Floats) -> Floats:
-    """One pattern for all, by tabu search from many starts: the rows of `hints`, rounded at many levels."""
-    users, actuators = channels.shape
-    if actuators <= 12:
+def best_shared_pattern(
+    channels: Complexes, background: Complexes, sizes: Floats, floor: PerUser, hints: Floats
+) -> Floats:
+    """One pattern for all, by tabu search from many starts: the rows of `hints`, rounded at many levels.
+
+    `channels` is users × cases × actuators, and `background` users × cases.
+    """
+    users, cases, actuators = channels.shape
+    columns, offsets = channels.reshape(-1, actuators).T, background.ravel()
+
+    def snr_of(fields: Complexes, open_slots: Floats) -> Floats:
+        by_case = (fields.real**2 + fields.imag**2) / np.where(open_slots > 0.5, open_slots, np.inf)[
+            ..., None
+        ]
+        return over_cases(by_case.reshape(*open_slots.shape, users, cases))
+
+    def worth(patterns: Floats) -> Floats:
+        return merit(snr_of(patterns @ columns + offsets, patterns @ sizes), floor)
+
+    if actuators <= 12 and users * cases <= _MOST_ROWS_TO_TRY_ALL:
         every = (np.arange(1, 2**actuators)[:, None] >> np.arange(actuators) & 1).astype(float)
-        return every[merit(np.abs(every @ channels.T) ** 2 / (every @ sizes)[:, None], floor).argmax()]
+        return every[worth(every).argmax()]
 
     rng = np.random.default_rng(0)
-    starts = int(np.clip(40_000 // (users * actuators), 2, 48))
+    starts = int(np.clip(40_000 // channels.size, 2, 48))
     levels = np.linspace(0.1, 0.8, 8)[:, None, None] * hints.max(1, keepdims=True)
     rounded = np.vstack([*(hints >= levels), np.ones(actuators)])
-    scores = merit(np.abs(rounded @ channels.T) ** 2 / (rounded @ sizes)[:, None], floor)
+    if cases > 1 or background.any():
+        alone = merit(snr_of(columns + offsets, sizes), floor)
+        rounded = np.vstack([rounded, np.arange(actuators) == alone.argmax()])
+    scores = worth(rounded)
     patterns = rounded[np.argsort(-scores, kind="stable")[np.arange(starts) % len(rounded)]]
 
-    rows, columns = np.arange(starts), channels.T
+    rows = np.arange(starts)
     best, best_merit = patterns[0].copy(), scores.max()
     free_at = np.zeros(patterns.shape)
     # Starts differ in how hard they are pulled towards serving everyone.
     pull = np.geomspace(0.3, 10, starts)[rng.permutation(starts), None]
     for step in range(int(np.clip(4 * actuators, 100, 300))):
         signs = 1 - 2 * patterns
-        fields = (patterns @ columns)[:, None] + signs[..., None] * columns
+        fields = (patterns @ columns + offsets)[:, None] + signs[..., None] * columns
         open_slots = (patterns @ sizes)[:, None] + signs * sizes
-        snr = (
-            (fields.real**2 + fields.imag**2)
-            / np.maximum(open_slots, 0.5)[..., None]
-            * (open_slots > 0.5)[..., None]
-        )
+        snr = snr_of(fields, open_slots)
         capacity, served = np.log1p(snr), snr >= floor
         values = ((capacity + 1e4) * served).sum(2)
         row, flip = np.unravel_index(values.argmax(), values.shape)

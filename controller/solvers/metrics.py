@@ -15,22 +15,52 @@ def gains(channels: Complexes, apertures: Floats) -> Floats:
     return np.abs(np.vecdot(apertures, channels)) ** 2 / (np.vecdot(apertures, apertures) + 1e-300)
 
 
+def over_cases(snr: Floats) -> Floats:
+    """The steady SNR that gives the same rate as these do on average. The last axis holds the cases."""
+    if snr.shape[-1] == 1:
+        return snr[..., 0]
+    return np.expm1(np.log1p(snr).mean(-1))
+
+
+def fields(channels: Complexes, amplitudes: np.ndarray) -> Complexes:
+    """Of cases × slots under one amplitude per slot, with any axes before those."""
+    if channels.shape[-2] == 1:
+        return (channels * amplitudes[..., None, :]).sum(-1)
+    return (channels @ amplitudes[..., None])[..., 0]
+
+
+def snrs(channels: Complexes, apertures: Floats, background: Complexes | float = 0.0) -> Floats:
+    """As `gains`, for users × cases × slots that are scaled so that a gain is an SNR."""
+    if channels.shape[1] == 1 and not np.any(background):
+        return gains(channels[:, 0], apertures)
+    norms = np.vecdot(apertures, apertures)[..., None] + 1e-300
+    return over_cases(np.abs(fields(channels, apertures) + background) ** 2 / norms)
+
+
 def rates(snr: Floats, users: int) -> Floats:
     """Bit/s/Hz for users who each have 1/`users` of the time."""
     return np.log1p(snr) / (users * math.log(2))
 
 
 def rates_under(channels: Complexes, apertures: Floats, snr_db: float) -> Floats:
-    return rates(gains(channels, apertures) * 10 ** (snr_db / 10), max(len(channels), 1))
+    """`channels` may have an axis for cases."""
+    users = max(len(channels), 1)
+    if channels.ndim == 2:
+        return rates(gains(channels, apertures) * 10 ** (snr_db / 10), users)
+    return rates(snrs(channels * 10 ** (snr_db / 20), apertures), users)
 
 
 def all_open_rates(channels: Complexes, snr_db: float) -> Floats:
-    return rates_under(channels, np.ones(channels.shape[1]), snr_db)
+    return rates_under(channels, np.ones(channels.shape[-1]), snr_db)
 
 
 def needed_snr(min_rate: float, users: int) -> float:
     """The inverse of `rates`."""
     return math.expm1(min(min_rate * users * math.log(2), 700))
+
+
+def snr_db_of(rate: float, users: int) -> float:
+    return 10 * math.log10(needed_snr(rate, users) + 1e-30)
 
 
 def goodputs(user_rates: Floats | float, min_rate: PerUser, usable_share: Floats | float = 1.0) -> Floats:

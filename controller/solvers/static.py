@@ -7,8 +7,9 @@ augmented Lagrangian). When no start serves everyone, further rounds try the nei
 import numpy as np
 
 from controller.arrays import Bools, Complexes, Floats
+from controller.solvers.cases import best_weights_over_cases, unit
 from controller.solvers.dynamic import best_weights
-from controller.solvers.metrics import PerUser, gains, merit
+from controller.solvers.metrics import PerUser, merit, over_cases, snrs
 
 _STARTS = 48
 _FINALISTS = 6
@@ -21,18 +22,19 @@ _SETTLED = 0.005
 _CONVERGED = 1e-8
 
 
-def best_shared_weights(channels: Complexes, floor: PerUser) -> Floats:
+def best_shared_weights(channels: Complexes, background: Complexes, floor: PerUser) -> Floats:
     """A few unit vectors x ≥ 0, best first: most users at an SNR of `floor`, then the highest sum rate.
 
-    `channels` are scaled so that |hᵀx|² is the SNR. The result depends on the arguments alone.
+    `channels` is users × cases × slots and `background` users × cases, scaled so that |hᵀx + b|² is the SNR.
+    The result depends on the arguments alone.
     """
     users = len(channels)
     rng = np.random.default_rng(0)
-    alone = best_weights(channels)
-    reachable = gains(channels, alone) >= floor
+    alone = best_for_each(channels, background)
+    reachable = snrs(channels, alone, background) >= floor
     wanted = reachable if reachable.any() else np.ones(users, bool)
-    search = _Search(channels, floor if reachable.any() else 0.0)
-    search.keep(_unit(np.vstack([alone, np.ones(channels.shape[1])])))
+    search = _Search(channels, background, floor if reachable.any() else 0.0)
+    search.keep(unit(np.vstack([alone, np.ones(channels.shape[2])])))
 
     serve = np.tile(wanted, (_STARTS, 1))
     search.climb(search.scatter(serve, rng), serve, steps=60, shed=False, enough=_SETTLED)
@@ -52,8 +54,11 @@ def best_shared_weights(channels: Complexes, floor: PerUser) -> Floats:
     return search.elite
 
 
-def _unit(x: Floats) -> Floats:
-    return x / np.sqrt(np.einsum("ij,ij->i", x, x) + 1e-300)[:, None]
+def best_for_each(channels: Complexes, background: Complexes) -> Floats:
+    """Exact, with one case and no background."""
+    if channels.shape[1] == 1 and not background.any():
+        return best_weights(channels[:, 0])
+    return best_weights_over_cases(channels, background)
 
 
 def _neighbours(served: Bools, wanted: Bools, rng: np.random.Generator) -> Bools:
@@ -65,16 +70,21 @@ def _neighbours(served: Bools, wanted: Bools, rng: np.random.Generator) -> Bools
 
 
 class _Search:
-    def __init__(self, channels: Complexes, floor: PerUser) -> None:
+    def __init__(self, channels: Complexes, background: Complexes, floor: PerUser) -> None:
         self.floor = floor
-        self.elite = np.empty((0, channels.shape[1]))
-        self._users = len(channels)
-        self._channels = channels
-        self._basis = np.vstack([channels.real, channels.imag])
+        self.elite = np.empty((0, channels.shape[2]))
+        self._channels, self._has_background = channels, bool(background.any())
+        self._basis = np.vstack([channels.real, channels.imag]).reshape(-1, channels.shape[2])
+        self._offsets = np.array([background.real, background.imag])
+
+    def parts(self, x: Floats) -> Floats:
+        """Of the fields: starts × (real, imaginary) × users × cases."""
+        parts = (x @ self._basis.T).reshape(len(x), *self._offsets.shape)
+        return parts + self._offsets if self._has_background else parts
 
     def snr(self, x: Floats) -> Floats:
-        parts = (x @ self._basis.T) ** 2
-        return parts[:, : self._users] + parts[:, self._users :]
+        squares = self.parts(x) ** 2
+        return over_cases(squares[:, 0] + squares[:, 1])
 
     def served(self) -> Bools:
         return self.snr(self.elite[:1])[0] >= self.floor
@@ -86,8 +96,9 @@ class _Search:
     def scatter(self, serve: Bools, rng: np.random.Generator) -> Floats:
         """Starts of the form that optima have: the positive part of a mix of the users' channels."""
         mix = serve * np.exp(2j * np.pi * rng.random(serve.shape))
-        mix /= np.linalg.norm(self._channels, axis=1) + 1e-150
-        return _unit(np.maximum((mix @ self._channels).real, 0))
+        middle = self._channels[:, self._channels.shape[1] // 2]
+        mix /= np.linalg.norm(middle, axis=1) + 1e-150
+        return unit(np.maximum((mix @ middle).real, 0))
 
     def climb(
         self, x: Floats, serve: Bools, steps: int, shed: bool, margin: float = 5e-3, enough: float = 0
@@ -105,14 +116,18 @@ class _Search:
         previous, best, best_merit = x, x.copy(), np.full(starts, -np.inf)
         last_merit = best_merit.copy()
         for step in range(1, steps + 1):
-            parts = (x @ basis.T).reshape(starts, 2, users)
+            parts = self.parts(x)
             squares = parts * parts
-            snr = squares[:, 0] + squares[:, 1]
+            by_case = squares[:, 0] + squares[:, 1]
+            snr = over_cases(by_case)
             pressure = np.maximum(price + _STIFFNESS * (target - np.log1p(snr)), 0) * weight
             price += _PRICE_STEP * (pressure - price)
-            slope = (weight + pressure) / (1 + snr)
+            slope = (weight + pressure)[..., None] / (1 + by_case)
             pull = (parts * slope[:, None]).reshape(starts, -1) @ basis
-            scale = np.einsum("ij,ij->i", slope, snr) + 1e-300
+            if self._has_background:
+                scale = np.linalg.norm(np.maximum(pull, 0), axis=1) + 1e-100
+            else:
+                scale = np.einsum("ijk,ijk->i", slope, by_case) + 1e-300
             if step % _CHECK_EVERY == 0:
                 value = merit(snr, self.floor)
                 better, leader = value > best_merit, value.argmax()
@@ -129,5 +144,5 @@ class _Search:
             pull *= (_STEP / scale)[:, None]
             pull += (1 - _STEP + _MOMENTUM) * x
             pull -= _MOMENTUM * previous
-            previous, x = x, _unit(np.maximum(pull, 0, out=pull))
+            previous, x = x, unit(np.maximum(pull, 0, out=pull))
         self.keep(best)

@@ -9,11 +9,16 @@ from numpy.typing import ArrayLike
 from controller.arrays import Complexes, Floats, Ints
 from controller.errors import InputError, listed
 from controller.limits import MAX_POWER_ONLY_SLOTS, MAX_READINGS, MAX_SLOTS
+from controller.sounding.errors import Errors, caution, fresh_patterns
 from controller.sounding.retrieval import retrieve
 
 POOR_FIT_DB = -15.0
 _SPARE_READINGS = 5
-_MOST_DOUBT = 0.3
+_MOST_GAINS_ERROR = 0.1
+_MUCH_OPEN = 10.0
+"""A sum of squared apertures. Each open slot delays the guided wave by a few degrees."""
+_AMPLE, _ALIKE, _NOISY = 1.5, 0.35, 0.1
+_POOR_FIT = 10 ** (POOR_FIT_DB / 10)
 
 
 @dataclass(frozen=True)
@@ -24,9 +29,11 @@ class Estimate:
     background: complex
     """What arrives with every slot shut."""
     residual_db: float | None
-    """The error on held-out readings, relative to their mean power. None if none can be spared."""
+    """The error on readings that were not fitted, over their mean power. None if none can be spared."""
     notes: tuple[str, ...] = ()
     """Reasons to doubt the estimate, such as too few readings."""
+    noise_floor: float = 0.0
+    """A power that every power reading has besides |patterns @ channel + background|²."""
 
 
 class Trust(IntEnum):
@@ -49,7 +56,10 @@ def estimate_channel(patterns: ArrayLike, readings: ArrayLike) -> Estimate:
     return estimate_and_check(patterns, readings)[0]
 
 
-def estimate_and_check(patterns: ArrayLike, readings: ArrayLike) -> tuple[Estimate, Trust]:
+def estimate_and_check(
+    patterns: ArrayLike, readings: ArrayLike, is_sparse: bool = False
+) -> tuple[Estimate, Trust]:
+    """With `is_sparse`, the channel is for plans with few slots open, and is judged on these patterns."""
     patterns, readings = _averaged(*_checked(patterns, readings))
     # Columns stay in slot order, since neighbouring slots tend to be about as strong as each other.
     leaders, group, sizes = _alike(patterns, axis=1)
@@ -60,36 +70,75 @@ def estimate_and_check(patterns: ArrayLike, readings: ArrayLike) -> tuple[Estima
     design[:, -1] *= sees_background
 
     if np.iscomplexobj(readings):
-        needed, doubt = min(len(leaders) + 1 + _SPARE_READINGS, 2 ** len(leaders)), 0.0
-        gains, misfit = _least_squares(design, readings)
+        needed, floor = min(len(leaders) + 1 + _SPARE_READINGS, 2 ** len(leaders)), 0.0
+        gains, errors = _least_squares(design, readings)
     elif len(leaders) > MAX_POWER_ONLY_SLOTS:
         raise InputError(
             f"power alone can sound at most {MAX_POWER_ONLY_SLOTS} actuators; use complex readings"
         )
     else:
         needed = 2 * len(leaders) + 2 + _SPARE_READINGS
-        gains, misfit, doubt = retrieve(design, readings)
+        gains, floor, errors = retrieve(design, readings)
 
-    notes = []
-    residual_db = None if misfit is None else float(10 * np.log10(misfit + 1e-30))
+    if is_sparse:
+        errors = errors._replace(fresh=0.0, caution=_POOR_FIT / _MOST_GAINS_ERROR)
+    notes, moving = [], np.count_nonzero(distinct.any(0))
+    residual_db = None if errors.held_out is None else decibels(max(errors.held_out, errors.fresh))
+    worst = max(errors.fresh, errors.gains) * errors.caution
     if len(readings) < needed:
         notes.append(
             f"{len(readings)} different patterns are too few to fit and check; use at least {needed}"
         )
     elif len(unused := np.flatnonzero(~patterns.any(0))):
         notes.append(f"no pattern opens {listed('slot', unused + 1)}, so the gain there is left at 0")
-    elif rank < len(leaders):
-        notes.append(f"too few of the patterns are independent ({rank} of {len(leaders)}); use random ones")
-    elif doubt > _MOST_DOUBT:
-        notes.append("these powers do not settle the channel; use random patterns, and check the receiver")
+    elif rank < moving:
+        notes.append(f"too few of the patterns are independent ({rank} of {moving}); use random ones")
+    elif worst > _POOR_FIT:
+        notes.append(
+            "these readings do not settle the channel, "
+            f"whose error could be {min(decibels(worst), 0):.0f} dB; take more, with random patterns"
+        )
     if not sees_background:
         notes.append("leakage cannot be told from the slots' gains; add a reading with every slot shut")
-    unsettled = residual_db is None or rank < len(leaders) or doubt > _MOST_DOUBT
+    unsettled = (
+        residual_db is None or rank < moving or errors.gains > _MOST_GAINS_ERROR or errors.fresh > _POOR_FIT
+    )
     trust = Trust.DOUBTFUL if unsettled else Trust.SOUND
-    if residual_db is not None and residual_db > POOR_FIT_DB:
+    if errors.held_out is not None and errors.held_out > _POOR_FIT:
         trust = Trust.NONE
-        notes.append(f"held-out readings fit poorly ({residual_db:.1f} dB); take more, or average longer")
-    return Estimate((gains[:-1] / sizes)[group], complex(gains[-1]), residual_db, tuple(notes)), trust
+        cause = _likely_cause(design, gains, floor, readings, len(readings) >= _AMPLE * needed)
+        notes.append(f"held-out readings fit poorly ({decibels(errors.held_out):.1f} dB); {cause}")
+    channel = (gains[:-1] / sizes)[group]
+    return Estimate(channel, complex(gains[-1]), residual_db, tuple(notes), float(floor)), trust
+
+
+def decibels(power: float) -> float:
+    return float(10 * np.log10(power + 1e-30))
+
+
+def _likely_cause(
+    design: Floats, gains: Complexes, floor: float, readings: np.ndarray, are_ample: bool
+) -> str:
+    """From what the readings alone can show. They are in the order in which they were taken."""
+    opened = (design[:, :-1] ** 2).sum(1)
+    if np.iscomplexobj(readings):
+        misses = readings - design @ gains
+        # Noise is fresh in each reading. What changes slowly makes neighbouring ones miss alike.
+        turns = misses * (design @ gains).conj()
+        if np.vdot(turns[:-1], turns[1:]).real > _ALIKE * np.vdot(turns, turns).real:
+            return "the readings drift, so let the instrument warm up, and keep people and cables still"
+    elif floor > _NOISY * readings.mean():
+        return "the signal is near the receiver's noise, so average longer or feed more power"
+    if np.median(opened) > _MUCH_OPEN:
+        return (
+            "with this many slots open, they probably load the cable, and more readings would not help; "
+            "open at most 4 at a time. If that is not it, average longer"
+        )
+    if ((design > 0.05) & (design < 0.95)).any():
+        return "part-open shutters may not give the stated apertures, so calibrate them; or average longer"
+    if not are_ample:
+        return "take more, or average longer"
+    return "noise is the likely cause, so average longer"
 
 
 def _alike(patterns: Floats, axis: int) -> tuple[Ints, Ints, Ints]:
@@ -106,16 +155,26 @@ def _averaged(patterns: Floats, readings: np.ndarray) -> tuple[Floats, np.ndarra
     return patterns[firsts], totals / repeats
 
 
-def _least_squares(design: Floats, readings: Complexes) -> tuple[Complexes, float | None]:
-    """The fit, and its exact leave-one-out error."""
+def _least_squares(design: Floats, readings: Complexes) -> tuple[Complexes, Errors]:
+    """The held-out error is the exact one of leaving each reading out in turn."""
     inverse = np.linalg.pinv(design, rcond=1e-10)
     gains = inverse @ readings
+    misses = np.abs(readings - design @ gains) ** 2
     spare = 1 - np.einsum("ij,ji->i", design, inverse)
     usable = spare > 1e-6
-    if usable.sum() < len(readings) / 2:
-        return gains, None
-    errors = (readings - design @ gains)[usable] / spare[usable]
-    return gains, float(np.mean(np.abs(errors) ** 2) / np.mean(np.abs(readings) ** 2))
+    if not usable.any():
+        return gains, Errors(None, 0.0, 0.0)
+    held_out = None
+    if usable.sum() >= min(len(readings) / 2, _SPARE_READINGS):
+        held_out = float(np.mean(misses[usable] / spare[usable] ** 2) / np.mean(np.abs(readings) ** 2))
+    noise, fresh = misses.sum() / spare.sum(), fresh_patterns(design)
+    fresh_error = noise * (1 + np.sum((fresh @ inverse) ** 2) / len(fresh))
+    return gains, Errors(
+        held_out,
+        float(fresh_error / (np.mean(np.abs(fresh @ gains) ** 2) + 1e-300)),
+        float(noise * np.sum(inverse[:-1] ** 2) / (np.linalg.norm(gains[:-1]) ** 2 + 1e-300)),
+        caution(2 * round(spare.sum())),
+    )
 
 
 def _checked(patterns: ArrayLike, readings: ArrayLike) -> tuple[Floats, np.ndarray]:

@@ -1,30 +1,38 @@
-"""Which shutters to open for each reading."""
+"""Patterns with few slots open, which the cable hardly notices."""
+
+from itertools import cycle, islice
 
 import numpy as np
 
-from controller.arrays import Bools
+from controller.arrays import Bools, Floats
+
+_TRIES_FOR_A_NEW_ONE = 30
+_LEAST_CHANCE = 0.05
+"""Of the weakest slot to be drawn, over that of the strongest."""
 
 
 def readings_needed(actuators: int, has_phase: bool) -> int:
-    """Enough for a sure estimate, with some to spare for checking it."""
+    """Enough for a sure estimate from random patterns, with some to spare for checking it."""
     return actuators + max(actuators // 2, 10) if has_phase else max(3 * actuators, 2 * actuators + 20)
 
 
-def on_off_patterns(count: int, actuators: int, rng: np.random.Generator) -> Bools:
-    """Random patterns, in an order that starts near all-shut and keeps travel short."""
-    patterns = rng.random((count, actuators)) < 0.5
-    for _ in range(20):
-        if np.linalg.matrix_rank(np.column_stack([patterns, np.ones(count)])) == min(count, actuators + 1):
-            break
-        patterns = rng.random((count, actuators)) < 0.5
-    return patterns[_short_path(patterns)]
+def mixes(count: int, sizes: range, strengths: Floats, rng: np.random.Generator) -> list[Bools]:
+    """Different patterns, each with a number open from `sizes`. They favour each user's slots in turn.
 
-
-def _short_path(patterns: Bools) -> list[int]:
-    """Always go next to the pattern that moves the fewest shutters."""
-    signs = np.where(patterns, 1, -1).astype(np.float32)
-    here, barred, order = -np.ones(patterns.shape[1], np.float32), np.zeros(len(patterns)), []
-    for _ in patterns:
-        order.append(int((signs @ here - barred).argmax()))
-        here, barred[order[-1]] = signs[order[-1]], np.inf
-    return order
+    `strengths` is users × actuators. An actuator whose strength is negative is never opened.
+    """
+    chances = np.where(
+        strengths < 0, 0, _LEAST_CHANCE + strengths / (strengths.max(1, keepdims=True) + 1e-300)
+    )
+    patterns: list[Bools] = []
+    seen: set[bytes] = set()
+    for row in islice(cycle(chances), count):
+        for _ in range(_TRIES_FOR_A_NEW_ONE):
+            size = min(int(rng.choice(sizes)), int(np.count_nonzero(row)))
+            pattern = np.zeros(len(row), bool)
+            pattern[rng.choice(len(row), size, replace=False, p=row / row.sum())] = True
+            if pattern.tobytes() not in seen:
+                break
+        seen.add(pattern.tobytes())
+        patterns.append(pattern)
+    return patterns

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Complexes, Floats
+from controller.sounding.errors import Errors, caution, fresh_patterns
 
 _ROUNDS = 4
 _FOLDS = 8
 _MOST_NOISE = 0.01
 """A worse fit is a wrong one, and must not be mistaken for noise and shrunk away."""
 _BACKGROUND_SCALE = 0.3
+_RIVAL_WITHIN = 7.0
+"""A candidate is a rival unless the readings make it e to this power times less likely than the best."""
 
 
 class _Fit(NamedTuple):
@@ -25,8 +28,8 @@ class _Fit(NamedTuple):
     """The mean squared error in magnitude."""
 
 
-def retrieve(design: Floats, powers: Floats) -> tuple[Complexes, float | None, float]:
-    """The gains, background last; the held-out error over the mean power; and the gains' relative doubt."""
+def retrieve(design: Floats, powers: Floats) -> tuple[Complexes, float, Errors]:
+    """The gains, background last; the noise floor; and the errors."""
     powers = np.maximum(powers, 0)
     level = powers.mean()
     scales = np.append(np.ones(design.shape[1] - 1), _BACKGROUND_SCALE) / np.abs(design).max()
@@ -50,7 +53,7 @@ def retrieve(design: Floats, powers: Floats) -> tuple[Complexes, float | None, f
         if readings > 2.4 * unknowns and fits[2].misfit < 1.02 * fits[0].misfit + 1e-12 < 1e-3:
             break  # With readings to spare, three candidates that agree on a close fit settle it.
     best = fits[0]
-    return best.x * scales * np.sqrt(level), _held_out_misfit(matrix, magnitudes, best), _doubt(matrix, best)
+    return best.x * scales * np.sqrt(level), best.floor * level, _errors(matrix, magnitudes, fits)
 
 
 def _variances(energy: Floats) -> Floats:
@@ -164,11 +167,34 @@ def _held_out_misfit(matrix: Floats, magnitudes: Floats, fit: _Fit) -> float | N
     return total / readings
 
 
-def _doubt(matrix: Floats, fit: _Fit) -> float:
-    """How far the slots' gains could stray, beyond a common phase, with no more effect than the noise has."""
-    field = matrix @ fit.x
-    jacobian = (matrix * (field / (np.abs(field) + 1e-9))[:, None]).view(float)
-    turning, size = (1j * fit.x).view(float), float(np.linalg.norm(fit.x[:-1])) + 1e-9
-    information = (jacobian.T @ jacobian + np.outer(turning, turning) / size**2) / max(fit.misfit, 1e-6)
-    spread = np.diag(np.linalg.inv(information + np.eye(len(turning))))[:-2]
-    return float(np.sqrt(np.abs(spread).sum())) / size
+def _errors(matrix: Floats, magnitudes: Floats, fits: list[_Fit]) -> Errors:
+    """Noise blurs the best fit. Beyond that, a quite different one may fit the readings about as well."""
+    best, fresh = fits[0], fresh_patterns(matrix)
+    spare = max(len(matrix) - 2 * matrix.shape[1], 1)
+    noise = max(best.misfit * len(matrix) / spare, 1e-9)
+    covariance = _covariance(matrix, best.x, noise)
+    slopes, predicted = _slopes(fresh, best.x), np.abs(fresh @ best.x)
+    fresh_error = noise + np.einsum("ij,ij->", slopes @ covariance, slopes) / len(fresh)
+    gains_error = np.abs(np.diag(covariance)[:-2]).sum()
+    for rival in fits[1:]:
+        if spare / 2 * np.log((rival.misfit + 1e-9) / (best.misfit + 1e-9)) < _RIVAL_WITHIN:
+            fresh_error = max(fresh_error, np.mean((np.abs(fresh @ rival.x) - predicted) ** 2))
+    return Errors(
+        _held_out_misfit(matrix, magnitudes, best),
+        float(fresh_error / (np.mean(predicted**2) + 1e-18)),
+        float(gains_error / (np.linalg.norm(best.x[:-1]) ** 2 + 1e-18)),
+        caution(spare),
+    )
+
+
+def _slopes(matrix: Floats, x: Complexes) -> Floats:
+    """Of each magnitude, against the real and imaginary part of each gain."""
+    field = matrix @ x
+    return (matrix * (field / (np.abs(field) + 1e-9))[:, None]).view(float)
+
+
+def _covariance(matrix: Floats, x: Complexes, noise: float) -> Floats:
+    """Of the gains, with their common phase held fixed."""
+    slopes, turning = _slopes(matrix, x), (1j * x).view(float)
+    information = slopes.T @ slopes + len(matrix) * np.outer(turning, turning) / (turning @ turning + 1e-18)
+    return np.linalg.inv(information / max(noise, 1e-6) + np.eye(len(turning)))

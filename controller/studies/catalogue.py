@@ -7,6 +7,7 @@ import numpy as np
 
 from controller.arrays import Complexes, Floats
 from controller.assembly import Setup
+from controller.assembly.physics import FINER, room_channels
 from controller.config.layout import group_labels, group_sizes, lay_out
 from controller.config.schema import ActuatorSettings, BoardSettings, Schedule
 from controller.scheduling.actuators import Actuators
@@ -61,6 +62,21 @@ def _quantized(setup: Setup, room: Room) -> dict[str, Floats]:
     return results
 
 
+def _across_the_band(setup: Setup, room: Room) -> dict[str, Floats]:
+    """Each scheme is scored on finer frequencies than it was told of."""
+    told, true = (room_channels(room, setup, finer).gains for finer in (1, FINER))
+    snr_db, min_rate = setup.radio.snr_db, setup.schedule.min_rate
+    groups = group_labels(group_sizes(setup.actuators.groups, setup.cable.slots))
+    strongest = (np.abs(told.reshape(len(told), -1, setup.cable.slots)) ** 2).mean(1).argmax(1)
+    apertures = {"all open": np.ones(setup.cable.slots), "one slot": np.eye(setup.cable.slots)[strongest]}
+    for mode in ("static", "dynamic"):
+        for name, channels in (("best", told), ("at the carrier", room.channels())):
+            apertures[f"{mode}, {name}"] = solve(
+                channels, mode, snr_db=snr_db, min_rate=min_rate, groups=groups
+            ).apertures
+    return {name: rates_under(true, each, snr_db) for name, each in apertures.items()}
+
+
 class Study(NamedTuple):
     key: str
     """The config key that is swept."""
@@ -68,6 +84,8 @@ class Study(NamedTuple):
     label: str
     schemes: Schemes
     logarithmic: bool = False
+    unit: float = 1.0
+    """Of the plot's axis."""
 
 
 STUDIES = {
@@ -82,6 +100,14 @@ STUDIES = {
     ),
     "resolution": Study(
         "actuators.levels", (2, 3, 4, 8, 16, 64), "positions per actuator", _quantized, logarithmic=True
+    ),
+    "bandwidth": Study(
+        "radio.bandwidth_hz",
+        (1e6, 5e6, 20e6, 40e6, 100e6),
+        "bandwidth (MHz)",
+        _across_the_band,
+        logarithmic=True,
+        unit=1e6,
     ),
 }
 

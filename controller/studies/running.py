@@ -25,7 +25,7 @@ _RELEVANT: dict[str, Any] = {
     "seed": True,
     "cable": True,
     "room": True,
-    "radio": {"power_dbm", "noise_dbm", "max_feed_dbm"},
+    "radio": {"power_dbm", "noise_dbm", "max_feed_dbm", "bandwidth_hz"},
     "schedule": {"min_rate"},
     "actuators": {"groups", "levels"},
 }

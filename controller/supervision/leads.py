@@ -12,6 +12,8 @@ class ShortLead:
 
     slack_s: float
     sends: int
+    may_be_late: bool = False
+    """Whether a late move is how it finds its length, and no fault to tell of."""
 
     @classmethod
     def for_measuring(cls) -> Self:
@@ -21,10 +23,10 @@ class ShortLead:
     @classmethod
     def for_holding(cls) -> Self:
         """The least that a quiet host can keep to. A busy one soon finds its own."""
-        return cls(slack_s=0.002, sends=1)
+        return cls(slack_s=0.002, sends=1, may_be_late=True)
 
     def seconds(self, timing: Timing) -> float:
         return min(self.slack_s + self.sends * timing.move_s, timing.lead_s)
 
     def lengthen(self, timing: Timing) -> None:
-        self.slack_s = min(max(2 * self.slack_s, timing.move_s), timing.lead_s)
+        self.slack_s = min(2 * self.slack_s, timing.lead_s)

@@ -52,7 +52,7 @@ class Rig:
         ]
         self._skew_s = config.skew_s
         self.measuring_lead, self.holding_lead = ShortLead.for_measuring(), ShortLead.for_holding()
-        self._ready = False
+        self._ready = self._trying_a_lead = False
         self._changed = Alarm(clock)
         self._stoppable: set[asyncio.Task[Any]] = set()
 
@@ -106,7 +106,9 @@ class Rig:
             raise RigError("\n".join(dict.fromkeys(map(str, failures))))
 
     def report(self, kind: FaultKind, message: str) -> None:
-        self.on_fault(kind, message)
+        if not (self._trying_a_lead and kind in (FaultKind.LATE, FaultKind.RECOVERED)):
+            self._trying_a_lead = False  # After any other fault, its recovery is news.
+            self.on_fault(kind, message)
 
     # Moving.
 
@@ -122,12 +124,19 @@ class Rig:
 
         A negative position leaves that actuator alone. Without a `lead`, it has that of a frame's moves.
         """
-        for _ in range(_MOVE_TRIES):
-            await self._wait_until_ready()
-            if await self._try_to_go(positions, lead.seconds(self.timing) if lead else self.timing.lead_s):
-                return
-            if lead:
-                lead.lengthen(self.timing)
+        await self._wait_until_ready()
+        self._trying_a_lead = bool(lead and lead.may_be_late)
+        try:
+            for _ in range(_MOVE_TRIES):
+                await self._wait_until_ready()
+                if await self._try_to_go(
+                    positions, lead.seconds(self.timing) if lead else self.timing.lead_s
+                ):
+                    return
+                if lead:
+                    lead.lengthen(self.timing)
+        finally:
+            self._trying_a_lead = False
         raise RigError(
             f"the shutters did not reach their positions in {_MOVE_TRIES} tries; try `lcxctl scan`"
         )

@@ -1,18 +1,20 @@
 """The files of `lcxctl sound`: readings that it fits, and the channels table that it adds to."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from controller.assembly import Setup
 from controller.channels import Channels, UserChannel
 from controller.errors import InputError, listed
 from controller.files.channels import channels_as_file, read_channels
 from controller.files.matrices import ArrayChoice
 from controller.files.outputs import Outputs, rejected_name
 from controller.files.readings import Sounding, read_readings, readings_as_file
-from controller.procedures.measuring import Sounded
-from controller.sounding.estimate import Trust, estimate_and_check
+from controller.sounding.estimate import Trust
 from controller.sounding.patterns import readings_needed
+from controller.sounding.sparse import Sounded
 
 
 def fit_readings(path: Path, feed_dbm: float, user: int | None) -> dict[int, Sounded]:
@@ -33,7 +35,7 @@ def fit(tables: dict[int, Sounding], path: Path) -> dict[int, Sounded]:
             if (different := len(np.unique(patterns, axis=0))) < max(unknowns, 2):
                 needed = readings_needed(patterns.shape[1], np.iscomplexobj(values))
                 raise InputError(f"{different} different patterns are too few; use about {needed}")
-            found[number] = Sounded(*estimate_and_check(patterns, values), (patterns, values))
+            found[number] = Sounded.from_table(patterns, values)
         except InputError as error:
             raise InputError(f"{path}, user {number}: {error}") from None
     return found
@@ -56,19 +58,29 @@ def earlier_channels(out: Path, user: int | None, slots: int) -> dict[int, UserC
     return rows
 
 
+def stacked(rows: dict[int, UserChannel], setup: Setup) -> Channels:
+    """With the frequencies, if the cases are those of the config's band."""
+    channels = Channels.stack(rows)
+    if channels.shape[1:-1] == (setup.radio.cases,):
+        return replace(channels, frequencies_hz=setup.cable.frequency_hz + setup.offsets_hz)
+    return channels
+
+
 def store(
-    found: dict[int, Sounded], user: int | None, out: Path, save_readings: Path | None, outputs: Outputs
+    found: dict[int, Sounded],
+    user: int | None,
+    out: Path,
+    save_readings: Path | None,
+    outputs: Outputs,
+    setup: Setup,
 ) -> tuple[list[int], list[int]]:
     """Write the files, and give the users kept from before and those whose sounding is rejected.
 
     If any is rejected, no file is replaced: the results go beside them.
     """
-    slots = len(next(iter(found.values())).estimate.channel)
+    slots = next(iter(found.values())).channel.gains.shape[1]
     earlier = earlier_channels(out, user, slots)
-    rows = earlier | {
-        number: UserChannel.of(each.estimate.channel, each.estimate.background)
-        for number, each in found.items()
-    }
+    rows = earlier | {number: each.channel for number, each in found.items()}
     if missing := sorted(set(range(1, max(rows))) - set(rows)):
         raise InputError(f"the readings lack {listed('user', missing)}; number the users from 1")
     rejected = [
@@ -80,7 +92,7 @@ def store(
     def write(path: Path, content: str | bytes) -> None:
         outputs.write(rejected_name(path) if rejected and path.exists() else path, content)
 
-    write(out, channels_as_file(Channels.stack({number: rows[number] for number in sorted(rows)}), out))
+    write(out, channels_as_file(stacked({number: rows[number] for number in sorted(rows)}, setup), out))
     if save_readings:
         write(
             save_readings,

@@ -109,7 +109,7 @@ def test_the_frozen_version_1_file_opens_whole(lcxctl):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "newer lcxctl"),
+        ('"version": 1', '"version": 4', "newer lcxctl"),
         ("[0.0,", "[0.9,", "actuators.0"),
         ("]}\n", "", "not a usable"),
     ],

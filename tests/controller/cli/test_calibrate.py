@@ -54,7 +54,7 @@ def test_planted_defects_are_named_and_the_run_copes(lcxctl):
 
 
 def test_an_interrupted_sweep_resumes_with_no_reading_lost(lcxctl, tmp_path, monkeypatch):
-    taken, read = [], InProcessReceiver.read
+    taken, read = [], InProcessReceiver.read_band
 
     async def failing_once(self):
         taken.append(None)
@@ -62,7 +62,7 @@ def test_an_interrupted_sweep_resumes_with_no_reading_lost(lcxctl, tmp_path, mon
             raise RigError("the probe fell off")
         return await read(self)
 
-    monkeypatch.setattr(InProcessReceiver, "read", failing_once)
+    monkeypatch.setattr(InProcessReceiver, "read_band", failing_once)
     assert sweep(lcxctl).code == 1 and not (tmp_path / "c.json").exists()
     assert sweep(lcxctl, calibration__steps=6).code == sweep(lcxctl, calibration__receiver=2).code == 2
     with (tmp_path / "c.json.partial").open("a") as file:
@@ -172,7 +172,7 @@ def test_a_sweep_that_is_cut_short_shuts_a_shutter_known_to_be_reversed(lcxctl, 
     async def fail(self):
         raise RigError("the probe fell off")
 
-    monkeypatch.setattr(InProcessReceiver, "read", fail)
+    monkeypatch.setattr(InProcessReceiver, "read_band", fail)
     monkeypatch.setattr(
         NativeBoard, "release", lambda self, goals: released.append(goals) or release(self, goals)
     )

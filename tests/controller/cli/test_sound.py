@@ -13,7 +13,7 @@ def test_a_live_sounding_gives_the_rooms_channels(lcxctl, tmp_path):
     result = lcxctl("sound", "--channels", DATA / "paper-room.csv", "--out", "h.csv", "--json").json
     truth, found = read_channels(DATA / "paper-room.csv"), read_channels(tmp_path / "h.csv")
     assert np.linalg.norm(found - truth) < 0.02 * np.linalg.norm(truth)
-    assert result["readings"] == 75 and result["residual_db"] < -40
+    assert result["readings"] == 60 and result["residual_db"] < -40
 
 
 @pytest.mark.parametrize("power_only", [False, True])
@@ -26,7 +26,7 @@ def test_saved_readings_give_the_same_channels(lcxctl, tmp_path, power_only):
     assert loss_db(bench(**SMALL).site.channels[1], table[1]) < 0.01
 
     lines = (tmp_path / "r.csv").read_text().splitlines()
-    for count, code in ((8, 2), (14, 0)):
+    for count, code in ((1, 2), (14, 0)):
         (tmp_path / "few.csv").write_text("\n".join(lines[: count + 1]))
         outcome = lcxctl("sound", "--readings", "few.csv", "--out", "few-out.csv")
         assert (outcome.code, "too few" in outcome.err) == (code, True)
@@ -43,7 +43,8 @@ def test_a_run_sounds_again_when_a_users_power_falls():
     channels = run.bench.emulator.channels
     run.bench.clock.loop.call_at(3, lambda: channels.update({2: channels[2][::-1]}))
     run.run(12)
-    assert [fault.kind for fault in run.faults] == ["drift"] and "user 2" in run.faults[0].message
+    assert [fault.kind for fault in run.faults] == ["shortfall", "drift"]
+    assert all("user 2" in fault.message for fault in run.faults)
     assert min(dwell.delivered_rate / dwell.planned_rate for dwell in run.dwells) < 0.8
     assert run.dwells[-1].delivered_rate == pytest.approx(run.dwells[-1].planned_rate, rel=0.01)
 

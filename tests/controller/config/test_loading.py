@@ -11,7 +11,7 @@ from tests.support.paths import ROOT
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
 def test_every_example_loads(path):
     site = Site.load(path)
-    assert site.layout.sizes.sum() == site.channels.shape[1]
+    assert site.layout.sizes.sum() == site.channels.shape[-1]
 
 
 @pytest.mark.parametrize(

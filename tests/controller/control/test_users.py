@@ -104,7 +104,7 @@ def test_a_failed_sounding_is_tried_again_less_and_less_often(monkeypatch):
     async def script(radio):
         await radio.ask("leave", user=2)
         with monkeypatch.context() as broken:
-            broken.setattr(InProcessReceiver, "read", fail)
+            broken.setattr(InProcessReceiver, "read_band", fail)
             await radio.ask("join", user=2)
             await start_sounding(radio, 3)
             await asyncio.sleep(70)
@@ -113,7 +113,9 @@ def test_a_failed_sounding_is_tried_again_less_and_less_often(monkeypatch):
         assert await served(radio) == {1, 2, 3, 4}
 
     run, _ = converse_directly(script, **SOUNDED)
-    failures = [fault for fault in run.faults if "the probe fell off" in fault.message]
+    failures = [
+        fault for fault in run.faults if fault.kind == "sounding" and "the probe fell off" in fault.message
+    ]
     assert 5 <= len(failures) <= 6 and (np.diff([fault.time_s for fault in failures], 2) > 0).all()
     assert "sound user 2," in failures[-1].message
 
@@ -122,10 +124,10 @@ def test_a_sounding_of_noise_does_not_replace_a_channel(monkeypatch):
     rng = np.random.default_rng(0)
 
     async def noise(self):
-        return complex(*rng.normal(size=2)) * 1e-3
+        return rng.normal(size=2).view(complex) * 1e-3
 
     async def script(radio):
-        monkeypatch.setattr(InProcessReceiver, "read", noise)
+        monkeypatch.setattr(InProcessReceiver, "read_band", noise)
         await start_sounding(radio, 2)
         await radio.frames(2)
 

@@ -87,4 +87,7 @@ def test_the_frozen_version_1_log_opens_whole():
     assert history.damaged_lines == 0 and history.header.room
     totals = history.tally.totals().as_record()
     assert (totals.pop("over_radiated_grants"), totals.pop("worst_over_radiation_db")) == (0, 0)
+    assert {totals.pop("measured_sum_rate"), *(user.pop("measured_rate") for user in totals["users"])} == {
+        None
+    }
     assert totals.items() <= end.items()

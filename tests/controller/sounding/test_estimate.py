@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller import estimate_channel
-from controller.sounding.patterns import on_off_patterns
 from tests.support.soundings import loss_db, sounding
 
 
@@ -45,7 +44,7 @@ def test_readings_that_fit_no_channel_and_too_few_readings_are_called_out():
 
 @pytest.mark.parametrize("power_only", [False, True])
 def test_slots_that_move_together_share_their_sum(power_only):
-    patterns = np.repeat(on_off_patterns(30, 4, np.random.default_rng(0)), [2, 1, 1, 3], axis=1)
+    patterns = np.repeat(np.arange(16)[:, None] >> np.arange(4) & 1, [2, 1, 1, 3], axis=1)
     channel = np.array([1, 1, 2j, -1 + 1j, 0.5, 0.5, 0.5])
     readings = patterns @ channel
     estimate = estimate_channel(patterns, np.abs(readings) ** 2 if power_only else readings)
@@ -67,10 +66,21 @@ def test_bad_arguments_are_named(patterns, readings, words):
         estimate_channel(patterns, readings)
 
 
-def test_the_order_of_patterns_saves_travel():
-    patterns = on_off_patterns(150, 50, np.random.default_rng(0))
-    shuffled = np.random.default_rng(1).permutation(patterns)
-    assert np.diff(patterns, axis=0).sum() < 0.75 * np.diff(shuffled, axis=0).sum()
+@pytest.mark.parametrize("seed", range(6))
+def test_regular_patterns_do_not_pass_a_wrong_channel_off_as_good(seed):
+    rng, eye = np.random.default_rng(seed), np.eye(16)
+    channel, fresh = rng.normal(size=32).view(complex), rng.integers(0, 2, (300, 16))
+    patterns = np.vstack([eye, eye + np.roll(eye, 1, 1), 1 - eye])
+    noise = 0.2 * rng.normal(size=96).view(complex)
+    estimate = estimate_channel(patterns, np.abs(patterns @ channel + 5 + noise) ** 2)
+    true = np.abs(fresh @ channel + 5)
+    error = np.mean((np.abs(fresh @ estimate.channel + estimate.background) - true) ** 2) / np.mean(true**2)
+    assert estimate.notes and estimate.residual_db > 10 * np.log10(error) - 3
+
+
+def test_the_noise_floor_is_given():
+    _, patterns, powers = sounding(0, 150)
+    assert estimate_channel(patterns, powers + 2e-8).noise_floor == pytest.approx(2e-8, rel=0.1)
 
 
 def test_patterns_that_cannot_settle_the_channel_are_called_out():

@@ -15,7 +15,7 @@ def table(path):
 
 def test_every_study_writes_a_table_and_a_plot(lcxctl, tmp_path):
     files = lcxctl("study", "all", "--trials", 1, "--jobs", 1, "--out", "s", "--json", *SMALL).json["files"]
-    assert len(files) == 12 and all((tmp_path / file).stat().st_size > 300 for file in files)
+    assert len(files) == 14 and all((tmp_path / file).stat().st_size > 300 for file in files)
     rows = table(tmp_path / "s" / "power.csv")
     assert len({row["scheme"] for row in rows}) == 10
     rates = [float(row["sum_rate"]) for row in rows if row["scheme"] == "dynamic, best"]

@@ -1,0 +1,65 @@
+"""The modelled room across a band, and the loaded cable, for a config."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from controller.assembly.setup import Setup
+from controller.channels import Channels
+from controller.errors import InputError
+from controller.files.slot_table import read_slot_table
+from controller.limits import size_problem
+from simulator.cable import OUR_TABLE, LoadedCable, SlotTable
+from simulator.room import LIGHT_M_PER_S, Room, band_offsets_hz, spacing_m
+
+FINER = 3
+"""The emulator's truth has this many frequencies for each of the controller's, so no plan fits it exactly."""
+_LEAST_RETURN_LOSS_DB = 10.0
+_NEAR_BRAGG = 0.15
+"""In half wavelengths. Further than this from a whole number, no cascade is needed to tell."""
+
+
+def room_channels(room: Room, setup: Setup, finer: int = 1) -> Channels:
+    radio = setup.radio
+    if radio.cases == 1:
+        return replace(Channels.of(room.channels()), background=room.backgrounds())
+    if problem := size_problem((len(room.users), radio.cases, room.cable.slots)):
+        raise InputError(f"radio.bandwidth_hz = {radio.bandwidth_hz:g}: {problem}")
+    offsets_hz = band_offsets_hz(radio.bandwidth_hz, radio.cases * finer)
+    return replace(
+        Channels.of(np.stack([room.detuned(offset).channels() for offset in offsets_hz], axis=1)),
+        background=np.stack([room.backgrounds(offset) for offset in offsets_hz], axis=1),
+        frequencies_hz=room.cable.frequency_hz + offsets_hz,
+    )
+
+
+def loaded_cable(setup: Setup) -> LoadedCable | None:
+    emulator = setup.emulator
+    return _cable(setup, emulator.slot_table or OUR_TABLE, emulator.slot) if emulator.is_loaded else None
+
+
+def spacing_warning(setup: Setup) -> str | None:
+    """Slots a whole number of half wavelengths apart reflect in step, and little reaches the far ones."""
+    cable, spacing = setup.cable, spacing_m(setup.cable, setup.room)
+    if not (cable.spacing_m or setup.emulator.is_loaded):  # The spacing is only a default.
+        return None
+    half_wave_m = LIGHT_M_PER_S / (2 * cable.frequency_hz * np.sqrt(cable.permittivity))
+    nearest = round(spacing / half_wave_m)
+    if not nearest or abs(spacing / half_wave_m - nearest) > _NEAR_BRAGG:
+        return None
+    model = loaded_cable(setup) or _cable(setup, OUR_TABLE, "two_blades")
+    return_loss_db = -20 * np.log10(abs(model.waves(np.ones(cable.slots), np.zeros(1)).s11[0]) + 1e-30)
+    if return_loss_db >= _LEAST_RETURN_LOSS_DB:
+        return None
+    return (
+        f"slots {spacing:.4f} m apart are nearly {nearest} half wavelengths apart in the cable, "
+        f"so their reflections add up: with all open, expect a return loss of {return_loss_db:.0f} dB. "
+        f"A spacing of {(nearest + 0.5) * half_wave_m:.4f} m avoids that"
+    )
+
+
+def _cable(setup: Setup, table: Path, variant: str | None) -> LoadedCable:
+    return LoadedCable(
+        SlotTable(*read_slot_table(table, variant)), setup.cable, spacing_m(setup.cable, setup.room)
+    )

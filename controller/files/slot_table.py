@@ -1,0 +1,38 @@
+"""A table of one slot's S-parameters and field against its opening (docs/files.md)."""
+
+from pathlib import Path
+
+import numpy as np
+
+from controller.arrays import Complexes, Floats
+from controller.errors import InputError
+from controller.files.table import read_table
+
+_NAMES = ("s11", "s21", "field")
+_COLUMNS = ["opening", *(f"{name}_{part}" for name in _NAMES for part in ("re", "im"))]
+_MOST_ROWS = 10_000
+_MOST_POWER_OUT = 1.01
+"""A solver's rounding may leave a lossless slot with a little gain."""
+
+
+def read_slot_table(path: Path, variant: str | None) -> tuple[Floats, Complexes, Complexes, Complexes]:
+    """The openings, rising from 0 to 1, and S11, S21 and the field at each."""
+    table = read_table(path, lambda names: set(_COLUMNS) <= set(names), ", ".join(_COLUMNS), _MOST_ROWS)
+    variants = np.array(table.texts("variant") if table.has("variant") else [variant or ""] * len(table))
+    known = list(dict.fromkeys(variants.tolist()))
+    if (variant is None and len(known) > 1) or variant not in (None, *known):
+        raise InputError(
+            f"{path}: it has the variants {', '.join(known)[:200]}; set emulator.slot to one of them"
+        )
+    openings = table.numbers("opening", 0, 1)
+    table.refuse_repeats(variant=variants.tolist(), opening=openings.tolist())
+    rows = np.flatnonzero(variants == (variant or known[0]))
+    rows = rows[openings[rows].argsort()]
+    s11, s21, field = (
+        (table.numbers(f"{name}_re") + 1j * table.numbers(f"{name}_im"))[rows] for name in _NAMES
+    )
+    if (openings[rows[0]], openings[rows[-1]]) != (0, 1) or not np.abs(field).max() < 1e3 * abs(field[-1]):
+        raise InputError(f"{path}: give rows at the openings 0 and 1, with a field at 1")
+    for row in rows[(np.abs(s11) ** 2 + np.abs(s21) ** 2 > _MOST_POWER_OUT) | (np.abs(s11) >= 1)][:1]:
+        raise table.error(row, "S11 and S21 give out more power than comes in; give them as linear ratios")
+    return openings[rows], s11, s21, field
