@@ -25,7 +25,9 @@ from cosmic_ray.ast import ast_nodes, get_ast
 from cosmic_ray.mutating import mutate_code
 
 ROOT = Path(__file__).parents[1]
-FRAME_LOOP = [ROOT / "controller" / "frames" / name for name in ("loop.py", "ledger.py", "stalls.py")]
+FRAME_LOOP = [
+    ROOT / "controller" / "frames" / name for name in ("loop.py", "ledger.py", "scoring.py", "stalls.py")
+]
 TARGETS = [
     *sorted(ROOT.glob("controller/supervision/*.py")),
     *FRAME_LOOP,
@@ -69,8 +71,8 @@ NAMED = {
     ),
     "a grant despite an unacknowledged move": (
         "frames/ledger.py",
-        "if airtime.withdrawn_at is None:",
-        "if True:",
+        "if airtime.withdrawn_at is not None:",
+        "if False:",
     ),
     "readback that ignores `moving`": (
         "supervision/shafts.py",

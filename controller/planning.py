@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Complexes, Floats
 from controller.channels import Channels, UserChannel
-from controller.config.schema import Mode
+from controller.config.schema import Mode, UserSettings
 from controller.errors import InputError
 from controller.faults import FaultKind
 from controller.limits import size_problem
@@ -41,25 +41,39 @@ class Planning:
     def __init__(self, rig: Rig, own_planner: OwnPlanner | None = None) -> None:
         self.channels: dict[int, UserChannel] = {}
         self.mode: Mode = rig.config.schedule.mode
+        self.needs: Mapping[int, UserSettings] = rig.config.user
         self.latest: Planned | None = None
         self._rig, self._own_planner = rig, own_planner
         self._one_at_a_time = asyncio.Lock()
         self._refreshing: asyncio.Task[None] | None = None
 
-    async def change_channels(self, changes: Mapping[int, UserChannel | None], insist: bool = False) -> None:
+    async def change_channels(
+        self,
+        changes: Mapping[int, UserChannel | None],
+        insist: bool = False,
+        needs: Mapping[int, UserSettings] | None = None,
+    ) -> None:
         """Set or, with None, remove users' channels. If no plan can be made, raise and change nothing.
 
-        On a rig that has lost speed or actuators, or with `insist`, any plan will do.
+        On a rig that has lost speed or actuators, or with `insist`, any plan will do. `needs` replace those
+        users' own. A user who leaves goes back to the config's.
         """
         async with self._one_at_a_time:
+            earlier, left = self.needs, {user for user, channel in changes.items() if channel is None}
+            kept = {user: each for user, each in earlier.items() if user not in left}
+            self.needs = {**self._rig.config.user, **kept, **(needs or {})}
             merged = {**self.channels, **changes}
             channels = {user: merged[user] for user in sorted(merged)}
             present = {user: channel for user, channel in channels.items() if channel is not None}
             has_fallen_back = self.latest is not None and self.latest.problem.schedule.mode != self.mode
-            if insist or has_fallen_back or self._rig.state.degraded:
-                self.latest = await self._best_that_fits(present)
-            else:
-                self.latest = await self._plan(present, self.mode)
+            try:
+                if insist or has_fallen_back or self._rig.state.degraded:
+                    self.latest = await self._best_that_fits(present)
+                else:
+                    self.latest = await self._plan(present, self.mode)
+            except BaseException:
+                self.needs = earlier
+                raise
             self.channels = present
 
     async def change_mode(self, mode: Mode) -> None:
@@ -111,5 +125,12 @@ class Planning:
             raise InputError(problem)
         link_s, radio = rig.timing.link_s, rig.config.radio
         return Problem(
-            known.users, known.gains, rig.state.model, schedule, radio, link_s, background=known.background
+            known.users,
+            known.gains,
+            rig.state.model,
+            schedule,
+            radio,
+            link_s,
+            background=known.background,
+            needs=self.needs,
         )

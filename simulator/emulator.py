@@ -1,6 +1,7 @@
 """The whole emulated rig, and the truth about what it delivers."""
 
 import asyncio
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from simulator.servos import DynamixelDevice, FeetechDevice
 from simulator.settings import EmulatorSettings
 from simulator.shutters import Mounting, Shutters
 from simulator.wire import Wire
+
+_LOOK_EVERY_S = 0.006
 
 
 class BoardBuild(NamedTuple):
@@ -32,7 +35,7 @@ class Delivery(NamedTuple):
     """What a stretch of airtime was really worth."""
 
     gains: Floats
-    """Received power over nominal power, in each of the user's cases."""
+    """Received power over nominal power: moments × the user's cases."""
     disturbed_s: float
     """For how long some shutter was moving or settling."""
     radiated: float
@@ -135,11 +138,27 @@ class Emulator:
     def _unit_noise(self, count: int) -> Complexes:
         return self._rng.normal(size=2 * count).view(complex) / np.sqrt(2)
 
-    def deliver(self, user: int, start: float, stop: float, feed_gain: float) -> Delivery:
-        """Score a past grant. Radiating more than the nominal power is counted, and earns no credit."""
-        fields, by_case = self.fields(user, (start + stop) / 2)
-        radiated = float(by_case.sum() / by_case.size)
-        gains = np.abs(fields) ** 2 * min(feed_gain, 1 / max(radiated, 1e-300))
+    def deliver(
+        self, user: int, start: float, stop: float, feed_gain: float, moving: bool = False
+    ) -> Delivery:
+        """Score a past grant. Radiating more than the nominal power is counted, and earns no credit.
+
+        One during which shutters were meant to be `moving` is looked at throughout, and is not disturbed.
+        """
+        times = (
+            np.linspace(start, stop, 1 + math.ceil((stop - start) / _LOOK_EVERY_S))
+            if moving
+            else [(start + stop) / 2]
+        )
+        rows, radiated = [], 0.0
+        for time in times:
+            fields, by_case = self.fields(user, time)
+            now_radiated = float(by_case.sum() / by_case.size)
+            rows.append(np.abs(fields) ** 2 * min(feed_gain, 1 / max(now_radiated, 1e-300)))
+            radiated = max(radiated, now_radiated)
+        gains = np.array(rows)
+        if moving:
+            return Delivery(gains, 0.0, radiated * feed_gain)
         disturbed_s, reached = 0.0, start
         for begin, end in sorted(
             s for device in self.devices for s in device.shutters.busy_spans(start, stop)

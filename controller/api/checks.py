@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from controller.arrays import Floats, Ints
 from controller.channels import Channels
 from controller.config.layout import Layout
+from controller.config.schema import UserSettings
 from controller.errors import InputError
 from controller.limits import size_problem
 
@@ -38,6 +40,18 @@ def whole_number(value: Any, name: str, most: float = np.inf) -> int:
         pass
     limit = "or more" if most == np.inf else f"to {most}"
     raise InputError(f"{name} is {shown(value)}; give a whole number, 1 {limit}")
+
+
+def needs(share: object, min_rate: object) -> dict[str, float]:
+    """Those of the two that are not None."""
+    given = {key: value for key, value in (("share", share), ("min_rate", min_rate)) if value is not None}
+    try:
+        return UserSettings.model_validate(given).model_dump(exclude_unset=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(
+            f"{first['loc'][0]} is {shown(first['input'])}; {first['msg'].replace('Input', 'it')}"
+        ) from None
 
 
 def path(value: Any, name: str) -> Path:

@@ -6,7 +6,6 @@ The caller's thread may have a loop of its own, as a notebook's has, and may be 
 import asyncio
 import queue
 import threading
-import time
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
@@ -18,7 +17,7 @@ T = TypeVar("T")
 _SIGNAL_CHECK_S = 0.1
 """A blocked wait does not end at Ctrl-C on every platform, so it is made in pieces."""
 _LONGEST_NAP_S = 3600.0
-_MOST_UNHEARD = 1000
+_ABANDONED_CHECK_S = 0.01
 
 
 class Job(Generic[T]):
@@ -46,10 +45,17 @@ class Job(Generic[T]):
         if self._task:
             self._task.cancel()
 
-    def post(self, message: Callable[[], object], may_wait: bool) -> None:
-        while may_wait and not self.abandoned and self._messages.qsize() > _MOST_UNHEARD:
-            time.sleep(0.001)
-        self._messages.put(message)
+    def post(self, message: Callable[[], object], wait: bool) -> None:
+        """With `wait`, the loop stands still until the message has been dealt with."""
+        heard = threading.Event()
+
+        def deliver() -> None:
+            message()
+            heard.set()
+
+        self._messages.put(deliver)
+        while wait and not self.abandoned and not heard.wait(_ABANDONED_CHECK_S):
+            pass
 
     def result(self) -> T:
         """Call each message as it comes, until the work is done."""
@@ -112,7 +118,7 @@ class Engine:
     def post(self, message: Callable[[], object]) -> None:
         """From the loop: have the thread that waits for the current job call this."""
         if self._current:
-            self._current.post(message, may_wait=self._clock.is_virtual)
+            self._current.post(message, wait=self._clock.is_virtual)
 
     def cancel_current(self) -> None:
         if job := self._current:

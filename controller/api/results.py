@@ -36,6 +36,8 @@ class RunSummary(TypedDict):
     longest_disturbed_ms: float
     over_radiated_grants: int
     worst_over_radiation_db: float
+    moving_pieces: int
+    short_pieces: int
     reason: str
     travel: list[float]
     goodput_source: str
@@ -45,6 +47,7 @@ class RunSummary(TypedDict):
     all_open_sum_rate: float
     all_open_goodput: float
     min_rate: float
+    min_rate_for_all: float | None
     links: list[dict[str, Any]]
     detection_ms: float
     unsafe: list[str]

@@ -1,5 +1,6 @@
 """`Rig`: what `open_rig` returns."""
 
+import asyncio
 import os
 from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack, ExitStack
@@ -18,12 +19,15 @@ from controller.api.session import Session
 from controller.arrays import Complexes, Floats, Ints
 from controller.assembly import Site
 from controller.channels import Channels
+from controller.config.schema import UserSettings
 from controller.control import provenance
 from controller.errors import InputError, RigError, listed, warn
+from controller.faults import FaultKind
 from controller.files.outputs import Outputs, refuse_config
 from controller.frames.events import Event, as_record
 from controller.frames.summary import Summary
 from controller.hardware.receivers import Receiver
+from controller.limits import MAX_USERS
 from controller.remote.radio import RadioServer
 from controller.workflows import sweep
 from controller.workflows.sounding_files import stacked
@@ -41,6 +45,8 @@ class Rig:
         self._session, self._control = session, session.control
         self._site, self._timeout_s = site, timeout_s
         self._sounded: Channels | None = None
+        self._needs = dict(site.setup.user)
+        self._is_running = False
 
     def __enter__(self) -> Self:
         return self
@@ -158,6 +164,25 @@ class Rig:
             work = partial(self._run, frames, told, source, own_planner, on_event, log_path)
             return cast(RunSummary, self._session.call(work).as_record())
 
+    def set_share(self, user: int, share: float | None = None, min_rate: float | None = None) -> None:
+        """Give a user a dwell of `share` times schedule.dwell_ms, or a minimum rate of their own, in bit/s/Hz.
+
+        It holds for every later run. It may also be called during one, from `on_event`, and then takes effect
+        with the next frame.
+        """
+        user, needs = checks.whole_number(user, "user", MAX_USERS), checks.needs(share, min_rate)
+        self._needs[user] = self._needs.get(user, UserSettings()).model_copy(update=needs)
+        if self._is_running:
+            asyncio.run_coroutine_threadsafe(self._change_needs(user, needs), self._control.clock.loop)
+
+    async def _change_needs(self, user: int, needs: dict[str, float]) -> None:
+        try:
+            await self._control.set_needs(user, needs)
+        except InputError as error:
+            self._control.rig.report(
+                FaultKind.PLAN, f"the share of user {user} is unchanged in this run: {error}"
+            )
+
     def _hold(self, positions: Ints) -> Ints:
         with self._session.in_use():
             return self._session.call(partial(self._control.hold, positions))
@@ -273,7 +298,9 @@ class Rig:
         async with AsyncExitStack() as stack:
             control.use(self._site)
             stack.callback(control.use, self._site.for_measuring())
-            control.start_afresh(planner)
+            control.start_afresh(planner, dict(self._needs))
+            self._is_running = True
+            stack.callback(setattr, self, "_is_running", False)
             control.events.listeners.append(pass_on)
             stack.callback(control.events.remove, pass_on)
             if self._site.setup.radio.serve:

@@ -11,6 +11,7 @@ from controller.assembly.physics import loaded_cable, room_channels
 from controller.assembly.setup import Setup, check_emulator
 from controller.calibration.applying import (
     UNCALIBRATED_ERROR,
+    UNTIMED_DOUBT,
     as_measured,
     belongs_to,
     with_curves,
@@ -189,7 +190,12 @@ class Site:
 
 def _linear(setup: Setup, layout: Layout) -> Actuators:
     is_exact = setup.emulated and setup.emulator.ideal and not setup.emulator.is_loaded
-    return replace(Actuators.build(layout, setup), error=0 if is_exact else UNCALIBRATED_ERROR)
+    is_punctual = setup.emulated and setup.emulator.ideal and not setup.emulator.has_own_mechanics
+    return replace(
+        Actuators.build(layout, setup),
+        error=0 if is_exact else UNCALIBRATED_ERROR,
+        timing_doubt=0 if is_punctual else UNTIMED_DOUBT,
+    )
 
 
 def _array_choice(setup: Setup) -> ArrayChoice:

@@ -14,6 +14,9 @@ from controller.scheduling.actuators import Actuators
 
 UNCALIBRATED_ERROR = 0.2
 """About how far a square law or an S-curve lies from a straight line."""
+UNTIMED_DOUBT = 0.125
+"""A servo that accelerates for half of its move strays this far from a steady one."""
+_TIMED_DOUBT = 0.03
 _LEAST_ERROR = 0.015
 """Leakage and dead band, which a sweep with its baseline subtracted does not show."""
 _LEAKAGE = 0.01
@@ -63,7 +66,8 @@ def with_timings(model: Actuators, timings: Sequence[MoveTime], name: str) -> tu
     warnings = []
     if untimed := [row + 1 for row in model.rows.tolist() if row not in by_row]:
         warnings.append(f"{name} has no timing for {listed('actuator', untimed)}, so the slowest is assumed")
-    return replace(model, cruise_s=cruise_s, ramp_s=ramp_s, lag_s=lag_s), warnings
+    doubt = UNTIMED_DOUBT if untimed else _TIMED_DOUBT
+    return replace(model, cruise_s=cruise_s, ramp_s=ramp_s, lag_s=lag_s, timing_doubt=doubt), warnings
 
 
 def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tuple[Actuators, list[str]]:
@@ -103,7 +107,12 @@ def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tup
     )
     scatter = float(np.hypot(_LEAST_SCATTER, ERROR_PER_RESIDUAL * np.median(measured or [0])))
     model = replace(
-        model, backlash=backlash, error=min(error, UNCALIBRATED_ERROR), leakage=_LEAKAGE, scatter=scatter
+        model,
+        timing_doubt=UNTIMED_DOUBT,
+        backlash=backlash,
+        error=min(error, UNCALIBRATED_ERROR),
+        leakage=_LEAKAGE,
+        scatter=scatter,
     )
     return model.pinned(stuck), warnings
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, least_squares
 
 from controller.arrays import Floats
-from controller.scheduling.actuators import ramped_s
+from controller.scheduling.actuators import ramped_progress, ramped_s
 
 _CURVE_KNOTS = 13
 """A probe's reading is any line through this many evenly spaced points. A position is a straight one."""
@@ -64,15 +64,7 @@ class MotionFit(NamedTuple):
 
 def covered(elapsed_s: Floats, distance: Floats, cruise_s: float, ramp_s: float) -> Floats:
     """The share of the travel that a shaft has covered, on a move of that share."""
-    total_s, acceleration = ramped_s(distance * cruise_s, ramp_s), 1 / (cruise_s * ramp_s)
-    speeding_s = np.minimum(ramp_s, total_s / 2)
-
-    def gained(seconds: Floats) -> Floats:
-        return acceleration * np.maximum(seconds, 0) ** 2 / 2
-
-    # Acceleration is switched on, off, reversed and off again, and each switch adds one parabola.
-    elapsed_s = np.minimum(elapsed_s, total_s)
-    return gained(elapsed_s) - gained(elapsed_s - speeding_s) - gained(elapsed_s - total_s + speeding_s)
+    return ramped_progress(elapsed_s, distance * cruise_s, ramp_s) / cruise_s
 
 
 def fit_motion(

@@ -93,8 +93,14 @@ def columns(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[s
 
 
 def outage_lines(result: dict[str, Any]) -> list[str]:
-    users = listed("user", result["outage"], most=MAX_USERS)
-    return [f"In outage, under the minimum rate of {result['min_rate']:g}: {users}."] * bool(result["outage"])
+    if not result["outage"]:
+        return []
+    has_own = any(user["min_rate"] != result["min_rate"] for user in result.get("users", ()))
+    minimum = "their minimum rate" if has_own else f"the minimum rate of {result['min_rate']:g}"
+    lines = [f"In outage, under {minimum}: {listed('user', result['outage'], most=MAX_USERS)}."]
+    if rate := result["min_rate_for_all"]:
+        lines.append(f"A minimum rate of {rate:g} would serve every user.")
+    return lines
 
 
 def backup_lines(result: dict[str, Any]) -> list[str]:

@@ -11,6 +11,8 @@ import typer
 from controller.cli.common import AsJson, RowsAre, Variable, columns, outage_lines, show, sparkline
 from controller.errors import InputError
 
+_TRIES_FOR_A_COMMON_RATE = 6
+
 
 class Mode(StrEnum):
     dynamic = "dynamic"
@@ -49,6 +51,7 @@ def solve(
     from controller.files.channels import read_channels
     from controller.files.matrices import ArrayChoice
     from controller.solvers import analysis
+    from controller.solvers.fairness import highest_common_rate
     from controller.solvers.metrics import all_open_rates
 
     known = read_channels(channels, ArrayChoice(variable, rows))
@@ -60,16 +63,25 @@ def solve(
         raise InputError(f"--groups {groups}: give one size, or sizes with commas between, as in 4,4,2")
     sizes = group_sizes(int(parts[0]) if len(parts) == 1 else list(map(int, parts)), slots, "--groups")
     labels = group_labels(sizes)
-    solution = solvers.solve(
-        cases,
-        mode.value,
-        binary,
-        method.value,
-        snr_db,
-        min_rate,
-        labels,
-        background=known.background if background else None,
-    )
+
+    def solved(least: float) -> solvers.Solution:
+        return solvers.solve(
+            cases,
+            mode.value,
+            binary,
+            method.value,
+            snr_db,
+            least,
+            labels,
+            background=known.background if background else None,
+        )
+
+    solution, for_all = solved(min_rate), None
+    if len(solution.outage):
+        tries = _TRIES_FOR_A_COMMON_RATE if mode is Mode.static else 0
+        for_all = highest_common_rate(
+            lambda least: solved(least).rates.min(), solution.rates.min(), min_rate, tries
+        )
     all_open = all_open_rates(known.gains, snr_db)
     pattern = solution.apertures[:, sizes.cumsum() - 1] if binary else np.ones(len(sizes))
     improvable = analysis.can_improve(solvers.merge_slots(table, labels), pattern, sizes.astype(float))
@@ -86,6 +98,7 @@ def solve(
         "sum_rate": solution.sum_rate,
         "outage": (solution.outage + 1).tolist(),
         "min_rate": min_rate,
+        "min_rate_for_all": for_all,
         "all_open_rates": all_open.tolist(),
         "all_open_sum_rate": float(all_open.sum()),
         "coherence": analysis.coherence(table).tolist(),

@@ -72,8 +72,8 @@ def _set(tree: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = key.split(".")
     node: Any = tree
     for name, child in zip(parents, [*parents[1:], last], strict=False):
-        # Numbers select from an array of tables, except in [actuator.N], which is keyed by number.
-        empty: Any = [] if child.isdecimal() and name != "actuator" else {}
+        # Numbers select from an array of tables, except in [actuator.N] and [user.N].
+        empty: Any = [] if child.isdecimal() and name not in ("actuator", "user") else {}
         node = node[_index(node, name, key)] if isinstance(node, list) else node.setdefault(name, empty)
         if not isinstance(node, dict | list):
             raise InputError(f"--set {key}: {name} is a single value, with no keys inside it")

@@ -61,9 +61,15 @@ class Schedule(Section):
     binary: bool = False
     dwell_ms: float = Field(500.0, ge=1, le=3_600_000)
     min_rate: float = Field(0.5, ge=0, le=1000)
+    glide: bool = False
     most_open: float | None = Field(None, ge=1, le=1e6)
     lead_ms: float = Field(200.0, ge=20, le=10_000)
     skew_ms: float | None = Field(None, ge=0, le=1000)
+
+
+class UserSettings(Section):
+    share: float = Field(1.0, ge=0.01, le=100)
+    min_rate: float | None = Field(None, ge=0, le=1000)
 
 
 class Radio(Section):
@@ -179,6 +185,7 @@ class Config(Section):
     channels_variable: str | None = None
     channels_rows: Literal["users", "slots"] | None = None
     schedule: Schedule = Schedule()
+    user: dict[Annotated[int, Field(ge=1, lt=2**31)], UserSettings] = {}
     radio: Radio = Radio()
     actuators: ActuatorSettings = ActuatorSettings()
     actuator: dict[Count, Mounting] = {}

@@ -25,7 +25,7 @@ from controller.background import Background
 from controller.calibration.fitting import Sweep
 from controller.calibration.journal import Journal
 from controller.channels import UserChannel
-from controller.config.schema import Mode
+from controller.config.schema import Mode, UserSettings
 from controller.control import provenance
 from controller.control.holding import Holding
 from controller.control.running import Run
@@ -224,10 +224,11 @@ class Control:
 
         return await self._logged(connect_and_serve, log, provenance.channels_source(self.setup))
 
-    def start_afresh(self, own_planner: OwnPlanner | None) -> None:
+    def start_afresh(self, own_planner: OwnPlanner | None, needs: Mapping[int, UserSettings]) -> None:
         """Forget the last run, and count time from now, for `run_while_connected`."""
         self._run.stop_listening()
         self._run = Run(self.bench, self.rig, self.events, own_planner)
+        self._run.planning.needs = needs
         self.events.epoch = self.clock.now()
         self._has_state.clear()
 
@@ -258,9 +259,9 @@ class Control:
         """Until the run has its first plan, or a stop has put that off, requests for changes wait."""
         return self._run.begun.is_set()
 
-    async def join(self, user: int, channel: UserChannel | None) -> None:
+    async def join(self, user: int, channel: UserChannel | None, needs: Mapping[str, float]) -> None:
         await self._run.begun.wait()
-        await self._run.users.join(user, channel)
+        await self._run.users.join(user, channel, needs)
         self._run.note_channel(user, channel)
 
     async def update(self, user: int, channel: UserChannel) -> None:
@@ -272,6 +273,10 @@ class Control:
         await self._run.begun.wait()
         await self._run.users.update(user, None)
         self._run.drift.forget(user)
+
+    async def set_needs(self, user: int, needs: Mapping[str, float]) -> None:
+        await self._run.begun.wait()
+        await self._run.users.set_needs(user, needs)
 
     async def set_mode(self, mode: Mode) -> None:
         await self._run.begun.wait()
@@ -347,11 +352,12 @@ class Control:
         """`work` runs the frames, and gives the boards that it could not leave safe."""
         unsafe: list[str] = []
 
+        for_all = None
+
         def summary() -> Summary:
-            detection_ms, run = self.rig.timing.detection_s * 1e3, self._run
-            totals, channels = run.tally.totals(), run.planning.channels
+            detection_ms = self.rig.timing.detection_s * 1e3
             return provenance.summary(
-                self.bench, totals, channels, channels_source, self.links(), detection_ms, unsafe
+                self.bench, self._run, channels_source, for_all, self.links(), detection_ms, unsafe
             )
 
         async with AsyncExitStack() as stack:
@@ -363,6 +369,7 @@ class Control:
                         RunLog.open(log, header, self.events, self._report)
                     )
                 unsafe += await work()
+                for_all = await self._run.min_rate_for_all()
             self.events.raise_if_broken()
             if run_log:
                 run_log.catch_up()  # So that the summary counts any trouble with the log itself.

@@ -22,22 +22,26 @@ class DriftWatch:
 
     def hear(self, user: int, snr_db: float, plan: Plan) -> float | None:
         """Take a user's report of a recent dwell. Returns how far it is below the prediction, in dB."""
-        rate = next((dwell.rate for dwell in plan.dwells if dwell.user == user), None)
-        if rate is None:
+        dwell = next((dwell for dwell in plan.dwells if dwell.user == user), None)
+        if dwell is None:
             return None
-        shortfall_db = snr_db_of(rate, len(plan.dwells)) - snr_db
+        shortfall_db = snr_db_of(dwell.rate, dwell.turns) - snr_db
         self._consider(user, shortfall_db)
         return shortfall_db
 
     def hear_from_emulator(self, event: Event) -> None:
         if isinstance(event, DwellEnded) and not event.missed:
-            planned_db = snr_db_of(event.planned_rate, event.users)
-            self._consider(event.user, planned_db - snr_db_of(event.delivered_rate, event.users))
+            planned_db = snr_db_of(event.planned_rate, event.turns or event.users)
+            self._consider(
+                event.user, planned_db - snr_db_of(event.delivered_rate, event.turns or event.users)
+            )
 
     def hear_from_receivers(self, event: Event) -> None:
         if isinstance(event, DwellEnded) and event.measured_rate is not None:
-            planned_db = snr_db_of(event.planned_rate, event.users)
-            self._consider(event.user, planned_db - snr_db_of(event.measured_rate, event.users))
+            planned_db = snr_db_of(event.planned_rate, event.turns or event.users)
+            self._consider(
+                event.user, planned_db - snr_db_of(event.measured_rate, event.turns or event.users)
+            )
 
     def forget(self, user: int) -> None:
         self._trends.pop(user, None)

@@ -11,8 +11,9 @@ from controller.assembly import Bench, Setup, Site
 from controller.assembly.physics import spacing_warning
 from controller.channels import Channels, UserChannel
 from controller.config.schema import Config
+from controller.control.running import Run
 from controller.frames.log import Header
-from controller.frames.summary import LinkSummary, Summary, Totals
+from controller.frames.summary import LinkSummary, Summary
 from controller.solvers.metrics import over_cases, rates, sum_rate
 
 SOUNDED = "sounded through the shutters"
@@ -85,30 +86,34 @@ def header(bench: Bench, channels_source: str) -> Header:
 
 def summary(
     bench: Bench,
-    totals: Totals,
-    channels: Mapping[int, UserChannel],
+    run: Run,
     channels_source: str,
+    min_rate_for_all: float | None,
     links: list[LinkSummary],
     detection_ms: float,
     unsafe: list[str],
 ) -> Summary:
-    """`channels` are those of the users who are present at the end."""
-    setup = bench.setup
-    all_open = _all_open_rates(bench, channels)
+    """The figures for all open are of the users who are present at the end."""
+    setup, latest = bench.setup, run.planning.latest
+    all_open = min_rates = np.zeros(0)
+    if latest:
+        all_open = rates(_all_open_snrs(bench, run.planning.channels), latest.problem.turns)
+        min_rates = latest.problem.min_rates
     return Summary(
-        **vars(totals),
+        **vars(run.tally.totals()),
         **_sources(bench, channels_source),
         timing_source=timing_source(bench.site),
         all_open_sum_rate=float(all_open.sum()),
-        all_open_goodput=sum_rate(all_open, setup.schedule.min_rate),
+        all_open_goodput=sum_rate(all_open, min_rates),
         min_rate=setup.schedule.min_rate,
+        min_rate_for_all=min_rate_for_all,
         links=links,
         detection_ms=detection_ms,
         unsafe=unsafe,
     )
 
 
-def _all_open_rates(bench: Bench, channels: Mapping[int, UserChannel]) -> Floats:
+def _all_open_snrs(bench: Bench, channels: Mapping[int, UserChannel]) -> Floats:
     """On a loaded emulated cable, this is what the true cable would give for the power that it radiates."""
     slots, snr, powers = np.ones(bench.setup.cable.slots), 10 ** (bench.setup.radio.snr_db / 10), []
     for user, channel in channels.items():
@@ -116,7 +121,7 @@ def _all_open_rates(bench: Bench, channels: Mapping[int, UserChannel]) -> Floats
         if bench.truth:
             field, radiated = bench.truth.air.fields(user, slots.astype(complex), slots)
         powers.append(over_cases(snr * np.abs(field) ** 2 / np.mean(radiated)))
-    return rates(np.array(powers), max(len(powers), 1))
+    return np.array(powers)
 
 
 def _sources(bench: Bench, channels: str) -> dict[str, Any]:

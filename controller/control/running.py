@@ -16,6 +16,7 @@ from controller.frames.loop import FrameLoop
 from controller.frames.tally import Tally
 from controller.hardware.receivers import InProcessReceiver, Receiver
 from controller.planning import OwnPlanner, Planning
+from controller.scheduling.advice import min_rate_for_all
 from controller.supervision.rig import Rig
 from controller.supervision.states import Wanted
 
@@ -87,6 +88,17 @@ class Run:
                 with suppress(RigError):
                     await rig.unless_stopped(rig.park())
                 await asyncio.sleep(_IDLE_S)
+
+    async def min_rate_for_all(self) -> float | None:
+        """If the run has left users in outage, a minimum rate that would serve them all."""
+        totals, latest = self.tally.totals(), self.planning.latest
+        users = [each for each in totals.users if each.user in self.planning.channels and each.delivered_rate]
+        if not (latest and users and set(totals.outage) & self.planning.channels.keys()):
+            return None
+        delivered = {each.user: each.delivered_rate if each in users else 0.0 for each in totals.users}
+        served = [each for each in users if each.planned_rate >= each.min_rate] or users
+        kept = min(1, *(each.delivered_rate / (each.planned_rate + 1e-300) for each in served))
+        return await self._rig.clock.offload(lambda: min_rate_for_all(latest.problem, delivered, kept))
 
     def note_channel(self, user: int, channel: UserChannel | None) -> None:
         """A channel from the radio describes the room, so an emulated room follows it."""

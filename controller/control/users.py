@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from controller.channels import UserChannel
+from controller.config.schema import UserSettings
 from controller.errors import CallbackError, InputError, RigError, StoppedError, listed
 from controller.faults import FaultKind
 from controller.hardware.receivers import Receiver
@@ -55,15 +56,17 @@ class Users:
             present = listed("user", sorted(self._present)) if self._present else "none"
             raise InputError(f"there is no user {user}; join it first (present: {present})")
 
-    async def join(self, user: int, channel: UserChannel | None) -> None:
+    async def join(self, user: int, channel: UserChannel | None, needs: Mapping[str, float]) -> None:
         async with self.in_order:
             if user in self._planning.channels:
                 raise InputError(f"user {user} has joined already; use the channel op to update it")
             if len(self._present | {user}) > MAX_USERS:
                 raise InputError(f"the limit is {MAX_USERS} users; let one leave first")
             if channel is not None:
-                await self._change(user, channel)
+                await self._change(user, channel, self._with(user, needs))
             elif user in self.receivers:
+                if needs:
+                    await self._planning.change_channels({}, needs=self._with(user, needs))
                 self.sound_soon([user])
             else:
                 raise InputError(
@@ -75,6 +78,12 @@ class Users:
         async with self.in_order:
             self.require_present(user)
             await self._change(user, channel)
+
+    async def set_needs(self, user: int, needs: Mapping[str, float]) -> None:
+        """`needs` has any of the keys of [user.N]."""
+        async with self.in_order:
+            self.require_present(user)
+            await self._planning.change_channels({}, needs=self._with(user, needs))
 
     def sound_soon(self, users: Iterable[int]) -> None:
         for user in users:
@@ -127,11 +136,18 @@ class Users:
             return False
         return True
 
-    async def _change(self, user: int, channel: UserChannel | None) -> None:
+    def _with(self, user: int, needs: Mapping[str, float]) -> dict[int, UserSettings]:
+        return (
+            {user: self._planning.needs.get(user, UserSettings()).model_copy(update=needs)} if needs else {}
+        )
+
+    async def _change(
+        self, user: int, channel: UserChannel | None, needs: Mapping[int, UserSettings] | None = None
+    ) -> None:
         slots = len(self._rig.state.model.layout.actuator_of)
         if channel is not None and channel.gains.shape[1] != slots:
             raise InputError(
                 f"channel has {channel.gains.shape[1]} entries; give [re, im] for each of {slots} slots"
             )
-        await self._planning.change_channels({user: channel}, insist=channel is None)
+        await self._planning.change_channels({user: channel}, insist=channel is None, needs=needs)
         self._tickets.pop(user, None)

@@ -9,7 +9,7 @@ from controller.clock import Clock
 from controller.config.schema import Config
 from controller.errors import CallbackError, InputError, RigError
 from controller.faults import FaultKind
-from controller.frames.ledger import Airtime
+from controller.frames.airtime import Airtime
 from controller.hardware.receivers import Receiver
 from controller.solvers.metrics import over_cases, rates, snr_db_of
 from controller.supervision.shafts import Report
@@ -65,7 +65,7 @@ class GrantChecker:
             return self._give_up(user, str(error))
         finally:
             self._reading.discard(user)
-        if self._clock.now() > airtime.closes:
+        if self._clock.now() > airtime.still_until:
             self._too_slow[user] = self._too_slow.get(user, 0) + 1
             if self._too_slow[user] == _SLOW_IN_A_ROW:
                 self._give_up(user, "its readings outlast a grant; average less, or lengthen the dwell")
@@ -78,8 +78,8 @@ class GrantChecker:
         if not (dwell.user <= len(settings) and settings[dwell.user - 1].fed_by_radio):
             powers = powers * dwell.feed_gain
         snr = over_cases(powers * 10 ** (self._config.radio.snr_db / 10))
-        airtime.measured_rate = float(rates(snr, airtime.users))
-        shortfall_db = snr_db_of(dwell.rate, airtime.users) - snr_db_of(airtime.measured_rate, airtime.users)
+        airtime.measured_rate = float(rates(snr, dwell.turns))
+        shortfall_db = snr_db_of(dwell.rate, dwell.turns) - snr_db_of(airtime.measured_rate, dwell.turns)
         is_news = self._tells_of_shortfalls and self._told_in_plan.get(dwell.user) != airtime.plan
         if shortfall_db > SHORTFALL_DB and is_news:
             self._told_in_plan[dwell.user] = airtime.plan

@@ -40,8 +40,16 @@ class Grant:
 
 
 @dataclass(frozen=True)
+class GlideGrant(Grant):
+    """Every grant of a run that may glide. A dwell then has several, each with a number of its own."""
+
+    dwell: int
+    moving: bool
+
+
+@dataclass(frozen=True)
 class Withdrawal:
-    """Dwell `number` is not to be used from now on, whether or not it had been granted."""
+    """Grant `number` is not to be used from now on, whether or not it had been issued."""
 
     type: ClassVar = "withdrawal"
     time_s: float
@@ -74,6 +82,15 @@ class DwellEnded:
     """Emulator only: by how much the cable radiated more than the nominal power, if it did."""
     measured_rate: float | None = None
     """By the user's receiver, if it was read during the grant."""
+    length_ms: float | None = None
+    turns: float | None = None
+    """How many dwells of this length would fill the frame. An old log has `users` for that."""
+    min_rate: float | None = None
+    pieces: list[tuple[float, float, float, float, bool]] | None = None
+    """With gliding, each grant's start and stop in ms from the dwell's start, its granted and its delivered
+    rate, and whether shutters were moving."""
+    short_pieces: int = 0
+    """Emulator only: moving pieces whose true rate fell well below that granted."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +107,10 @@ Listener = Callable[[Event], object]
 
 
 def as_record(event: Event) -> dict[str, Any]:
-    return {"type": event.type, **vars(event)}
+    record = {"type": event.type, **vars(event)}
+    if isinstance(event, DwellEnded) and event.pieces is None:
+        del record["pieces"], record["short_pieces"]
+    return record
 
 
 class Events:

@@ -1,73 +1,57 @@
-"""The dwells that have been dispatched and are not over: their grants, withdrawals and final scores."""
+"""The dwells that have been dispatched and are not over: their grants and withdrawals."""
 
-import math
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterable
 
-from controller.arrays import Floats
 from controller.config.schema import Config
-from controller.frames.events import DwellEnded, Events, Grant, Withdrawal
+from controller.frames.airtime import Airtime, Span
+from controller.frames.events import Events, GlideGrant, Grant, Withdrawal
+from controller.frames.scoring import Judge, score
+from controller.scheduling.gliding import Piece
 from controller.scheduling.plan import Dwell
-from controller.solvers.metrics import goodputs, over_cases, rates
 
-Judge = Callable[[int, float, float, float], tuple[Floats, float, float]]
-"""Given a user, a start, a stop and a feed gain, the truth: the power gain in each case, the seconds
-disturbed by motion, and the radiated power over the nominal."""
-
-_ROUNDING_DB = 1e-6
 _ROUNDING_S = 1e-9
 
 
-@dataclass
-class Airtime:
-    """Times are the host's. The guard lasts from `start` until it `opens`."""
-
-    number: int
-    frame: int
-    plan: int
-    users: int
-    dwell: Dwell
-    start: float
-    opens: float
-    closes: float
-    granted_at: float | None = None
-    withdrawn_at: float | None = None
-    measured_rate: float | None = None
-
-
 class Ledger:
+    """Without gliding, a dwell has one grant, under the dwell's own number."""
+
     def __init__(self, config: Config, events: Events, judge: Judge | None) -> None:
         self._config, self._events, self._judge = config, events, judge
         self._clock = events.clock
-        self._dwell_s = config.schedule.dwell_ms / 1e3
         self._open: deque[Airtime] = deque()
-        self._count = 0
+        self._dwells = self._grants = 0
 
     @property
     def users(self) -> set[int]:
         return {airtime.dwell.user for airtime in self._open}
 
     def enter(self, frame: int, plan: int, users: int, dwell: Dwell, start: float) -> Airtime:
-        self._count += 1
-        airtime = Airtime(self._count, frame, plan, users, dwell, start, start, start + self._dwell_s)
-        self._open.append(airtime)
-        return airtime
+        self._dwells += 1
+        closes = start + dwell.length_s
+        self._open.append(Airtime(self._dwells, frame, plan, users, dwell, start, start, closes, closes))
+        return self._open[-1]
 
     def grant(self, airtime: Airtime) -> None:
-        """Does nothing if it has been withdrawn already."""
-        if airtime.withdrawn_at is None:
-            airtime.granted_at = self._clock.now()
-            dwell, epoch = airtime.dwell, self._events.epoch
-            window = (airtime.opens - epoch, airtime.closes - epoch)
-            self._events.emit(
-                Grant(airtime.number, airtime.frame, dwell.user, *window, dwell.feed_gain, dwell.rate)
-            )
+        """The part in which the shutters are still. Nothing is granted of a dwell that has been withdrawn."""
+        self._issue(airtime, airtime.opens, airtime.still_until, airtime.dwell.feed_gain, airtime.dwell.rate)
+
+    def grant_pieces(self, airtime: Airtime, boundary: float, pieces: Iterable[Piece]) -> None:
+        for start_s, stop_s, feed_gain, rate in pieces:
+            self._issue(airtime, boundary + start_s, boundary + stop_s, feed_gain, rate, moving=True)
+
+    def grant_the_rest(self, airtime: Airtime) -> None:
+        """For when the move that was to end this dwell will not be made."""
+        start = max(airtime.still_until, self._clock.now())
+        if start < airtime.closes:
+            self._issue(airtime, start, airtime.closes, airtime.dwell.feed_gain, airtime.dwell.rate)
 
     def withdraw(self, airtime: Airtime, reason: str) -> None:
         if airtime.withdrawn_at is None:
-            airtime.withdrawn_at = self._clock.now()
-            self._events.emit(Withdrawal(self._events.now_s(), airtime.number, reason))
+            airtime.withdrawn_at = now = self._clock.now()
+            numbers = [span.number for span in airtime.spans if span.stop > now]
+            for number in numbers if airtime.spans else [self._next_number(airtime)]:
+                self._events.emit(Withdrawal(self._events.now_s(), number, reason))
 
     def withdraw_all(self, reason: str) -> None:
         for airtime in self._open:
@@ -78,38 +62,23 @@ class Ledger:
         """Meanwhile, score each dwell that ends."""
         while self._open and self._open[0].closes <= when + _ROUNDING_S:
             await self._clock.sleep_until(self._open[0].closes)
-            self._events.emit(self._score(self._open.popleft()))
+            self._events.emit(score(self._open.popleft(), self._config, self._judge, self._events.epoch))
         await self._clock.sleep_until(when)
 
-    def _score(self, airtime: Airtime) -> DwellEnded:
-        dwell, min_rate = airtime.dwell, self._config.schedule.min_rate
-        until = airtime.closes if airtime.withdrawn_at is None else airtime.withdrawn_at
-        rate = usable_s = disturbed_s = over_db = 0.0
-        if airtime.granted_at is not None and until > airtime.opens:
-            rate, usable_s = dwell.rate, until - airtime.opens
-            if self._judge:
-                gains, disturbed_s, radiated = self._judge(dwell.user, airtime.opens, until, dwell.feed_gain)
-                over_db = 10 * math.log10(max(radiated, 1))
-                rate = float(rates(over_cases(gains * 10 ** (self._config.radio.snr_db / 10)), airtime.users))
-
-        def goodput(rate: float, seconds: float) -> float:
-            return airtime.users * float(goodputs(rate, min_rate, seconds / self._dwell_s))
-
-        return DwellEnded(
-            airtime.number,
-            airtime.frame,
-            airtime.plan,
-            airtime.users,
-            dwell.user,
-            start_s=airtime.start - self._events.epoch,
-            guard_ms=(airtime.opens - airtime.start) * 1e3,
-            notice_ms=None if airtime.granted_at is None else (airtime.opens - airtime.granted_at) * 1e3,
-            missed=airtime.withdrawn_at is not None,
-            planned_rate=dwell.rate,
-            delivered_rate=rate,
-            planned_goodput=goodput(dwell.rate, self._dwell_s - dwell.guard_s),
-            goodput=goodput(rate, usable_s - disturbed_s),
-            disturbed_ms=disturbed_s * 1e3 if self._judge else None,
-            over_radiation_db=over_db if over_db > _ROUNDING_DB else None,
-            measured_rate=airtime.measured_rate,
+    def _issue(
+        self, airtime: Airtime, start: float, stop: float, feed_gain: float, rate: float, moving: bool = False
+    ) -> None:
+        if airtime.withdrawn_at is not None:
+            return
+        if airtime.granted_at is None:
+            airtime.granted_at = self._clock.now()
+        number, epoch = self._next_number(airtime), self._events.epoch
+        airtime.spans.append(Span(number, start, stop, feed_gain, rate, moving))
+        terms = (number, airtime.frame, airtime.dwell.user, start - epoch, stop - epoch, feed_gain, rate)
+        self._events.emit(
+            GlideGrant(*terms, airtime.number, moving) if self._config.schedule.glide else Grant(*terms)
         )
+
+    def _next_number(self, airtime: Airtime) -> int:
+        self._grants += 1
+        return self._grants if self._config.schedule.glide else airtime.number

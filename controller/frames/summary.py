@@ -11,6 +11,8 @@ class UserSummary:
     delivered_rate: float
     goodput: float
     measured_rate: float | None
+    min_rate: float
+    time_share: float
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Totals:
     longest_disturbed_ms: float
     over_radiated_grants: int
     worst_over_radiation_db: float
+    moving_pieces: int
+    short_pieces: int
     reason: str
     travel: list[float]
 
@@ -55,6 +59,7 @@ class Summary(Totals):
     all_open_sum_rate: float
     all_open_goodput: float
     min_rate: float
+    min_rate_for_all: float | None
     links: list[LinkSummary]
     detection_ms: float
     unsafe: list[str]

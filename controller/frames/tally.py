@@ -14,12 +14,17 @@ MOST_LISTED_USERS = 4 * MAX_USERS
 
 @dataclass
 class _UserTotals:
-    dwells: int = 0
-    served: int = 0
+    """Rates are summed with the time for which they held."""
+
+    time: float = 0.0
+    served: float = 0.0
+    frame_time: float = 0.0
+    """Of the frames that those dwells were in."""
+    min_rate: float = 0.0
     planned_rate: float = 0.0
     delivered_rate: float = 0.0
     goodput: float = 0.0
-    measured: int = 0
+    measured: float = 0.0
     measured_rate: float = 0.0
 
 
@@ -32,7 +37,8 @@ class Tally:
         self._frames = self._disturbed = self._in_frame = 0
         self._frame = self._over_radiated = 0
         self._worst_over_radiation_db = self._measured_sum_rate = 0.0
-        self._measured = 0
+        self._time = self._measured = 0.0
+        self._moving_pieces = self._short_pieces = 0
         self._goodput = self._planned_sum_rate = self._planned_goodput = self._longest_disturbed_ms = 0.0
         self._users: dict[int, _UserTotals] = {}
         """In the order of their latest dwells."""
@@ -51,8 +57,15 @@ class Tally:
         self._in_frame = self._in_frame + 1 if dwell.frame == self._frame else 1
         self._frame = dwell.frame
         self._frames += self._in_frame == dwell.users
-        self._planned_sum_rate += dwell.users * float(goodputs(dwell.planned_rate, self._min_rate))
-        self._planned_goodput += dwell.planned_goodput
+        # A log from before there were shares has none of these three.
+        length, turns = dwell.length_ms or 1.0, dwell.turns or dwell.users
+        min_rate = self._min_rate if dwell.min_rate is None else dwell.min_rate
+        self._time += length
+        self._planned_sum_rate += length * turns * float(goodputs(dwell.planned_rate, min_rate))
+        self._planned_goodput += length * dwell.planned_goodput
+        self._goodput += length * dwell.goodput
+        self._moving_pieces += sum(moving for *_, moving in dwell.pieces or ())
+        self._short_pieces += dwell.short_pieces
         if dwell.disturbed_ms:
             self._disturbed += 1
             self._longest_disturbed_ms = max(self._longest_disturbed_ms, dwell.disturbed_ms)
@@ -62,32 +75,35 @@ class Tally:
         user = self._users[dwell.user] = self._users.pop(dwell.user, _UserTotals())
         if len(self._users) > MOST_LISTED_USERS:
             del self._users[next(iter(self._users))]
-        user.dwells += 1
-        user.planned_rate += dwell.planned_rate
-        user.goodput += dwell.goodput / dwell.users
-        self._goodput += dwell.goodput
+        frame_time, user.min_rate = length * turns, min_rate
+        user.time += length
+        user.frame_time += frame_time
+        user.planned_rate += frame_time * dwell.planned_rate
+        user.goodput += length * dwell.goodput
         if dwell.measured_rate is not None:
-            user.measured += 1
-            user.measured_rate += dwell.measured_rate
-            self._measured += 1
-            self._measured_sum_rate += dwell.users * float(goodputs(dwell.measured_rate, self._min_rate))
+            user.measured += frame_time
+            user.measured_rate += frame_time * dwell.measured_rate
+            self._measured += length
+            self._measured_sum_rate += frame_time * float(goodputs(dwell.measured_rate, min_rate))
         if not dwell.missed:
-            user.served += 1
-            user.delivered_rate += dwell.delivered_rate
+            user.served += frame_time
+            user.delivered_rate += frame_time * dwell.delivered_rate
 
     @property
     def goodput(self) -> float:
-        return self._goodput / max(self.dwells, 1)
+        return self._goodput / (self._time or 1)
 
     def totals(self) -> Totals:
-        dwells = max(self.dwells, 1)
+        time = self._time or 1
         users = [
             UserSummary(
                 number,
-                planned_rate=user.planned_rate / user.dwells,
-                delivered_rate=user.delivered_rate / max(user.served, 1),
-                goodput=user.goodput / user.dwells,
+                planned_rate=user.planned_rate / user.frame_time,
+                delivered_rate=user.delivered_rate / (user.served or 1),
+                goodput=user.goodput / user.frame_time,
                 measured_rate=user.measured_rate / user.measured if user.measured else None,
+                min_rate=user.min_rate,
+                time_share=user.time / user.frame_time,
             )
             for number, user in sorted(self._users.items())
         ]
@@ -96,17 +112,19 @@ class Tally:
             frames=self._frames,
             dwells=self.dwells,
             missed_dwells=self.missed,
-            planned_sum_rate=self._planned_sum_rate / dwells,
-            planned_goodput=self._planned_goodput / dwells,
+            planned_sum_rate=self._planned_sum_rate / time,
+            planned_goodput=self._planned_goodput / time,
             goodput=self.goodput,
             measured_sum_rate=self._measured_sum_rate / self._measured if all_measured else None,
-            outage=[each.user for each in users if each.delivered_rate < self._min_rate],
+            outage=[each.user for each in users if each.delivered_rate < each.min_rate],
             users=users,
             faults=dict(self.faults),
             disturbed_grants=self._disturbed,
             longest_disturbed_ms=self._longest_disturbed_ms,
             over_radiated_grants=self._over_radiated,
             worst_over_radiation_db=self._worst_over_radiation_db,
+            moving_pieces=self._moving_pieces,
+            short_pieces=self._short_pieces,
             reason=self.plan.reason if self.plan else "",
             travel=self.plan.travel if self.plan else [],
         )

@@ -60,7 +60,9 @@ class RequestDesk:
             case requests.Power():
                 return {"shortfall_db": await control.report_power(request.user, request.power_dbm)}
             case requests.Join():
-                await control.join(request.user, _channel_in(request))
+                await control.join(request.user, _channel_in(request), request.needs)
+            case requests.SetShare():
+                await control.set_needs(request.user, request.needs)
             case requests.Channel():
                 if (channel := _channel_in(request)) is None:
                     raise InputError("channel: Field required; see docs/radio.md")

@@ -78,8 +78,11 @@ class RadioServer:
                     "stop_unix_s": unix_at_epoch + event.stop_s,
                 }
                 self._standing[event.number] = message
-            case Withdrawal() | DwellEnded():
+            case Withdrawal():
                 self._standing.pop(event.number, None)
+            case DwellEnded():
+                grants = self._standing.items()
+                self._standing = {n: each for n, each in grants if each.get("dwell", n) != event.number}
             case PlanAdopted():
                 self._plan = message = {
                     k: v for k, v in message.items() if k not in ("positions", "apertures", "travel")

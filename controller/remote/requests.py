@@ -35,7 +35,21 @@ class WithChannel(_Request):
     background: Annotated[list[tuple[Part, Part]], Field(max_length=MAX_CASES)] | None = None
 
 
-class Join(WithChannel):
+class WithNeeds(_Request):
+    share: float | None = Field(None, ge=0.01, le=100)
+    min_rate: float | None = Field(None, ge=0, le=1000)
+
+    @property
+    def needs(self) -> dict[str, float]:
+        return self.model_dump(include={"share", "min_rate"}, exclude_none=True)
+
+
+class SetShare(WithNeeds):
+    op: Literal["share"]
+    user: User
+
+
+class Join(WithChannel, WithNeeds):
     op: Literal["join"]
 
 
@@ -68,7 +82,7 @@ class Resume(_Request):
     op: Literal["resume"]
 
 
-Request = State | Join | Leave | Channel | Power | SetMode | Stop | Resume
+Request = State | Join | Leave | Channel | Power | SetMode | SetShare | Stop | Resume
 _ADAPTER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="op")])
 
 

@@ -13,8 +13,10 @@ from controller.config.schema import Config
 _MOST_LEVELS, _MOST_LEVELS_ON_LARGE_RIGS = 1024, 256
 """Finer actuators use this many of their positions, which keeps the tables small."""
 _MOST_KNOWN_ERROR = 0.1
+_CURVE_POINTS = 129
+_SHORTEST_RAMP_S = 1e-6
 
-Curve = Callable[[Ints], Complexes]
+Curve = Callable[[Ints | Floats], Complexes]
 """An actuator's complex amplitude at positions; 1 when fully open."""
 
 
@@ -28,6 +30,8 @@ class Actuators:
     layout: Layout
     positions: Ints
     amplitudes: Complexes
+    curves: Complexes
+    """Actuators × evenly spaced points from the shut position to the open one, whatever the levels."""
     cruise_s: Floats
     """What a whole stroke would take at top speed."""
     ramp_s: Floats
@@ -46,6 +50,10 @@ class Actuators:
     """The most that a shut slot is taken to let through. A sweep subtracts it, and so cannot see it."""
     scatter: float = 0.0
     """The rms difference between a calibrated curve and the real one, either way."""
+    timing_doubt: float = 0.0
+    """The share of its move by which a shaft may be ahead of these times, or behind them."""
+    start_delay_s: float = 0.0
+    """How late a move may begin. It is a part of `settle_s`."""
 
     @classmethod
     def build(cls, layout: Layout, config: Config, curves: Mapping[int, Curve] | None = None) -> "Actuators":
@@ -56,7 +64,10 @@ class Actuators:
         travel = (layout.open - layout.shut)[:, None]
         positions = np.rint(layout.shut[:, None] + share * travel).astype(np.int64)
         amplitudes = (positions - layout.shut[:, None]) / travel + 0j
+        along = np.linspace(0, 1, _CURVE_POINTS)
+        dense = np.tile(along + 0j, (len(positions), 1))
         for row, curve in (curves or {}).items():
+            dense[row] = curve(layout.shut[row] + along * travel[row])
             positions[row], amplitudes[row] = _rising_part(positions[row], curve(positions[row]))
         settings = config.actuators
         settle_s = settings.settle_ms / 1e3 + 2 * config.skew_s
@@ -65,11 +76,13 @@ class Actuators:
             layout,
             positions,
             amplitudes,
+            dense,
             cruise_s=layout.stroke_s,
             ramp_s=none,
             lag_s=none,
             backlash=none,
             settle_s=settle_s,
+            start_delay_s=2 * config.skew_s,
             max_starts=settings.max_starts,
             stagger_s=settings.stagger_ms / 1e3,
         )
@@ -117,6 +130,15 @@ class Actuators:
         """One aperture per slot, from one position per actuator."""
         levels = np.abs(self.positions - positions[:, None]).argmin(1)
         return self.apertures[self.rows, levels][self.layout.actuator_of]
+
+    def amplitudes_at(self, positions: Floats) -> Complexes:
+        """At any positions, with the actuators along the last axis."""
+        shares = (positions - self.layout.shut) / (self.layout.open - self.layout.shut)
+        along = np.clip(shares, 0, 1) * (_CURVE_POINTS - 1 - 1e-9)
+        cells = along.astype(np.int64)
+        beyond = along - cells
+        cells += self.rows * _CURVE_POINTS
+        return self.curves.take(cells) * (1 - beyond) + self.curves.take(cells + 1) * beyond
 
     def pinned(self, stuck: Mapping[int, int]) -> "Actuators":
         """A copy in which each actuator in `stuck` has one level only: the position where it is."""
@@ -171,6 +193,19 @@ class Actuators:
 def ramped_s(at_top_speed_s: Floats, ramp_s: Floats | float) -> Floats:
     """The time of a move that starts and ends at rest. A short one never reaches top speed."""
     return np.where(at_top_speed_s < ramp_s, 2 * np.sqrt(at_top_speed_s * ramp_s), at_top_speed_s + ramp_s)
+
+
+def ramped_progress(elapsed_s: Floats, at_top_speed_s: Floats, ramp_s: Floats | float) -> Floats:
+    """How much of such a move is done by then, as the time that it would have taken at top speed."""
+    ramp_s = np.maximum(ramp_s, _SHORTEST_RAMP_S)
+    total_s = ramped_s(at_top_speed_s, ramp_s)
+    speeding_s, elapsed_s = np.minimum(ramp_s, total_s / 2), np.minimum(elapsed_s, total_s)
+
+    def gained(seconds: Floats) -> Floats:
+        return np.maximum(seconds, 0) ** 2 / (2 * ramp_s)
+
+    # Acceleration is switched on, off, reversed and off again, and each switch adds one parabola.
+    return gained(elapsed_s) - gained(elapsed_s - speeding_s) - gained(elapsed_s - total_s + speeding_s)
 
 
 def _rising_part(positions: Ints, amplitudes: Complexes) -> tuple[Ints, Complexes]:

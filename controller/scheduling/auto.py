@@ -6,10 +6,11 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.scheduling import tours
+from controller.scheduling.glided import better_of, glided, rest_s
 from controller.scheduling.plan import Figures, Plan
 from controller.scheduling.problem import Problem
 from controller.scheduling.quantize import quantize
-from controller.scheduling.travel import Climb, Climber
+from controller.scheduling.travel import GLIDE_PRICE, Climb, Climber
 from controller.solvers.metrics import goodputs, over_cases, rates
 
 _WORK = 60_000
@@ -26,7 +27,7 @@ def plan_for_goodput(problem: Problem, static: Ints, dynamic: Ints, search: bool
     """The plan that serves most users, among those with at least the goodput of both given ones."""
     users = np.arange(len(problem.users))
     orders, levels = [users, users], [static, dynamic]
-    if search and len(users) > 1 and problem.dwell_s > max(problem.actuators.settle_s, problem.link_s):
+    if search and _can_move(problem):
         for order, found in _search(problem, static, dynamic):
             orders += [order] * len(found)
             levels += list(found)
@@ -46,23 +47,47 @@ def plan_for_goodput(problem: Problem, static: Ints, dynamic: Ints, search: bool
     return replace(plan, reason=f"auto: {choice}; {measure} {goodput[best]:.2f}, where {rivals}")
 
 
-def _worth(problem: Problem, orders: Ints, levels: Ints) -> tuple[Floats, Ints]:
+def plan_for_gliding(problem: Problem, guarded: Plan, static: Ints, dynamic: Ints) -> Plan:
+    """`guarded` is the best plan without gliding, and is kept unless one that glides beats it."""
+    frames = [(np.arange(len(problem.users)), dynamic)]
+    if problem.schedule.method == "best" and _can_move(problem):
+        frames = [
+            (order, found[_worth(problem, order, found, gliding=True)[0].argmax()])
+            for order, found in _search(problem, static, dynamic, rest_s(problem))
+        ]
+    candidates = [glided(problem, Plan.price(problem, order, levels, "")) for order, levels in frames]
+    if not any(each and each.goodput > guarded.goodput for each in candidates):
+        candidates.append(glided(problem, guarded))
+    return better_of(problem, guarded, candidates, "auto")
+
+
+def _can_move(problem: Problem) -> bool:
+    return len(problem.users) > 1 and problem.dwells_s.max() > max(problem.actuators.settle_s, problem.link_s)
+
+
+def _worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -> tuple[Floats, Ints]:
     """Each frame's expected goodput (-1 if the rig cannot keep to it), and a rank by users served.
 
     A user counts once for making the minimum rate, and a little more for making it after the guard.
+    With `gliding` it is only a rough guide, which takes each move to cost a fixed share of its time.
     """
     guards_s, norms, powers = Figures.of(problem, orders, levels)
-    users, least = len(problem.users), problem.schedule.min_rate
+    users, least = len(problem.users), problem.min_rates[orders]
     user_rates = rates(
-        over_cases(powers / (problem.at_most(norms) + problem.stray_norm + 1e-300)[..., None]), users
+        over_cases(powers / (problem.at_most(norms) + problem.stray_norm + 1e-300)[..., None]),
+        problem.turns[orders],
     )
-    earned = goodputs(user_rates, least, 1 - guards_s / problem.dwell_s)
-    fits = problem.fits(guards_s.max(-1)) & (norms >= problem.min_norm * (1 - 1e-12)).all(-1)
+    earned = goodputs(
+        user_rates, least, 1 - (GLIDE_PRICE if gliding else 1) * guards_s / problem.dwells_s[orders]
+    )
+    fits = problem.fits(orders, guards_s) & (norms >= problem.min_norm * (1 - 1e-12)).all(-1)
     served = (user_rates >= least).sum(-1) * users + (earned >= least).sum(-1)
     return np.where(fits, earned.sum(-1), -1), served
 
 
-def _search(problem: Problem, static: Ints, dynamic: Ints) -> list[tuple[Ints, Ints]]:
+def _search(
+    problem: Problem, static: Ints, dynamic: Ints, glide_rest_s: float | None = None
+) -> list[tuple[Ints, Ints]]:
     """Orders, each with a few frames of levels to choose from."""
     actuators, users = problem.actuators, np.arange(len(problem.users))
     shared, own = (
@@ -78,19 +103,19 @@ def _search(problem: Problem, static: Ints, dynamic: Ints) -> list[tuple[Ints, I
     doubled = tours.Tours(np.tile(proposed.order, (2, 1)), np.tile(proposed.moves, (2, 1)))
     blend = np.repeat([0.15, 1], len(proposed.order))[:, None, None]
     climb = Climb.start(doubled, shared[doubled.order] + blend * (own - shared)[doubled.order])
-    climber = Climber(problem, (snr >= problem.floor).astype(float))
+    climber = Climber(problem, (snr >= problem.floor).astype(float), glide_rest_s)
     climber.climb(climb, steps=12, stride=(0.15, 0.06), sharpness=(6, 12))
     climb = climb.best(_FINALISTS if own.size < _WORK / 4 else 2)
     climber.climb(climb, steps=44, stride=(0.05, 0.003), sharpness=(12, 120))
     climb = climb.best(_FINALISTS if actuators.coarse else 2)
     return [
-        (order, _rounded(problem, order, moves, apertures))
+        (order, _rounded(problem, order, moves, apertures, glide_rest_s is not None))
         for order, moves, apertures in zip(*climb.tours, climb.apertures, strict=True)
     ]
 
 
-def _rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats) -> Ints:
-    frames = [_with_idlers_held(problem, order, apertures)]
+def _rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats, gliding: bool) -> Ints:
+    frames = [_with_idlers_held(problem, order, apertures, gliding)]
     if problem.actuators.coarse:  # Few levels may be worth more at a larger scale, rounded by gain.
         frames += list(problem.actuators.nearest_levels(np.geomspace(1.1, 4, 6)[:, None, None] * apertures))
         blocks = np.split(np.arange(len(order)), np.flatnonzero(moves)[1:])
@@ -102,7 +127,7 @@ def _rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats
     return np.array(frames)
 
 
-def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats) -> Ints:
+def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding: bool) -> Ints:
     """Hold as many actuators at their mean as costs next to nothing. Under a cap on starts, that gains."""
     mean = apertures.mean(0)
     motion = ((apertures - mean) ** 2).sum(0) * problem.sizes
@@ -115,7 +140,7 @@ def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats) -> Ints:
     frames = problem.actuators.nearest_levels(
         np.concatenate([fixed + moving * (scale * more)[..., None] for more in (1, 1.02)])
     )
-    goodput, served = _worth(problem, order, frames)
+    goodput, served = _worth(problem, order, frames, gliding)
     good = (goodput >= goodput.max() * (1 - _STILLNESS_MAY_COST)) & (served >= served[goodput.argmax()])
     stillness = np.tile(np.arange(len(_HELD_SHARES)), 2) + 1e-3 * goodput
     return frames[np.where(good, stillness, -np.inf).argmax()]

@@ -4,6 +4,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.errors import InputError
+from controller.scheduling.glided import better_of, glided
 from controller.scheduling.plan import Plan
 from controller.scheduling.planner import why_too_short
 from controller.scheduling.problem import Problem
@@ -25,6 +26,8 @@ def plan_as_given(problem: Problem, apertures: Floats) -> Plan:
             )
     order = np.arange(len(problem.users))
     plan = Plan.price(problem, order, actuators.nearest_levels(wanted), "as the given planner chose")
-    if not problem.fits(np.array(plan.longest_guard_s)):
-        raise InputError(f"{why_too_short(problem, plan.longest_guard_s)}, or have the planner move less")
+    if problem.schedule.glide:
+        plan = better_of(problem, plan, [glided(problem, plan)], plan.reason)
+    if not plan.fits(problem):
+        raise InputError(f"{why_too_short(problem, plan)}, or have the planner move less")
     return plan

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Floats, Ints
+from controller.scheduling.gliding import Glide
 from controller.scheduling.problem import Problem
 from controller.solvers.metrics import goodputs, over_cases, rates
 
@@ -13,8 +14,10 @@ from controller.solvers.metrics import goodputs, over_cases, rates
 @dataclass(frozen=True)
 class Dwell:
     user: int
-    start_s: float
-    """From the start of the frame."""
+    length_s: float
+    turns: float
+    """How many dwells of this length would fill the frame."""
+    min_rate: float
     guard_s: float
     positions: Ints
     apertures: Floats
@@ -22,7 +25,11 @@ class Dwell:
     feed_gain: float
     """The radio feeds this times its nominal power, so that the cable radiates at most the nominal power."""
     rate: float
-    """Bit/s/Hz with the 1/N, before the guard is taken off."""
+    """Bit/s/Hz over the whole frame, with the shutters still and before the guard is taken off."""
+    goodput: float
+    """The same after the guard or the glides. It is 0 for a user in outage."""
+    glide: Glide | None = None
+    """The move into it, if that is to be made with the radio on."""
 
 
 class Figures(NamedTuple):
@@ -59,23 +66,38 @@ class Plan:
         actuators = problem.actuators
         guards_s, norms, powers = Figures.of(problem, order, levels)
         feed_gains = 1 / np.maximum(problem.at_most(norms), problem.min_norm)
-        user_rates = rates(over_cases(powers * feed_gains[:, None]), len(order))
-        positions, apertures = (
-            actuators.positions[actuators.rows, levels],
-            actuators.apertures[actuators.rows, levels],
-        )
-        columns = zip(
-            guards_s.tolist(), positions, apertures, feed_gains.tolist(), user_rates.tolist(), strict=True
-        )
+        user_rates = rates(over_cases(powers * feed_gains[:, None]), problem.turns[order])
+        earned = goodputs(user_rates, problem.min_rates[order], 1 - guards_s / problem.dwells_s[order])
+        positions = actuators.positions[actuators.rows, levels]
         dwells = [
-            Dwell(problem.users[order[n]], n * problem.dwell_s, *rest) for n, rest in enumerate(columns)
+            Dwell(
+                problem.users[row],
+                length_s=float(problem.dwells_s[row]),
+                turns=float(problem.turns[row]),
+                min_rate=float(problem.min_rates[row]),
+                guard_s=float(guards_s[n]),
+                positions=positions[n],
+                apertures=actuators.apertures[actuators.rows, levels[n]],
+                feed_gain=float(feed_gains[n]),
+                rate=float(user_rates[n]),
+                goodput=float(earned[n]),
+            )
+            for n, row in enumerate(order.tolist())
         ]
-        goodput = goodputs(user_rates, problem.schedule.min_rate, 1 - guards_s / problem.dwell_s).sum()
-        return cls(dwells, float(goodput), _moved(positions).sum(0) / actuators.travel, reason)
+        return cls(dwells, float(earned.sum()), _moved(positions).sum(0) / actuators.travel, reason)
 
     @property
     def longest_guard_s(self) -> float:
         return max(dwell.guard_s for dwell in self.dwells)
+
+    @property
+    def outage(self) -> int:
+        return sum(dwell.rate < dwell.min_rate for dwell in self.dwells)
+
+    def fits(self, problem: Problem) -> bool:
+        """Whether the shutters and the link can keep to it."""
+        order = np.array([problem.users.index(dwell.user) for dwell in self.dwells])
+        return bool(problem.fits(order, np.array([dwell.guard_s for dwell in self.dwells])))
 
 
 def _moved(positions: Ints) -> Ints:

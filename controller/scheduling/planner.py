@@ -7,7 +7,8 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.errors import InputError
-from controller.scheduling.auto import plan_for_goodput
+from controller.scheduling.auto import plan_for_gliding, plan_for_goodput
+from controller.scheduling.glided import better_of, glided
 from controller.scheduling.plan import Plan
 from controller.scheduling.problem import Problem
 from controller.scheduling.quantize import quantize
@@ -27,29 +28,32 @@ def make_plan(problem: Problem) -> Plan:
             "raise radio.max_feed_dbm or lower radio.power_dbm"
         )
 
-    def outage(plan: Plan) -> int:
-        return sum(dwell.rate < problem.schedule.min_rate for dwell in plan.dwells)
-
     plan = _plan(problem)
-    if outage(plan) and problem.actuators.error:  # A safety margin is not worth a user.
-        plan = min(plan, _plan(replace(problem, with_margin=False)), key=outage)
-    if not problem.fits(np.array(plan.longest_guard_s)):
-        raise InputError(f"{why_too_short(problem, plan.longest_guard_s)}, or schedule.mode = auto or static")
+    if plan.outage and problem.actuators.error:  # A safety margin is not worth a user.
+        plan = min(plan, _plan(replace(problem, with_margin=False)), key=lambda each: each.outage)
+    if not plan.fits(problem):
+        raise InputError(f"{why_too_short(problem, plan)}, or schedule.mode = auto or static")
     return plan
 
 
 def _plan(problem: Problem) -> Plan:
-    mode = problem.schedule.mode
-    if mode == "auto":
-        return plan_for_goodput(
-            problem,
-            levels_for(problem, "static"),
-            levels_for(problem, "dynamic"),
-            search=problem.schedule.method == "best",
+    schedule, users = problem.schedule, np.arange(len(problem.users))
+    if schedule.mode == "auto":
+        static, dynamic = levels_for(problem, "static"), levels_for(problem, "dynamic")
+        plan = plan_for_goodput(problem, static, dynamic, search=schedule.method == "best")
+        return plan_for_gliding(problem, plan, static, dynamic) if schedule.glide else plan
+    levels, reason = levels_for(problem, schedule.mode), f"{schedule.mode}, as configured"
+    plan = Plan.price(problem, users, levels, reason)
+    if not schedule.glide:
+        return plan
+    candidates = [glided(problem, plan)]
+    if schedule.mode == "dynamic" and not problem.actuators.error and not problem.actuators.coarse:
+        # On exact shutters a smaller vector is worth as much, and is nearer.
+        smallest = replace(problem, schedule=schedule.model_copy(update={"most_open": 1.0}))
+        candidates.append(
+            glided(problem, Plan.price(problem, users, levels_for(smallest, "dynamic"), reason))
         )
-    return Plan.price(
-        problem, np.arange(len(problem.users)), levels_for(problem, mode), f"{mode}, as configured"
-    )
+    return better_of(problem, plan, candidates, reason)
 
 
 def levels_for(problem: Problem, mode: str) -> Ints:
@@ -80,7 +84,7 @@ def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
     """Ideal apertures, users × actuators. Stuck actuators are left for the quantizer to allow for."""
     layout, apertures = problem.actuators.layout, problem.actuators.apertures
     free = (apertures[:, -1] > apertures[:, 0])[layout.actuator_of]
-    least = float(rates(np.array(problem.floor * _ROUNDING_MARGIN), len(problem.users)))
+    least = rates(problem.floor * _ROUNDING_MARGIN, problem.turns)
     background = problem.background if problem.schedule.method == "best" else None
     method, snr_db = problem.schedule.method, problem.radio.snr_db
     solution = solve(
@@ -92,18 +96,26 @@ def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
         least,
         layout.actuator_of,
         background=background,
+        shares=problem.shares,
     )
     return solution.apertures[:, layout.sizes.cumsum() - 1] / solution.apertures.max(1, keepdims=True)
 
 
-def why_too_short(problem: Problem, guard_s: float) -> str:
+def why_too_short(problem: Problem, plan: Plan) -> str:
+    """It speaks of the dwell that is furthest from holding its move."""
+    moving = [dwell for dwell in plan.dwells if dwell.guard_s]
+    worst = max(
+        moving, key=lambda dwell: (max(dwell.guard_s, problem.link_s) / dwell.length_s, dwell.guard_s)
+    )
+    guard_s, share = worst.guard_s, problem.shares[problem.users.index(worst.user)]
+    whose = "" if share == 1 else f" for user {worst.user}, whose share is {share:g}"
     causes = {
         f"the shutters need up to {guard_s * 1e3:.0f} ms to move and settle": guard_s,
         f"the link needs {problem.link_s * 1e3:.0f} ms to carry and confirm a move "
         "(a higher baud rate, or a lower latency_timer on a USB adapter, would shorten that)": problem.link_s,
     }
-    cause = ", and ".join(words for words, seconds in causes.items() if seconds > problem.dwell_s - 1e-9)
+    cause = ", and ".join(words for words, seconds in causes.items() if seconds > worst.length_s - 1e-9)
     return (
-        f"schedule.dwell_ms = {problem.schedule.dwell_ms:g} is too short: {cause}. Use a dwell of at least "
-        f"{floor(max(guard_s, problem.link_s) * 1e3 + 1e-6) + 1} ms"
+        f"schedule.dwell_ms = {problem.schedule.dwell_ms:g} is too short{whose}: {cause}. "
+        f"Use a dwell of at least {floor(max(guard_s, problem.link_s) / share * 1e3 + 1e-6) + 1} ms"
     )

@@ -1,15 +1,16 @@
 """Everything that a plan depends on."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from controller.arrays import Bools, Complexes, Floats, Ints
-from controller.config.schema import Radio, Schedule
+from controller.config.schema import Radio, Schedule, UserSettings
 from controller.scheduling.actuators import Actuators
 from controller.solvers import merge_slots
-from controller.solvers.metrics import fields, needed_snr
+from controller.solvers.metrics import fields, needed_snrs
 
 _MARGIN_PER_ERROR = 5.0
 _MOST_OPEN = 1.2
@@ -33,10 +34,31 @@ class Problem:
     with_margin: bool = True
     background: Complexes | None = None
     """Users, or users × cases: what arrives with every slot shut."""
+    needs: Mapping[int, UserSettings] = field(default_factory=dict)
+    """By user. One who is not listed has a share of 1, and the schedule's minimum rate."""
 
-    @property
-    def dwell_s(self) -> float:
-        return self.schedule.dwell_ms / 1e3
+    @cached_property
+    def shares(self) -> Floats:
+        return np.array([self.needs[user].share if user in self.needs else 1.0 for user in self.users])
+
+    @cached_property
+    def min_rates(self) -> Floats:
+        own = [self.needs[user].min_rate if user in self.needs else None for user in self.users]
+        return np.array([self.schedule.min_rate if each is None else each for each in own])
+
+    @cached_property
+    def dwells_s(self) -> Floats:
+        """The length of each user's dwell."""
+        return self.shares * self.schedule.dwell_ms / 1e3
+
+    @cached_property
+    def turns(self) -> Floats:
+        """How many of each user's dwells would fill a frame."""
+        return self.shares.sum() / self.shares
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.shares / self.shares.mean()
 
     @cached_property
     def merged(self) -> Complexes:
@@ -99,9 +121,9 @@ class Problem:
         return self.actuators.error**2 * float(self.sizes.sum())
 
     @cached_property
-    def floor(self) -> float:
-        """The SNR to aim at: the minimum rate's, plus a margin that grows with the amplitude error."""
-        needed = needed_snr(self.schedule.min_rate, len(self.users))
+    def floor(self) -> Floats:
+        """Each user's SNR to aim at: the minimum rate's, plus a margin that grows with the amplitude error."""
+        needed = needed_snrs(self.min_rates, self.turns, len(self.users))
         return needed * (1 + 1e-9 + _MARGIN_PER_ERROR * self.actuators.error * self.with_margin)
 
     @cached_property
@@ -113,9 +135,9 @@ class Problem:
     def margin(self) -> float:
         return 10 ** (self.radio.margin_db / 10)
 
-    def fits(self, longest_guards_s: Floats) -> Bools:
-        """Whether the shutters and the link can keep to frames with these longest guards."""
-        return (longest_guards_s == 0) | (np.maximum(longest_guards_s, self.link_s) < self.dwell_s - 1e-9)
+    def fits(self, order: Ints, guards_s: Floats) -> Bools:
+        """Whether the shutters and the link can keep to frames in this order, with these guards."""
+        return ((guards_s == 0) | (np.maximum(guards_s, self.link_s) < self.dwells_s[order] - 1e-9)).all(-1)
 
     def norms(self, levels: Ints) -> Floats:
         """‖α‖² for each vector of levels, with leakage."""

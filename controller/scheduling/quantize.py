@@ -33,9 +33,9 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
         problem.offsets[user_rows].ravel(),
     )
     sums = actuators.amplitudes[actuators.rows, starts] @ channels + offsets
-    levels = starts[_value(problem, sums, problem.norms(starts)).argmax()]
+    levels = starts[_value(problem, user_rows, sums, problem.norms(starts)).argmax()]
     for _ in range(_MOST_ROUNDS):
-        if not _improve(problem, channels, offsets, levels):
+        if not _improve(problem, user_rows, channels, offsets, levels):
             break
     return levels
 
@@ -50,15 +50,18 @@ def _with_norm(problem: Problem, apertures: Floats, norm: float) -> Floats:
     return apertures * np.sqrt(norm / (apertures**2 @ problem.sizes + 1e-300))[:, None]
 
 
-def _value(problem: Problem, sums: np.ndarray, norms: Floats) -> Floats:
+def _value(problem: Problem, user_rows: Ints, sums: np.ndarray, norms: Floats) -> Floats:
     """The last axis of `sums` holds each user's cases in turn."""
     snr = (sums.real**2 + sums.imag**2) / (problem.at_most(norms) + problem.stray_norm + 1e-300)[..., None]
     snr = over_cases(snr.reshape(*norms.shape, -1, problem.merged.shape[1]))
+    weights = problem.weights[user_rows]
     outside = np.maximum(problem.min_norm * (1 - 1e-12) - norms, norms - problem.max_norm)
-    return np.where(outside > 0, -outside - 1, merit(snr, problem.floor))
+    return np.where(outside > 0, -outside - 1, merit(snr, problem.floor[user_rows], weights / weights.mean()))
 
 
-def _improve(problem: Problem, channels: Complexes, offsets: Complexes, levels: Ints) -> bool:
+def _improve(
+    problem: Problem, user_rows: Ints, channels: Complexes, offsets: Complexes, levels: Ints
+) -> bool:
     """Find each actuator's best step alone, then take as many of the best steps together as pays."""
     actuators = problem.actuators
     rows, top = actuators.rows, actuators.positions.shape[1] - 1
@@ -69,12 +72,12 @@ def _improve(problem: Problem, channels: Complexes, offsets: Complexes, levels: 
     more_sums = (stepped - held)[..., None] * channels
     more_norm = (problem.radiated[rows, tried] - problem.radiated[rows, levels]) * problem.sizes
 
-    alone = _value(problem, sums + more_sums, norm + more_norm)
+    alone = _value(problem, user_rows, sums + more_sums, norm + more_norm)
     step = alone.argmax(0)
     order = np.argsort(-alone[step, rows], kind="stable")
     picks = (step[order], order)
-    together = _value(problem, sums + more_sums[picks].cumsum(0), norm + more_norm[picks].cumsum())
-    if together.max() < _value(problem, sums, norm) + _WORTH_A_STEP:
+    together = _value(problem, user_rows, sums + more_sums[picks].cumsum(0), norm + more_norm[picks].cumsum())
+    if together.max() < _value(problem, user_rows, sums, norm) + _WORTH_A_STEP:
         return False
     taken = slice(together.argmax() + 1)
     levels[order[taken]] = tried[picks][taken]

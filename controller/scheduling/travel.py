@@ -17,6 +17,9 @@ from controller.solvers.metrics import fields, over_cases
 _KNOTS = 32
 _MOMENTUM = 0.6
 _MOST_PRICE = 20.0
+GLIDE_PRICE = 0.12
+"""About this share of the rate is lost while shutters glide."""
+_GLIDE_ROOM = 0.95
 
 
 @dataclass
@@ -39,10 +42,13 @@ class Climb:
 
 
 class Climber:
-    """`reachable` marks the users who can make the minimum rate at all. The others earn nothing."""
+    """`reachable` marks the users who can make the minimum rate at all. The others earn nothing.
 
-    def __init__(self, problem: Problem, reachable: Floats) -> None:
-        self._problem, self._reachable = problem, reachable
+    With `rest_s`, moves are priced as glides, which must leave that much of each dwell still.
+    """
+
+    def __init__(self, problem: Problem, reachable: Floats, rest_s: float | None = None) -> None:
+        self._problem, self._reachable, self._rest_s = problem, reachable, rest_s
         actuators = problem.actuators
         self._low, self._high = actuators.apertures[:, 0], actuators.apertures[:, -1]
         # For each actuator and evenly spaced aperture: the time from shut, and the phase.
@@ -64,12 +70,13 @@ class Climber:
     ) -> None:
         """Take `steps` of Adam, going from the first stride and sharpness to the second."""
         problem, (order, moves) = self._problem, climb.tours
-        sizes, dwell_s, leakage = problem.sizes, problem.dwell_s, problem.leakage
+        sizes, dwell_s, leakage = problem.sizes, problem.dwells_s[order], problem.leakage
         channels, offsets, wanted = problem.merged[order], problem.offsets[order], self._reachable[order]
         block = moves.cumsum(1)
         together = (block[:, :, None] == block[:, None, :]).astype(float)
         earlier, later = np.roll(np.arange(order.shape[1]), 1), np.roll(np.arange(order.shape[1]), -1)
-        target = 1.003 * np.log1p(problem.floor)
+        floor, weights = problem.floor[order], problem.weights[order]
+        target = 1.003 * np.log1p(floor)
 
         x = self._feasible(together @ climb.apertures / together.sum(2, keepdims=True))
         unit = x.max((1, 2), keepdims=True)
@@ -86,7 +93,8 @@ class Climber:
             change_s = at_s - at_s[:, earlier]
             travel_s = np.abs(change_s)
             longest_s = travel_s.max(2)
-            share = 1 - moves * (self._overhead_s + longest_s) / dwell_s
+            lost_s, price = self._cost(self._overhead_s + longest_s, dwell_s, dwell_s[:, earlier])
+            share = 1 - moves * lost_s / dwell_s
 
             phases = 1.0 if self._phases is None else self._phases.take(cell)
             field = fields(channels, phases * x) + offsets
@@ -104,7 +112,7 @@ class Climber:
             capacity = np.log1p(snr)
             earned = share * capacity
             climb.prices = np.clip(climb.prices + 0.5 * (target - earned), 0, _MOST_PRICE)
-            worth = wanted * (1 + climb.prices + 2 * np.maximum(target - earned, 0)) + 1e-6
+            worth = wanted * (weights + climb.prices + 2 * np.maximum(target - earned, 0)) + 1e-6
 
             by_rate = (2 * worth * np.maximum(share, 0.02) / (norm * field.shape[2]))[..., None] / (
                 1 + by_case
@@ -112,7 +120,7 @@ class Climber:
             pull = ((by_rate * field.conj())[..., None, :] @ channels)[..., 0, :]
             gradient = (phases * pull).real - (by_rate * by_case).sum(2, keepdims=True) * weighted
             blame = np.exp(travel_s * (sharp / (longest_s + 1e-9))[..., None] - sharp)
-            blame *= (worth * moves * capacity * (_KNOTS / dwell_s) / blame.sum(2))[..., None]
+            blame *= (worth * moves * price * capacity * (_KNOTS / dwell_s) / blame.sum(2))[..., None]
             blame = np.copysign(blame, change_s)
             gradient = together @ (gradient + (blame[:, later] - blame) * slope)
             # At the feed limit, a vector may turn but not shrink.
@@ -125,9 +133,16 @@ class Climber:
                 x + rate * unit * (1 - 0.9 ** (step + 1)) ** 0.5 * mean / (np.sqrt(power) + 1e-9)
             )
         climb.apertures = x
-        climb.scores = (earned * (snr >= problem.floor) + 0.2 * np.minimum(earned - target, 0) * wanted).sum(
-            1
-        )
+        climb.scores = (
+            weights * earned * (snr >= floor) + 0.2 * np.minimum(earned - target, 0) * wanted
+        ).sum(1)
+
+    def _cost(self, moving_s: Floats, dwell_s: Floats, earlier_s: Floats) -> tuple[Floats, Floats | float]:
+        """The airtime that moves of this length lose, and its slope."""
+        if self._rest_s is None:
+            return moving_s, 1.0
+        over_s = np.maximum(moving_s - _GLIDE_ROOM * ((dwell_s + earlier_s) / 2 - self._rest_s), 0)
+        return GLIDE_PRICE * moving_s + over_s, GLIDE_PRICE + (over_s > 0)
 
     def _feasible(self, x: Floats) -> Floats:
         x = np.maximum(x, self._low)

@@ -11,7 +11,7 @@ from controller.errors import InputError
 from controller.limits import size_problem
 from controller.solvers import paper
 from controller.solvers.binary import best_pattern, best_shared_pattern
-from controller.solvers.metrics import PerUser, needed_snr, rates, snrs, sum_rate
+from controller.solvers.metrics import PerUser, needed_snrs, rates, snrs, sum_rate
 from controller.solvers.static import best_for_each, best_shared_weights
 
 __all__ = ["Solution", "solve"]
@@ -19,7 +19,7 @@ __all__ = ["Solution", "solve"]
 
 @dataclass(frozen=True)
 class Solution:
-    """Apertures (users × slots, 0 to 1) and each user's rate in bit/s/Hz, with the 1/N of TDMA."""
+    """Apertures (users × slots, 0 to 1) and each user's rate in bit/s/Hz, for its share of the time."""
 
     apertures: Floats
     rates: Floats
@@ -48,10 +48,11 @@ def solve(
     groups: Sequence[Hashable] | Ints | None = None,
     *,
     background: ArrayLike | None = None,
+    shares: ArrayLike | None = None,
 ) -> Solution:
     """Choose apertures for complex amplitude `channels`: users × slots, or users × cases × slots.
 
-    With cases, a user's rate is the mean over them.
+    With cases, a user's rate is the mean over them. `shares` divides the time, and is equal by default.
 
     `mode` is "dynamic" (a vector per user) or "static" (one for all: the most users at `min_rate`,
     then the highest sum rate). `min_rate` is one rate for all, or one for each user. With `binary`,
@@ -75,13 +76,10 @@ def solve(
         actuator_of = _number_groups(groups, slots)
         merged, sizes = merge_slots(scaled, actuator_of), np.bincount(actuator_of).astype(float)
 
-    floor = (
-        needed_snr(least, users)
-        if isinstance(least, float)
-        else np.array([needed_snr(each, users) for each in least])
-    )
+    turns = _turns(shares, users)
+    floor = needed_snrs(least, turns, users)
     if method == "best":
-        chosen, notes = _best(merged, offsets, sizes, floor, mode == "static", binary)
+        chosen, notes = _best(merged, offsets, sizes, floor, users / turns, mode == "static", binary)
     else:
         chosen, notes = _paper(merged[:, cases // 2], sizes, floor, mode == "static", binary)
         if cases > 1 or offsets.any():
@@ -94,11 +92,17 @@ def solve(
         chosen /= np.sqrt(chosen**2 @ sizes)[:, None]
     chosen = chosen if len(chosen) == users else chosen.repeat(users, 0)
     apertures = chosen if groups is None else chosen[:, actuator_of]
-    return Solution(apertures, rates(snrs(scaled, apertures, offsets), users), least, tuple(notes))
+    return Solution(apertures, rates(snrs(scaled, apertures, offsets), turns), least, tuple(notes))
 
 
 def _best(
-    channels: Complexes, background: Complexes, sizes: Floats, floor: PerUser, static: bool, binary: bool
+    channels: Complexes,
+    background: Complexes,
+    sizes: Floats,
+    floor: PerUser,
+    weights: PerUser,
+    static: bool,
+    binary: bool,
 ) -> tuple[Floats, list[str]]:
     """Apertures per actuator, as one row or one per user, and notes."""
     is_plain = channels.shape[1] == 1 and not background.any()
@@ -109,10 +113,10 @@ def _best(
     # An actuator on g slots is one slot with the channel Σh/√g and the aperture √g·α.
     root = np.sqrt(sizes)
     if static:
-        shared = best_shared_weights(channels / root, background, floor) / root
-        return best_shared_pattern(channels, background, sizes, floor, shared)[None] if binary else shared[
-            :1
-        ], []
+        shared = best_shared_weights(channels / root, background, floor, weights) / root
+        return best_shared_pattern(channels, background, sizes, floor, shared, weights)[
+            None
+        ] if binary else shared[:1], []
     own = best_for_each(channels / root, background) / root
     if binary:
         own = np.array(
@@ -177,6 +181,19 @@ def _checked_background(background: ArrayLike | None, users: int, cases: int) ->
     if not np.abs(array).max() < 1e30:
         raise InputError("background must be finite, under 1e30")
     return array
+
+
+def _turns(shares: ArrayLike | None, users: int) -> PerUser:
+    """How many of each user's dwells would fill a frame."""
+    if shares is None:
+        return float(users)
+    try:
+        array = np.array(shares, float).reshape(users)
+    except (TypeError, ValueError):
+        raise InputError(f"shares must have one number for each of {users} users") from None
+    if not ((array > 1e-9) & (array < 1e9)).all():
+        raise InputError(f"shares must be positive and finite, not {shares!r}")
+    return array.sum() / array
 
 
 def _checked_min_rate(min_rate: ArrayLike, users: int) -> PerUser:

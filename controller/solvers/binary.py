@@ -48,7 +48,12 @@ def best_pattern(channel: Complexes, sizes: Floats) -> tuple[Floats, bool]:
 
 
 def best_shared_pattern(
-    channels: Complexes, background: Complexes, sizes: Floats, floor: PerUser, hints: Floats
+    channels: Complexes,
+    background: Complexes,
+    sizes: Floats,
+    floor: PerUser,
+    hints: Floats,
+    weights: PerUser = 1.0,
 ) -> Floats:
     """One pattern for all, by tabu search from many starts: the rows of `hints`, rounded at many levels.
 
@@ -64,7 +69,7 @@ def best_shared_pattern(
         return over_cases(by_case.reshape(*open_slots.shape, users, cases))
 
     def worth(patterns: Floats) -> Floats:
-        return merit(snr_of(patterns @ columns + offsets, patterns @ sizes), floor)
+        return merit(snr_of(patterns @ columns + offsets, patterns @ sizes), floor, weights)
 
     if actuators <= 12 and users * cases <= _MOST_ROWS_TO_TRY_ALL:
         every = (np.arange(1, 2**actuators)[:, None] >> np.arange(actuators) & 1).astype(float)
@@ -75,7 +80,7 @@ def best_shared_pattern(
     levels = np.linspace(0.1, 0.8, 8)[:, None, None] * hints.max(1, keepdims=True)
     rounded = np.vstack([*(hints >= levels), np.ones(actuators)])
     if cases > 1 or background.any():
-        alone = merit(snr_of(columns + offsets, sizes), floor)
+        alone = merit(snr_of(columns + offsets, sizes), floor, weights)
         rounded = np.vstack([rounded, np.arange(actuators) == alone.argmax()])
     scores = worth(rounded)
     patterns = rounded[np.argsort(-scores, kind="stable")[np.arange(starts) % len(rounded)]]
@@ -91,13 +96,13 @@ def best_shared_pattern(
         open_slots = (patterns @ sizes)[:, None] + signs * sizes
         snr = snr_of(fields, open_slots)
         capacity, served = np.log1p(snr), snr >= floor
-        values = ((capacity + 1e4) * served).sum(2)
+        values = ((weights * capacity + 1e4) * served).sum(2)
         row, flip = np.unravel_index(values.argmax(), values.shape)
         if values[row, flip] > best_merit and open_slots[row, flip] > 0.5:
             best, best_merit = patterns[row].copy(), values[row, flip]
             best[flip] = 1 - best[flip]
         shortfall = np.minimum(np.log1p(floor) - capacity, 1) * ~served
-        guide = (capacity * served).sum(2) - pull * shortfall.sum(2) + 1e-3 * capacity.sum(2)
+        guide = (weights * capacity * served).sum(2) - pull * shortfall.sum(2) + 1e-3 * capacity.sum(2)
         flips = np.where((free_at <= step) & (open_slots > 0.5), guide, -np.inf).argmax(1)
         patterns[rows, flips] = 1 - patterns[rows, flips]
         free_at[rows, flips] = step + rng.integers(3, _LONGEST_TABU + 4, starts)

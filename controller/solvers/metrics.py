@@ -37,9 +37,9 @@ def snrs(channels: Complexes, apertures: Floats, background: Complexes | float =
     return over_cases(np.abs(fields(channels, apertures) + background) ** 2 / norms)
 
 
-def rates(snr: Floats, users: int) -> Floats:
-    """Bit/s/Hz for users who each have 1/`users` of the time."""
-    return np.log1p(snr) / (users * math.log(2))
+def rates(snr: Floats, turns: PerUser) -> Floats:
+    """Bit/s/Hz for users who each have 1/`turns` of the time. With equal shares, that is their number."""
+    return np.log1p(snr) / (turns * math.log(2))
 
 
 def rates_under(channels: Complexes, apertures: Floats, snr_db: float) -> Floats:
@@ -54,13 +54,18 @@ def all_open_rates(channels: Complexes, snr_db: float) -> Floats:
     return rates_under(channels, np.ones(channels.shape[-1]), snr_db)
 
 
-def needed_snr(min_rate: float, users: int) -> float:
+def needed_snr(min_rate: float, turns: float) -> float:
     """The inverse of `rates`."""
-    return math.expm1(min(min_rate * users * math.log(2), 700))
+    return math.expm1(min(min_rate * turns * math.log(2), 700))
 
 
-def snr_db_of(rate: float, users: int) -> float:
-    return 10 * math.log10(needed_snr(rate, users) + 1e-30)
+def needed_snrs(min_rates: PerUser, turns: PerUser, users: int) -> Floats:
+    pairs = zip(np.broadcast_to(min_rates, users), np.broadcast_to(turns, users), strict=True)
+    return np.array([needed_snr(*pair) for pair in pairs])
+
+
+def snr_db_of(rate: float, turns: float) -> float:
+    return 10 * math.log10(needed_snr(rate, turns) + 1e-30)
 
 
 def goodputs(user_rates: Floats | float, min_rate: PerUser, usable_share: Floats | float = 1.0) -> Floats:
@@ -76,10 +81,11 @@ def sum_rate(user_rates: Floats, min_rate: PerUser) -> float:
     return float(goodputs(user_rates, min_rate).sum())
 
 
-def merit(snr: Floats, floor: PerUser) -> Floats:
+def merit(snr: Floats, floor: PerUser, weights: PerUser = 1.0) -> Floats:
     """Ranks static choices over the last axis: most users at or above `floor`, then their sum rate.
 
     Users in outage count a little, which gives a search a slope to climb when nobody is served.
+    `weights` are the users' shares of the time, over the mean share.
     """
-    capacity = np.log1p(snr)
+    capacity = weights * np.log1p(snr)
     return np.where(snr >= floor, capacity + 1e4, 1e-6 * capacity).sum(-1)

@@ -22,7 +22,9 @@ _SETTLED = 0.005
 _CONVERGED = 1e-8
 
 
-def best_shared_weights(channels: Complexes, background: Complexes, floor: PerUser) -> Floats:
+def best_shared_weights(
+    channels: Complexes, background: Complexes, floor: PerUser, weights: PerUser = 1.0
+) -> Floats:
     """A few unit vectors x ≥ 0, best first: most users at an SNR of `floor`, then the highest sum rate.
 
     `channels` is users × cases × slots and `background` users × cases, scaled so that |hᵀx + b|² is the SNR.
@@ -33,7 +35,7 @@ def best_shared_weights(channels: Complexes, background: Complexes, floor: PerUs
     alone = best_for_each(channels, background)
     reachable = snrs(channels, alone, background) >= floor
     wanted = reachable if reachable.any() else np.ones(users, bool)
-    search = _Search(channels, background, floor if reachable.any() else 0.0)
+    search = _Search(channels, background, floor if reachable.any() else 0.0, weights)
     search.keep(unit(np.vstack([alone, np.ones(channels.shape[2])])))
 
     serve = np.tile(wanted, (_STARTS, 1))
@@ -70,8 +72,8 @@ def _neighbours(served: Bools, wanted: Bools, rng: np.random.Generator) -> Bools
 
 
 class _Search:
-    def __init__(self, channels: Complexes, background: Complexes, floor: PerUser) -> None:
-        self.floor = floor
+    def __init__(self, channels: Complexes, background: Complexes, floor: PerUser, weights: PerUser) -> None:
+        self.floor, self._weights = floor, weights
         self.elite = np.empty((0, channels.shape[2]))
         self._channels, self._has_background = channels, bool(background.any())
         self._basis = np.vstack([channels.real, channels.imag]).reshape(-1, channels.shape[2])
@@ -91,7 +93,9 @@ class _Search:
 
     def keep(self, x: Floats) -> None:
         pool = np.vstack([self.elite, x])
-        self.elite = pool[np.argsort(-merit(self.snr(pool), self.floor), kind="stable")[:_FINALISTS]]
+        self.elite = pool[
+            np.argsort(-merit(self.snr(pool), self.floor, self._weights), kind="stable")[:_FINALISTS]
+        ]
 
     def scatter(self, serve: Bools, rng: np.random.Generator) -> Floats:
         """Starts of the form that optima have: the positive part of a mix of the users' channels."""
@@ -122,14 +126,14 @@ class _Search:
             snr = over_cases(by_case)
             pressure = np.maximum(price + _STIFFNESS * (target - np.log1p(snr)), 0) * weight
             price += _PRICE_STEP * (pressure - price)
-            slope = (weight + pressure)[..., None] / (1 + by_case)
+            slope = (weight * self._weights + pressure)[..., None] / (1 + by_case)
             pull = (parts * slope[:, None]).reshape(starts, -1) @ basis
             if self._has_background:
                 scale = np.linalg.norm(np.maximum(pull, 0), axis=1) + 1e-100
             else:
                 scale = np.einsum("ijk,ijk->i", slope, by_case) + 1e-300
             if step % _CHECK_EVERY == 0:
-                value = merit(snr, self.floor)
+                value = merit(snr, self.floor, self._weights)
                 better, leader = value > best_merit, value.argmax()
                 gained = abs(value[leader] - last_merit[leader])
                 last_merit = value

@@ -61,6 +61,9 @@ class ShutterState:
         positions[list(self.stuck)] = list(self.stuck.values())
         return positions
 
+    def is_at(self, positions: Ints) -> bool:
+        return not np.isnan(self.shafts).any() and np.array_equal(self.positions, positions)
+
     def observe(self, span: slice, positions: Floats) -> None:
         """Take a board's word for where its shafts are. One outside its travel has an unknown way to go."""
         layout = self.model.layout

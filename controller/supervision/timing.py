@@ -56,5 +56,8 @@ class Timing(NamedTuple):
 
     def applied_to(self, model: Actuators) -> Actuators:
         return replace(
-            model, settle_s=model.settle_s + self.delay_s, stagger_s=max(model.stagger_s, 1.5 * self.move_s)
+            model,
+            settle_s=model.settle_s + self.delay_s,
+            start_delay_s=model.start_delay_s + self.delay_s,
+            stagger_s=max(model.stagger_s, 1.5 * self.move_s),
         )
