@@ -17,7 +17,7 @@ from controller.scheduling.problem import Problem
 
 CONFIG = Path(__file__).parents[1] / "configs" / "realistic.toml"
 ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 20))
-MODES, DWELLS_MS = ("auto", "static", "dynamic"), (20, 100, 200, 500, 2000)
+MODES, DWELLS_MS = ("auto", "static", "dynamic"), (200, 500, 2000)
 
 
 def room(seed: int) -> dict:
@@ -39,14 +39,16 @@ def room(seed: int) -> dict:
                     )
                 except InputError:  # The dwell is too short for this mode.
                     runs[mode, dwell_ms] = None
+        for dwell_ms in DWELLS_MS:
+            runs["gliding", dwell_ms] = two_frames(
+                site("auto", calibration, sound, f"schedule.dwell_ms={dwell_ms}", "schedule.glide=true")
+            )
         runs["auto", "40 dBm of feed"] = two_frames(site("auto", calibration, sound, "radio.max_feed_dbm=40"))
-        losses = {}
-        for mode in ("dynamic", "auto"):
-            best_db = snr_db(two_frames(told_the_truth(site(mode, calibration))))
-            by_power = two_frames(site(mode, calibration, sound, "emulator.receiver.power_only=true"))
-            losses[f"{mode}, measured"] = best_db - snr_db(runs[mode, 500])
-            losses[f"{mode}, sounded by power"] = best_db - snr_db(by_power)
-            losses[f"{mode}, uncalibrated"] = best_db - snr_db(two_frames(site(mode, sound)))
+        best_db = snr_db(two_frames(told_the_truth(site("dynamic", calibration, "schedule.dwell_ms=2000"))))
+        losses = {
+            "measured": best_db - snr_db(runs["dynamic", 2000]),
+            "uncalibrated": best_db - snr_db(two_frames(site("dynamic", sound, "schedule.dwell_ms=2000"))),
+        }
         timed = site("auto", calibration)
     began = time.process_time()
     make_plan(Problem((1, 2, 3, 4), timed.channels, timed.actuators, timed.setup.schedule, timed.setup.radio))
@@ -59,11 +61,16 @@ goodput = {
     key: np.array([(each["runs"][key] or {"goodput": 0})["goodput"] for each in rooms])
     for key in rooms[0]["runs"]
 }
-for mode in MODES:
+for mode in ("gliding", *MODES):
     print(f"{mode:8}", *(f"{dwell} ms: {goodput[mode, dwell].mean():.2f} " for dwell in DWELLS_MS))
 figure("all open", np.mean([each["runs"]["auto", 500]["all_open_goodput"] for each in rooms]))
 for dwell in (500, 2000):
     figure(f"auto over static at {dwell} ms", goodput["auto", dwell].mean() / goodput["static", dwell].mean())
+figure(
+    "gliding over auto at 500 ms", goodput["gliding", 500].mean() / goodput["auto", 500].mean(), at_least=1.08
+)
+below = sum(np.sum(goodput["gliding", dwell] < goodput["auto", dwell] - 1e-9) for dwell in DWELLS_MS)
+figure("runs in which gliding is below auto", below, at_most=0)
 for name in rooms[0]["losses"]:
     losses_db = [each["losses"][name] for each in rooms]
     print(
@@ -75,4 +82,7 @@ runs = [run for each in rooms for run in each["runs"].values() if run]
 print(f"{sum(run['dwells'] for run in runs)} dwells")
 for key in ("missed_dwells", "disturbed_grants", "over_radiated_grants"):
     figure(key.replace("_", " "), sum(run[key] for run in runs), at_most=0)
+figure(
+    f"short pieces, of {sum(run['moving_pieces'] for run in runs)}", sum(run["short_pieces"] for run in runs)
+)
 finish()

@@ -1,6 +1,7 @@
-"""`soak.py [DWELLS [realistic]]`: a long run of faults and stops, judged by the emulator's shafts.
+"""`soak.py [DWELLS [realistic] [glide]]`: a long run of faults and stops, judged by the emulator's shafts.
 
 The ideal rig has two boards with position feedback. The realistic one has none, and is timed first.
+With `glide`, the shares are unequal too.
 """
 
 import asyncio
@@ -18,12 +19,14 @@ from tests.support.paths import ROOT
 from tests.support.rigs import Recording, options
 
 DWELLS = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
-REALISTIC = sys.argv[2:] == ["realistic"]
+REALISTIC, GLIDE = ("realistic" in sys.argv[2:]), ("glide" in sys.argv[2:])
+SHARES = [2, 1, 0.8, 1] if GLIDE else [1, 1, 1, 1]
 USERS, DWELL_S, LEAD_S, MEMORY_SAMPLES = 4, 0.5 if REALISTIC else 0.2, 0.2, 100
 
 settings = {
     "boards": [{}, {}],
-    "schedule": {"mode": "dynamic", "dwell_ms": DWELL_S * 1e3},
+    "schedule": {"mode": "dynamic", "dwell_ms": DWELL_S * 1e3, "glide": GLIDE},
+    "user": {str(user): {"share": share} for user, share in enumerate(SHARES, 1)},
     "safety__retry_stuck_s": 60,
     "emulator__link__drop": 0.01,
     "emulator__link__corrupt": 0.01,
@@ -37,7 +40,7 @@ if REALISTIC:
         run = Recording(config, **settings, calibration__file=file)
 else:
     run = Recording(**settings, emulator__ideal=True)
-audit, control, rng = Audit(run), run.control, np.random.default_rng(0)
+audit, control, rng = Audit(run, longest_share=max(SHARES)), run.control, np.random.default_rng(0)
 memory, counts = [], {"faults": 0, "stops": 0}
 
 
@@ -78,7 +81,7 @@ async def keep_stopping() -> None:
         await perhaps_a_fault()
         at_once = bool(rng.integers(2))
         counts["stops"] += 1
-        audit.expect_stop(0 if at_once else USERS * DWELL_S + LEAD_S)
+        audit.expect_stop(0 if at_once else (sum(SHARES) + GLIDE) * DWELL_S + LEAD_S)
         await control.stop(at_once)
         await asyncio.sleep(lasting(0.01, 20))
         await perhaps_a_fault()
@@ -120,6 +123,7 @@ figure(
     at_most=None if REALISTIC else summary["detection_ms"],
 )
 figure("grants that radiated too much", summary["over_radiated_grants"])
+figure(f"moving pieces that fell short, of {summary['moving_pieces']}", summary["short_pieces"])
 print("memory after each tenth, MB:", *(f"{mb:.1f}" for mb, _ in memory[9::10]))
 print("live objects after each tenth:", *(blocks for _, blocks in memory[9::10]))
 # Resident memory swings by a few MB as the heap is trimmed, so compare peaks, not single samples.

@@ -22,7 +22,9 @@ def told_the_truth(site: Site) -> Site:
     model = Actuators.build(layout, site.setup, {row: partial(curve, row) for row in range(shutters.count)})
     lost_motion = shutters.backlash + 2 * emulator.stop_short * model.travel
     times = {name: getattr(site.actuators, name) for name in ("cruise_s", "ramp_s", "lag_s")}
-    return replace(site, actuators=replace(model, backlash=lost_motion, **times))
+    radio = site.setup.radio.model_copy(update={"margin_db": 0})
+    actuators = replace(model, backlash=lost_motion, **times)
+    return replace(site, actuators=actuators, setup=site.setup.model_copy(update={"radio": radio}))
 
 
 def two_frames(site: Site) -> dict:

@@ -78,5 +78,12 @@ class Channels(NDArrayOperatorsMixin):
     def __getitem__(self, index: Any) -> Any:
         return self.gains[index]
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """The result is a plain array, also of `*=`, since the background would no longer go with it."""
+        if any(isinstance(each, Channels) for each in options.get("out", ())):
+            del options["out"]
+        arrays = [each.gains if isinstance(each, Channels) else each for each in inputs]
+        return getattr(ufunc, method)(*arrays, **options)
+
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.gains, dtype=dtype, copy=copy)

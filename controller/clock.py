@@ -19,7 +19,8 @@ class Clock:
 
     def __init__(self) -> None:
         self.loop = self._new_loop()
-        weakref.finalize(self, self.loop.close)  # Bad input can end a command before its clock has run.
+        closer = weakref.finalize(self, self.loop.close)  # Bad input can end a command before it has run.
+        closer.atexit = False  # An open rig needs its loop then, to make the shutters safe.
 
     def _new_loop(self) -> asyncio.AbstractEventLoop:
         # select() takes microseconds; epoll would round every wait up to a millisecond.

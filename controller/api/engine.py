@@ -29,15 +29,20 @@ class Job(Generic[T]):
         self._task: asyncio.Future[T] | None = None
         self._done = self.abandoned = False
         self._result: T
-        self._failure: BaseException | None = None
+        self._failure: BaseException | None = asyncio.CancelledError()
+        """Until the work has returned."""
 
     async def run(self) -> None:
         try:
             if not self.abandoned:
                 self._task = asyncio.ensure_future(self._work())
-                self._result = await self._task
+                self._result, self._failure = await self._task, None
         except BaseException as error:  # noqa: BLE001  It is raised again in the caller's thread.
             self._failure = error
+        self._done = True
+        self._messages.put(None)
+
+    def refuse(self) -> None:
         self._done = True
         self._messages.put(None)
 
@@ -94,6 +99,7 @@ class Engine:
         self._jobs: queue.SimpleQueue[Job[Any] | None] = queue.SimpleQueue()
         self._current: Job[Any] | None = None
         self._alarm = Alarm(clock)
+        self._is_closed, self._submitting = False, threading.Lock()
         self._thread = threading.Thread(target=lambda: clock.run(self._serve()), name="lcxctl", daemon=True)
         self._thread.start()
 
@@ -135,7 +141,11 @@ class Engine:
             job.wait_through_interrupts()
 
     def _submit(self, job: Job[Any] | None) -> None:
-        self._jobs.put(job)
+        with self._submitting:
+            if job and self._is_closed:
+                return job.refuse()
+            self._is_closed = job is None
+            self._jobs.put(job)
         if not self._clock.is_virtual:
             with suppress(RuntimeError):  # It has seen the last job already, and ended.
                 self._clock.loop.call_soon_threadsafe(self._alarm.ring)

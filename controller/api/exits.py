@@ -11,9 +11,11 @@ _DEADLY = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(si
 _closers: list[Callable[[], None]] = []
 
 
-def close_at_exit(close: Callable[[], None]) -> None:
+def close_at_exit(close: Callable[[], None]) -> bool:
+    """Gives False if a signal could still kill the process, which only the main thread can prevent."""
     _closers.append(close)
     _replace_handlers(signal.SIG_DFL, _exit_in_order)
+    return signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
 
 
 def forget(close: Callable[[], None]) -> None:
@@ -24,6 +26,8 @@ def forget(close: Callable[[], None]) -> None:
 
 
 def _exit_in_order(number: int, _: object) -> None:
+    # The exit itself waits for the program's other threads, and one of those may be using the rig.
+    threading.Thread(target=_close_all).start()
     raise SystemExit(128 + number)
 
 
@@ -38,7 +42,7 @@ def _replace_handlers(old: object, new: Callable[[int, object], None] | signal.H
 @atexit.register
 def _close_all() -> None:
     with ExitStack() as stack:  # It calls every one, whatever the others raise.
-        for close in _closers:
+        for close in list(_closers):
             stack.callback(close)
 
 

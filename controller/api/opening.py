@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from controller.api import checks
@@ -36,7 +37,7 @@ def open_rig(
     planner, may take.
     """
     _check_arguments(settings, receivers, timeout_s)
-    site = _site(config, dict(settings or {}), has_own_receivers=bool(receivers))
+    site, channels_to_come = _site(config, dict(settings or {}), has_own_receivers=bool(receivers))
     for warning in (
         provenance.calibration_warnings(site)
         if site.setup.calibration.file or not site.setup.emulated
@@ -56,7 +57,7 @@ def open_rig(
         chosen = bench.receivers()
     session = Session(control, chosen)
     session.open()
-    return Rig(session, site, timeout_s)
+    return Rig(session, site, timeout_s, channels_to_come)
 
 
 def _check_arguments(settings: object, receivers: object, timeout_s: object) -> None:
@@ -73,10 +74,11 @@ def _check_arguments(settings: object, receivers: object, timeout_s: object) -> 
         raise InputError(f"timeout_s is {checks.shown(timeout_s)}; give a positive number of seconds")
 
 
-def _site(config: object, settings: dict[str, Any], has_own_receivers: bool) -> Site:
+def _site(config: object, settings: dict[str, Any], has_own_receivers: bool) -> tuple[Site, Path | None]:
     path = None if config is None else checks.path(config, "config")
     if has_own_receivers:
         settings["receivers"] = []
     setup = load(Setup, path, list(settings.items()))
     # The channels file that a config names may be the one that is about to be measured.
-    return Site.of(setup, path, measuring=bool(setup.channels and not setup.channels.exists()))
+    to_come = setup.channels if setup.channels and not setup.channels.exists() else None
+    return Site.of(setup, path, measuring=bool(to_come)), to_come

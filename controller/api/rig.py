@@ -9,20 +9,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self, cast
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.api import checks
 from controller.api.callbacks import OwnPlanner, OwnReceiver, Worker
 from controller.api.results import Calibrated, RunSummary
-from controller.api.session import Session
+from controller.api.session import Session, not_safe
 from controller.arrays import Complexes, Floats, Ints
 from controller.assembly import Site
+from controller.assembly.site import array_choice
 from controller.channels import Channels
 from controller.config.schema import UserSettings
 from controller.control import provenance
 from controller.errors import InputError, RigError, listed, warn
 from controller.faults import FaultKind
+from controller.files.channels import read_channels
+from controller.files.disk import check_writable
 from controller.files.outputs import Outputs, refuse_config
 from controller.frames.events import Event, as_record
 from controller.frames.summary import Summary
@@ -41,7 +43,9 @@ class Rig:
     interrupted, sends the shutters to the safe state first. The rig can then be used again.
     """
 
-    def __init__(self, session: Session, site: Site, timeout_s: float) -> None:
+    def __init__(self, session: Session, site: Site, timeout_s: float, channels_to_come: Path | None) -> None:
+        """`channels_to_come` is the config's channels file, if that did not exist when the rig was opened."""
+        self._channels_to_come = channels_to_come
         self._session, self._control = session, session.control
         self._site, self._timeout_s = site, timeout_s
         self._sounded: Channels | None = None
@@ -154,6 +158,7 @@ class Rig:
         log_path = None if log is None else checks.path(log, "log")
         if log_path:
             refuse_config(log_path, self._site.path)
+            check_writable(log_path)
         with self._session.in_use(), ExitStack() as stack:
             told, source = self._channels_to_plan_on(channels)
             own_planner = None
@@ -162,13 +167,16 @@ class Rig:
                 stack.callback(worker.close)
                 own_planner = OwnPlanner(worker)
             work = partial(self._run, frames, told, source, own_planner, on_event, log_path)
-            return cast(RunSummary, self._session.call(work).as_record())
+            summary = self._session.call(work)
+        if summary.unsafe:
+            raise RigError(not_safe(summary.unsafe))
+        return cast(RunSummary, summary.as_record())
 
     def set_share(self, user: int, share: float | None = None, min_rate: float | None = None) -> None:
-        """Give a user a dwell of `share` times schedule.dwell_ms, or a minimum rate of their own, in bit/s/Hz.
+        """Give a user a dwell of `share` times schedule.dwell_ms, or a minimum rate of their own.
 
-        It holds for every later run. It may also be called during one, from `on_event`, and then takes effect
-        with the next frame.
+        The rate is in bit/s/Hz. Both hold for every later run. This may also be called during one, from
+        `on_event`, and then takes effect with the next frame.
         """
         user, needs = checks.whole_number(user, "user", MAX_USERS), checks.needs(share, min_rate)
         self._needs[user] = self._needs.get(user, UserSettings()).model_copy(update=needs)
@@ -202,10 +210,12 @@ class Rig:
             )
         if users is None:
             return dict(receivers)
-        chosen = [checks.whole_number(user, "user") for user in np.ravel(np.array(users, object))]
+        chosen = [
+            checks.whole_number(user, "user") for user in (users if isinstance(users, Iterable) else [users])
+        ]
         if not chosen or not set(chosen) <= receivers.keys():
             raise InputError(f"the rig has a receiver only at {listed('user', receivers)}; pick from those")
-        return {user: receivers[user] for user in chosen}
+        return {user: receivers[user] for user in sorted(chosen)}
 
     def _probe_user(self) -> int:
         settings = self._site.setup.calibration
@@ -265,6 +275,9 @@ class Rig:
             channels, source = checks.channels(given, self.slots), "given from Python"
         elif self._sounded is not None:
             channels, source = self._sounded, provenance.SOUNDED
+        elif self._channels_to_come:
+            channels = checks.channels(read_channels(self._channels_to_come, array_choice(setup)), self.slots)
+            source = str(self._channels_to_come)
         elif provenance.sounds_first(setup, has_own_receivers):
             channels, source = self._sound(self._receivers(None)), provenance.SOUNDED
         else:

@@ -1,5 +1,6 @@
 """A Control that stays connected between a caller's blocking calls, and is left safe by any that fails."""
 
+import asyncio
 import sys
 import threading
 from collections.abc import Awaitable, Callable, Iterator, Mapping
@@ -30,7 +31,8 @@ class Session:
 
     def open(self) -> None:
         """Connect, and go to the safe state, so that every shutter's place is known."""
-        exits.close_at_exit(self.close)
+        if not exits.close_at_exit(self.close) and not self.control.setup.emulated:
+            warn("the rig was opened outside the main thread, so SIGTERM would not make its shutters safe")
         self._cleanup.callback(exits.forget, self.close)
         self._cleanup.enter_context(self.control.listening(_warn_of_fault))
         self._cleanup.callback(self.engine.close)
@@ -63,13 +65,18 @@ class Session:
         try:
             return self.engine.call(work)
         except BaseException as error:
+            if isinstance(error, asyncio.CancelledError):
+                raise RigError("the rig was closed during this call") from None
             if not self._closed and (doubts := self.park()):
-                error.add_note(_not_safe(doubts))
+                error.add_note(not_safe(doubts))
             raise
 
     def park(self) -> list[str]:
         """Gives the reasons for which the safe state is not confirmed, if any."""
-        return self.engine.call_to_the_end(self.control.holding.park)
+        try:
+            return self.engine.call_to_the_end(self.control.holding.park)
+        except asyncio.CancelledError:  # Another thread has closed the rig, which sees to its safety.
+            return []
 
     def close(self) -> None:
         with self._closing:
@@ -80,7 +87,7 @@ class Session:
                 self.engine.cancel_current()  # Another thread may be in the middle of a run.
                 self.engine.call_to_the_end(self._connection.aclose)
         if self.control.unsafe:
-            raise RigError(_not_safe(self.control.unsafe))
+            raise RigError(not_safe(self.control.unsafe))
 
     def close_after(self, error: BaseException) -> None:
         """Trouble in closing is added to that error, and does not hide it."""
@@ -96,7 +103,7 @@ class Session:
             warn(doubt)
 
 
-def _not_safe(doubts: list[str]) -> str:
+def not_safe(doubts: list[str]) -> str:
     return "some shutters were not made safe:\n" + "\n".join(doubts)
 
 

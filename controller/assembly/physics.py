@@ -34,6 +34,15 @@ def room_channels(room: Room, setup: Setup, finer: int = 1) -> Channels:
     )
 
 
+def is_for_band(channels: Channels, setup: Setup) -> bool:
+    """Whether their frequencies span the config's band, to within a step between two of them."""
+    if channels.frequencies_hz is None:
+        return channels.gains.ndim == 2 and setup.radio.cases == 1
+    ends_hz = setup.cable.frequency_hz + setup.radio.bandwidth_hz * np.array([-0.5, 0.5])
+    step_hz = np.ptp(channels.frequencies_hz) / max(len(channels.frequencies_hz) - 1, 1)
+    return bool(np.abs(np.sort(channels.frequencies_hz)[[0, -1]] - ends_hz).max() <= step_hz)
+
+
 def loaded_cable(setup: Setup) -> LoadedCable | None:
     emulator = setup.emulator
     return _cable(setup, emulator.slot_table or OUR_TABLE, emulator.slot) if emulator.is_loaded else None

@@ -12,7 +12,7 @@ from controller.limits import MAX_SLOTS, MAX_USERS
 from simulator.room import band_offsets_hz
 from simulator.settings import Cable, EmulatorSettings, RoomSettings
 
-_POWER_ONLY = ("meter", "nrp", "gnuradio")
+POWER_ONLY = ("meter", "nrp", "gnuradio")
 
 Settings = TypeVar("Settings", bound=BaseModel)
 
@@ -68,7 +68,7 @@ def with_real_parts_emulated(setup: Setup) -> Setup:
         emulator = unless_set(emulator, feedback=False)
     if any("://" not in port for port in ports):
         emulator = emulator.model_copy(update={"link": unless_set(emulator.link, bootloader=True)})
-    if any(receiver.kind in _POWER_ONLY for receiver in setup.receivers):
+    if any(receiver.kind in POWER_ONLY for receiver in setup.receivers):
         emulator = emulator.model_copy(update={"receiver": unless_set(emulator.receiver, power_only=True)})
     return setup.model_copy(update={"emulator": emulator})
 

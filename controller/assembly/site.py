@@ -85,7 +85,7 @@ class Site:
             channels = setup.channels
         setup = setup.model_copy(update={"channels": channels})
         if channels:
-            known, room = read_channels(channels, _array_choice(setup)), None
+            known, room = read_channels(channels, array_choice(setup)), None
             if "slots" in setup.cable.model_fields_set and setup.cable.slots != known.shape[-1]:
                 raise InputError(
                     f"{channels} has {known.shape[-1]} slots, but cable.slots is {setup.cable.slots}; "
@@ -198,7 +198,7 @@ def _linear(setup: Setup, layout: Layout) -> Actuators:
     )
 
 
-def _array_choice(setup: Setup) -> ArrayChoice:
+def array_choice(setup: Setup) -> ArrayChoice:
     slots = setup.cable.slots if "slots" in setup.cable.model_fields_set else None
     options = ("--set channels_variable=", "--set channels_rows=")
     return ArrayChoice(setup.channels_variable, setup.channels_rows, slots, *options)

@@ -16,6 +16,7 @@ from controller.arrays import Floats
 
 GRID = np.linspace(0, 1, 129)
 _MOST_POINTS = 200
+_LEAST_REACH = 0.05
 
 
 @cache
@@ -27,7 +28,7 @@ def _family() -> tuple[Floats, Floats]:
     starts, ends = np.arange(0, 0.51, 0.025), 1 - np.array([0, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3])
     rises, falls = (
         np.array([0.7, 1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 3, 3.5, 4, 5]),
-        np.array([1, 1.25, 1.5, 2, 2.5, 3, 4]),
+        np.array([0.7, 0.85, 1, 1.25, 1.5, 2, 2.5, 3, 4]),
     )
     start, end, rise, fall = np.array(list(product(starts, ends, rises, falls))).T
     shapes = betainc(rise, fall, np.clip((GRID[:, None] - start) / (end - start), 0, 1))
@@ -60,18 +61,24 @@ def fit_rising(x: Floats, y: Floats) -> Floats:
         belief = np.exp(score - score.max())
         belief /= belief.sum()
         curve = shapes @ (belief * gain) + level - means @ (belief * gain)
-        correction, likelihood = _correct(x, y - np.interp(x, GRID, curve), variances)
-        evidence.append(likelihood)
-        curves.append(curve + correction)
+        # The family may miss by as much everywhere, or in proportion to the amplitude.
+        for reach in (np.ones(len(GRID)), _LEAST_REACH + np.clip(curve, 0, 1)):
+            correction, likelihood = _correct(x, y - np.interp(x, GRID, curve), variances, reach)
+            evidence.append(likelihood)
+            curves.append(curve + correction)
     return isotonic_regression(curves[int(np.argmax(evidence))]).x
 
 
-def _correct(x: Floats, residuals: Floats, variances: Floats) -> tuple[Floats, float]:
+def _correct(x: Floats, residuals: Floats, variances: Floats, reach: Floats) -> tuple[Floats, float]:
     """A Gaussian-process fit of the residuals, with its strength chosen by likelihood. That may be none."""
 
     def kernel(at: Floats) -> Floats:
         distance = np.abs(at[:, None] - x) / 0.12
-        return (1 + distance) * np.exp(-distance)
+        return (
+            (1 + distance)
+            * np.exp(-distance)
+            * np.outer(np.interp(at, GRID, reach), np.interp(x, GRID, reach))
+        )
 
     root = np.sqrt(variances)
     spectrum, modes = np.linalg.eigh(kernel(x) / np.outer(root, root))

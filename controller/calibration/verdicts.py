@@ -18,6 +18,7 @@ _MOST_BASELINE_JUMP = 0.2
 _FEWEST_TO_CHECK = 7
 _LEAST_NET_SWING = 0.45
 """A blade that floats above its slot passes as much at either end, and dips only in between."""
+_MANY, _FAINT = 1 / 3, 0.2
 _MOST_BASELINE = 2.5
 """Over the norm of all the swings. Shutters that pass 0.8 when shut give about 4."""
 
@@ -35,10 +36,10 @@ def judge(sweeps: Sequence[Sweep], kept: Sequence[Curve] = (), common_baseline: 
     all_leak = common_baseline and not sure_of_ends and _baseline_swamps(sweeps, reversals.indexes)
     for index, sweep in enumerate(sweeps):
         turned = sweep.turned_round() if index in reversals.indexes else sweep
-        curve = _curve(turned, usual_swing, sure_of_ends, checks_planned=common_baseline)
-        if curve.status not in ("weak", "stuck") and (all_leak or _ends_where_it_began(sweep)):
-            curve = _straight(sweep, "leaky")
-        curves[sweep.actuator] = curve
+        curves[sweep.actuator] = _curve(turned, usual_swing, sure_of_ends, checks_planned=common_baseline)
+    clear = [each for each in sweeps if curves[each.actuator].status not in ("weak", "stuck")]
+    for sweep in clear if all_leak else _floating(clear):
+        curves[sweep.actuator] = _straight(sweep, "leaky")
     curves = {
         each.actuator: each for each in pooled(list(curves.values()), {each.actuator for each in sweeps})
     }
@@ -59,13 +60,26 @@ def _baseline_swamps(sweeps: Sequence[Sweep], reversed_indexes: set[int]) -> boo
     return len(sweeps) >= _FEWEST_TO_CHECK and bool(abs(left) > _MOST_BASELINE * np.linalg.norm(swings))
 
 
+def _floating(sweeps: list[Sweep]) -> list[Sweep]:
+    """Those that end where they began.
+
+    One faint slot can do so by delaying the wave of a baseline or a reference. Many cannot.
+    """
+    found = [each for each in sweeps if _ends_where_it_began(each)]
+    if len(found) >= max(_MANY * len(sweeps), 2):
+        return found
+    return [
+        each
+        for each in found
+        if not each.had_references and np.abs(each.changes).max() > _FAINT * abs(each.baseline)
+    ]
+
+
 def _ends_where_it_began(sweep: Sweep) -> bool:
     """Seen at several positions and with a steady baseline, so that it is no passing disturbance."""
     sizes = np.abs(sweep.changes)
     is_plain = np.count_nonzero(sizes > sizes.max() / 2) > 2 and sweep.baseline_jump < sizes.max() / 2
-    # With a faint baseline nothing leaks, and it is a reference that has bent the magnitudes back.
-    may_be_bent = sweep.had_references and abs(sweep.baseline) < sizes.max()
-    return bool(is_plain and not may_be_bent and abs(sweep.full_change) < _LEAST_NET_SWING * sizes.max())
+    return bool(is_plain and abs(sweep.full_change) < _LEAST_NET_SWING * sizes.max())
 
 
 def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned: bool) -> Curve:

@@ -87,6 +87,8 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
     }
     if any(user["measured_rate"] is not None for user in summary["users"]):
         headings["measured_rate"] = "measured rate"
+    if len({round(user["time_share"], 6) for user in summary["users"]}) > 1:
+        headings["time_share"] = "share of time"
     rows = [["-" if user[key] is None else user[key] for key in headings] for user in summary["users"]]
     yield from columns(list(headings.values()), rows)
     basis = (
@@ -96,7 +98,7 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
     yield f"Planned sum rate  {summary['planned_sum_rate']:6.3f} bit/s/Hz"
     if summary["measured_sum_rate"] is not None:
         yield f"Measured sum rate {summary['measured_sum_rate']:6.3f} by the receivers, during grants"
-    yield f"Planned goodput   {summary['planned_goodput']:6.3f} after guards"
+    yield f"Planned goodput   {summary['planned_goodput']:6.3f} after guards and glides"
     yield f"Goodput           {summary['goodput']:6.3f} {delivered} {basis}"
     everyone = f"{summary['all_open_sum_rate']:.3f} counting users in outage"
     yield f"All open          {summary['all_open_goodput']:6.3f} ({everyone})"
@@ -111,6 +113,9 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
         longest_ms = summary["longest_disturbed_ms"]
         yield f"{grants} grants stood over moving shutters, for up to {longest_ms:.0f} ms."
     if grants := summary["over_radiated_grants"]:
-        yield f"{grants} grants radiated too much, by up to {summary['worst_over_radiation_db']:.2f} dB."
+        worst_db = max(summary["worst_over_radiation_db"], 0.01)
+        yield f"{grants} grants radiated too much, by up to {worst_db:.2f} dB."
+    if pieces := summary["short_pieces"]:
+        yield f"{pieces} of {summary['moving_pieces']} moving pieces fell over 1 dB short of their grants."
     if summary["faults"]:
         yield "Faults: " + ", ".join(f"{kind} {count}" for kind, count in summary["faults"].items()) + "."

@@ -65,7 +65,7 @@ def sound(
     site, outputs = Site.load(config, overrides or (), channels, measuring=True), Outputs(config)
     outputs.check(out, save_readings)
     if out and not readings:
-        sounding_files.earlier_channels(out, user, site.setup.cable.slots)  # Fail before measuring.
+        sounding_files.earlier_channels(out, user, site.setup.cable.slots, site.setup)  # Fail early.
     unsafe: list[str] = []
     if readings:
         found = sounding_files.fit_readings(readings, site.setup.radio.power_dbm, user)

@@ -11,7 +11,8 @@ from rich.text import Text
 
 from controller.cli.common import sparkline
 from controller.control import Control
-from controller.frames.events import DwellEnded, Event, Fault, Grant, PlanAdopted
+from controller.frames.events import DwellEnded, Event, Fault, GlideGrant, Grant, PlanAdopted
+from controller.frames.profile import LatestFrame, sampled
 
 
 @contextmanager
@@ -20,7 +21,7 @@ def watching(control: Control, quiet: bool) -> Iterator[None]:
     console = Console()
     if quiet or not (sys.stdout.isatty() and console.is_interactive):
         stream = sys.stderr if quiet else sys.stdout
-        with control.listening(_Lines(stream, quiet, control.setup.schedule.dwell_ms / 1e3)):
+        with control.listening(_Lines(stream, quiet)):
             yield
     else:
         panel = _Panel(control, console)
@@ -41,8 +42,8 @@ def _fault_line(fault: Fault) -> str:
 class _Lines:
     """One line for each frame, plan and fault."""
 
-    def __init__(self, stream: TextIO, faults_only: bool, dwell_s: float) -> None:
-        self._stream, self._faults_only, self._dwell_s = stream, faults_only, dwell_s
+    def __init__(self, stream: TextIO, faults_only: bool) -> None:
+        self._stream, self._faults_only = stream, faults_only
         self._frame: list[DwellEnded] = []
 
     def __call__(self, event: Event) -> None:
@@ -55,9 +56,9 @@ class _Lines:
         elif isinstance(event, DwellEnded):
             self._frame = [*(dwell for dwell in self._frame if dwell.frame == event.frame), event]
             if len(self._frame) == event.users:
-                goodput = sum(dwell.goodput for dwell in self._frame) / event.users
+                goodput = sum(dwell.goodput / (dwell.turns or dwell.users) for dwell in self._frame)
                 missed = sum(dwell.missed for dwell in self._frame)
-                end_s = event.start_s + self._dwell_s
+                end_s = event.start_s + (event.length_ms or 0) / 1e3
                 self._say(f"{end_s:8.2f} s  frame {event.frame}: goodput {goodput:.3f}, {missed} missed")
 
     def _say(self, line: str) -> None:
@@ -73,7 +74,7 @@ class _Panel:
         self._grants: tuple[Grant, ...] = ()
         self._faults: tuple[Fault, ...] = ()
         self._delivered: dict[int, float] = {}
-        self._goodput = 0.0
+        self._goodput, self._latest = 0.0, LatestFrame()
 
     def note(self, event: Event) -> None:
         if isinstance(event, Grant):
@@ -84,6 +85,7 @@ class _Panel:
             self._delivered = {user: self._delivered.get(user, 0) for user in event.users}
         elif isinstance(event, DwellEnded):
             self._delivered[event.user] = event.delivered_rate
+            self._latest.note(event)
             self._goodput = self._control.tally.goodput
 
     def render(self) -> Text:
@@ -92,10 +94,10 @@ class _Panel:
         stop = "stopped" if state.stopped else "stopping, NOT SAFE YET"
         if not plan:
             return Text(stop if state.stop_wanted else "Connecting and planning...")
-        on_air = next(
-            (each.user for each in self._grants if each.start_s <= state.time_s < each.stop_s), None
-        )
-        doing = f"serving user {on_air}" if on_air else "guard"
+        grant = next((each for each in self._grants if each.start_s <= state.time_s < each.stop_s), None)
+        on_air, doing = (grant.user, f"serving user {grant.user}") if grant else (None, "guard")
+        if isinstance(grant, GlideGrant) and grant.moving:
+            doing += ", gliding"
         kind = "delivered" if control.bench.truth else "estimated"
         text.append(
             f"frame {state.frame}  {state.time_s:.1f} s  {stop if state.stop_wanted else doing}\n", "bold"
@@ -103,7 +105,7 @@ class _Panel:
         text.append(f"  user  planned  {kind}  apertures, from the feed\n", "dim")
         peak = max(map(max, plan.apertures)) or 1
         rows = list(zip(plan.users, plan.rates, plan.apertures, strict=True))
-        most = max(self._console.height - 12, 4)
+        most = max(self._console.height - 14, 4)
         first = plan.users.index(on_air) // most * most if on_air in plan.users else 0
         for user, rate, apertures in rows[first : first + most]:
             slots = [apertures[actuator] / peak for actuator in control.bench.site.layout.actuator_of]
@@ -111,6 +113,13 @@ class _Panel:
             bars = sparkline(slots, self._console.width - 29)
             line = f"{'>' if user == on_air else ' '} {user:4}  {rates}  {bars}"
             text.append(line + "\n", "bold cyan" if user == on_air else "")
+        if stretches := self._latest.stretches:
+            granted, delivered = sampled(stretches, max(self._console.width - 29, 1))
+            top = max(granted.max(), delivered.max()) or 1
+            for name, values in (("planned", granted), (kind, delivered)):
+                text.append(
+                    f"{name + ' through a frame':27} {sparkline((values / top).tolist(), len(values))}\n"
+                )
         text.append(f"goodput {self._goodput:.3f} bit/s/Hz, {tally.missed} of {tally.dwells} dwells missed\n")
         links, up = control.links(), control.boards_ready
         trip_ms = max(link.round_trip_ms for link in links)

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.assembly import Bench, Setup, Site
-from controller.assembly.physics import spacing_warning
+from controller.assembly.physics import is_for_band, spacing_warning
 from controller.channels import Channels, UserChannel
 from controller.config.schema import Config
 from controller.control.running import Run
@@ -35,6 +35,12 @@ def warnings(site: Site) -> list[str]:
 
 
 def band_warning(setup: Setup, channels: Channels) -> str | None:
+    if channels.frequencies_hz is not None and not is_for_band(channels, setup):
+        low, high = channels.frequencies_hz[[0, -1]] / 1e6
+        return (
+            f"the channels are for {low:.0f} to {high:.0f} MHz, which is not the config's band; "
+            "sound again, or correct cable.frequency_hz and radio.bandwidth_hz"
+        )
     if setup.radio.cases == 1 or channels.gains.ndim == 3:
         return None
     return (

@@ -2,10 +2,8 @@
 
 import io
 import math
-import re
 import warnings
 import zipfile
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,15 +12,11 @@ import numpy as np
 from controller.errors import InputError
 from controller.files.disk import decode
 from controller.files.matfile import is_mat_file, read_mat_file
-from controller.limits import MAX_FILE_BYTES, MAX_GAINS
+from controller.files.text_matrices import read_text_matrices
+from controller.limits import MAX_FILE_BYTES
 
 _NPY_MARK, _ZIP_MARK = b"\x93NUMPY", b"PK\x03\x04"
 _MOST_MEMBERS = 1000
-_HEADINGS_WITHIN = 60
-_REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|nan|inf"
-_CELL = re.compile(rf"[+-]?(?:{_REAL})(?:[ij]|[+-](?:{_REAL})[ij])?", re.IGNORECASE | re.ASCII)
-_OCTAVE_PAIR = re.compile(r"\(([^\s,()]{1,40}),([^\s,()]{1,40})\)")
-_SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.])")
 
 
 class ArrayChoice(NamedTuple):
@@ -49,8 +43,7 @@ def read_arrays(data: bytes, path: Path) -> dict[str, np.ndarray] | None:
         raise InputError(f"{path}: not a NumPy array, and a pickle is never opened; write it with numpy.save")
     if data.startswith(b"\xd0\xcf\x11\xe0"):  # An old Excel file, which the table reader explains.
         return None
-    matrix = _read_bare_matrix(decode(data, path), path)
-    return None if matrix is None else {"": matrix}
+    return read_text_matrices(decode(data, path), path)
 
 
 def choose(
@@ -161,47 +154,3 @@ def _read_npz(data: bytes, path: Path) -> dict[str, np.ndarray] | None:
         return None
     arrays = {name: _numeric_npy(content, path) for name, content in contents.items()}
     return {name: array for name, array in arrays.items() if array is not None}
-
-
-def _read_bare_matrix(text: str, path: Path) -> np.ndarray | None:
-    """From writematrix, dlmwrite, numpy.savetxt or Octave's save. None if it has headings."""
-    for line in islice(io.StringIO(text), _HEADINGS_WITHIN):
-        if sum(cell[0].isalpha() and not _CELL.fullmatch(cell) for cell in _cells(line[:1000])) > 1:
-            return None
-    rows: list[list[complex]] = []
-    is_complex = False
-    for number, line in enumerate(io.StringIO(text), 1):
-        cells = _cells(line)
-        if not cells:
-            continue
-        wrong = next((cell for cell in cells if len(cell) > 100 or not _CELL.fullmatch(cell)), None)
-        if wrong and not rows:
-            return None
-        if wrong:
-            raise InputError(
-                f"{path}, row {number}: {wrong[:40]!r} is not a number such as 0.5-2i; correct it"
-            )
-        if rows and len(cells) != len(rows[0]):
-            raise InputError(
-                f"{path}, row {number}: it has {len(cells)} numbers, and the first row {len(rows[0])}; "
-                "give every row as many"
-            )
-        if (len(rows) + 1) * len(cells) > MAX_GAINS:
-            raise InputError(f"{path}: more than the limit of {MAX_GAINS:,} numbers; split or thin it")
-        cells = [re.sub(r"[iI]$", "j", cell) for cell in cells]
-        is_complex = is_complex or any(cell[-1] in "jJ" for cell in cells)
-        rows.append([complex(cell) for cell in cells])
-    if not rows:
-        return None
-    return np.array(rows) if is_complex else np.array(rows).real
-
-
-def _cells(line: str) -> list[str]:
-    line = line.strip()
-    if line.startswith(("#", "%")):
-        return []
-    if ";" in line.rstrip(";") or "\t" in line:  # With these between the cells, a comma may be a decimal one.
-        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
-    line = _OCTAVE_PAIR.sub(r"\1+\2j", line)
-    line = _SPACED_COMPLEX.sub(r"\1", line).replace("+-", "-")
-    return [cell for cell in re.split(r"""[\s,;()\[\]"]+""", line) if cell]

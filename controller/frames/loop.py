@@ -74,7 +74,7 @@ class FrameLoop:
         return self._ledger.enter(self.frame, self._plans, len(dwells), dwells[index], start)
 
     async def _move_for(self, airtime: Airtime, previous: Airtime | None, early_s: float) -> str | None:
-        """Send the dwell's move, and grant any glide or fix the guard. Gives the reason if that cannot be done.
+        """Send the dwell's move, and grant any glide or fix the guard. Gives any reason why it cannot.
 
         The previous dwell has left its last `early_s` for this move.
         """
@@ -83,7 +83,7 @@ class FrameLoop:
             return "the rig is not ready"
         motion = rig.state.prepare(airtime.dwell.positions)
         begins = airtime.start - early_s if motion.guard_s else airtime.start
-        # A glide's pieces hold only from where it was planned to begin. After a fault or a new plan, use a guard.
+        # A glide's pieces hold only from its own origin. After a fault or a new plan, use a guard.
         if glide and not (
             motion.guard_s
             and glide.early_s == early_s

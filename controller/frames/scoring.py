@@ -11,8 +11,8 @@ from controller.frames.events import DwellEnded
 from controller.solvers.metrics import goodputs, over_cases, rates, snr_db_of
 
 Judge = Callable[[int, float, float, float, bool], tuple[Floats, float, float]]
-"""Given a user, a start, a stop, a feed gain and whether shutters were meant to move, the truth: the power gain
-at some moments and in each case, the seconds disturbed by motion, and the radiated power over the nominal."""
+"""Given a user, a start, a stop, a feed gain and whether shutters were meant to move, the truth: the
+power gain at some moments and in each case, the seconds disturbed, and the radiated power over nominal."""
 
 SHORT_PIECE_DB = 1.0
 _ROUNDING_DB = 1e-6

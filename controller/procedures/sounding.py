@@ -22,7 +22,9 @@ from controller.sounding.search import SlotSearch
 from controller.sounding.sparse import LinearFit, Repeats, Sounded
 from controller.supervision.rig import Rig
 
-_CHECK_SIZES, _MIX_SIZES = range(2, 3), range(3, 6)
+_CHECK_SIZES, _MIX_SIZES, _SMALL_RIGS_MIX_SIZES = range(2, 3), range(3, 6), range(2, 6)
+_SMALL_RIG = 8
+"""With up to this many actuators there are few different mixes, so pairs are needed too."""
 _LEAST_MEASURED = 0.75
 """A few jammed slots must not keep a rig from being sounded again."""
 _LEAST_PHASE_SHIFT = 0.01
@@ -137,7 +139,8 @@ class _Sounder:
             # A single reading hides a slot that is in quadrature with the background. Its neighbours do not.
             smoothed = (2 * of_those + np.roll(of_those, 1, axis=1) + np.roll(of_those, -1, axis=1)) / 4
             weights = np.sqrt(smoothed) if self._for_planning else np.ones_like(smoothed)
-            return await self._read_on_off(mixes(self._spare, _MIX_SIZES, weights, self._rng))
+            sizes = _SMALL_RIGS_MIX_SIZES if self._count <= _SMALL_RIG else _MIX_SIZES
+            return await self._read_on_off(mixes(self._spare, sizes, weights, self._rng))
         if not self._asked:
             return []
         strongest_first = [-1, *np.argsort(-strengths.max(0), kind="stable").tolist()]  # -1 opens none.
@@ -251,6 +254,8 @@ class _Sounder:
 
 def _fit_powers(patterns: Floats, readings: Complexes) -> Sounded:
     moves = np.ptp(patterns, axis=0) > 0
+    if not moves.any():
+        raise InputError("no shutter moved; check the servos and their supply")
     sounded = Sounded.from_table(patterns[:, moves], readings[:, 0].real, is_sparse=True)
     gains = np.zeros(len(moves), complex)
     gains[moves] = sounded.channel.gains[0]

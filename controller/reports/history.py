@@ -1,6 +1,7 @@
 """Boils one run of a log down to what a report shows, in memory that does not grow with its length."""
 
 from collections import Counter, defaultdict, deque
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, get_args
 
@@ -11,6 +12,7 @@ from controller.errors import InputError
 from controller.files.jsonl import read_records
 from controller.frames.events import DwellEnded, Event, Fault, PlanAdopted
 from controller.frames.log import Header
+from controller.frames.profile import LatestFrame
 from controller.frames.tally import Tally
 from controller.limits import MAX_SLOTS, MAX_USERS
 
@@ -33,9 +35,10 @@ class History:
         self.first_faults: list[Fault] = []
         self.last_faults: deque[Fault] = deque(maxlen=_FAULTS_AT_EACH_END)
         self.frames_per_bin = 1
+        self.latest_frame = LatestFrame()
         self._plans: deque[PlanAdopted] = deque(maxlen=64)
-        # For each bin of frames: dwells, the sum of their start times, and those missed; and goodput by user.
-        self._totals = np.zeros((3, _MOST_BINS))
+        # For each bin of frames: dwells, the sum of their start times, those missed, and their length.
+        self._totals = np.zeros((4, _MOST_BINS))
         self._goodput: defaultdict[int, np.ndarray] = defaultdict(lambda: np.zeros(_MOST_BINS))
 
     def add(self, event: Event) -> None:
@@ -58,18 +61,20 @@ class History:
             self.frames_per_bin *= 2
             for series in (*self._totals, *self._goodput.values()):
                 series[:] = np.pad(series[::2] + series[1::2], (0, _MOST_BINS // 2))
-        self._totals[:, index] += (1, dwell.start_s, dwell.missed)
+        self.latest_frame.note(dwell)
+        length = dwell.length_ms or 1.0
+        self._totals[:, index] += (1, dwell.start_s, dwell.missed, length)
         if dwell.user in self._goodput or len(self._goodput) < MAX_USERS:
-            self._goodput[dwell.user][index] += dwell.goodput
+            self._goodput[dwell.user][index] += length * dwell.goodput
 
     def series(self) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
         """Times, the share of dwells missed, and each user's goodput."""
         used = self._totals[0] > 0
-        dwells, starts, missed = self._totals[:, used]
+        dwells, starts, missed, lengths = self._totals[:, used]
         return (
             starts / dwells,
             missed / dwells,
-            {user: sums[used] / dwells for user, sums in sorted(self._goodput.items())},
+            {user: sums[used] / lengths for user, sums in sorted(self._goodput.items())},
         )
 
 
@@ -130,13 +135,18 @@ def _event(record: dict[str, Any], header: Header) -> Event | None:
         widths = {len(row) for row in (*event.apertures, event.travel)}
         sound = len(lengths) == 1 and 0 < len(event.users) <= MAX_USERS and widths == {len(header.sizes)}
         return event if sound else None
-    return None if isinstance(event, DwellEnded) and min(event.frame, event.users) < 1 else event
+    if isinstance(event, DwellEnded):
+        is_sound = (
+            min(event.frame, event.users, event.turns or 1) >= 1 - 1e-9 and (event.length_ms or 1) > 1e-3
+        )
+        return event if is_sound else None
+    return event
 
 
-def _in_bounds(values: list[Any]) -> bool:
+def _in_bounds(values: Sequence[Any]) -> bool:
     return all(
         _in_bounds(value)
-        if isinstance(value, list)
+        if isinstance(value, list | tuple)
         else not isinstance(value, int | float) or abs(value) < 1e15
         for value in values
     )

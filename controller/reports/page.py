@@ -54,7 +54,7 @@ def _summary(history: History) -> Iterator[str]:
         yield _text(f"Damaged lines passed over: {history.damaged_lines}.")
     tiles = {
         f"bit/s/Hz of goodput, {basis}": f"{summary.goodput:.2f}",
-        "bit/s/Hz planned, after guards": f"{summary.planned_goodput:.2f}",
+        "bit/s/Hz planned, after guards and glides": f"{summary.planned_goodput:.2f}",
         f"dwells missed, of {summary.dwells:,}": f"{summary.missed_dwells:,}",
         "faults and notices": f"{sum(summary.faults.values()):,}",
     }
@@ -64,7 +64,9 @@ def _summary(history: History) -> Iterator[str]:
         + "</div>"
     )
     if summary.outage:
-        yield _text(f"Under the minimum rate of {header.min_rate:g}: {listed('user', summary.outage, 64)}.")
+        has_own = any(each.min_rate != header.min_rate for each in summary.users)
+        minimum = "their minimum rate" if has_own else f"the minimum rate of {header.min_rate:g}"
+        yield _text(f"Under {minimum}: {listed('user', summary.outage, 64)}.")
     is_true = header.goodput_source == "emulator"
     headings = [
         "user",
@@ -92,6 +94,18 @@ def _plots(history: History, room: run_plots.Geometry | None) -> Iterator[str]:
     if history.frames_per_bin > 1:
         yield _text(f"Each point is the mean of {history.frames_per_bin} frames.")
     yield _image(run_plots.goodput_figure(history), "Goodput of each user over time")
+    if stretches := history.latest_frame.stretches:
+        totals = history.tally.totals()
+        is_true = header.goodput_source == "emulator"
+        short = (
+            f" Of {totals.moving_pieces:,} moving pieces, {totals.short_pieces:,} fell over 1 dB short."
+            if is_true
+            else ""
+        )
+        yield "<h2>Gliding</h2>" + _text(
+            f"The last whole frame that glided. Shutters move in the grey parts.{short}"
+        )
+        yield _image(run_plots.glide_figure(stretches, is_true), "Rate against time through one frame")
     if plan:
         yield "<h2>Apertures</h2>" + _text(f"Plan {plan.number}, the last in use. {plan.reason}.")
         yield _image(run_plots.apertures_figure(plan, header.sizes), "Apertures and travel along the cable")

@@ -10,6 +10,7 @@ from scipy.ndimage import uniform_filter
 
 from controller.arrays import Complexes, Floats
 from controller.frames.events import PlanAdopted
+from controller.frames.profile import Stretch
 from controller.reports.figures import new_figure
 from controller.reports.history import History
 
@@ -47,6 +48,39 @@ def goodput_figure(history: History) -> Figure:
     rates.set(ylabel="goodput (bit/s/Hz)", ylim=(0, 1.1 * rates.get_ylim()[1]))
     missed.fill_between(times / seconds, 100 * lost, step="mid", color="tab:red", linewidth=0.5)
     missed.set(xlabel=f"time ({unit})", ylabel="missed (%)", ylim=(0, max(1, 110 * lost.max())))
+    return figure
+
+
+def glide_figure(stretches: list[Stretch], is_true: bool) -> Figure:
+    """Without an emulator's truth, only what was granted is known."""
+    figure, (axes,) = new_figure(1, 1, 9, 3)
+    times_ms = [time for each in stretches for time in (each.start_ms, each.stop_ms)]
+    if is_true:
+        axes.plot(
+            times_ms,
+            np.repeat([each.delivered for each in stretches], 2),
+            color="tab:blue",
+            label="delivered",
+        )
+    axes.plot(
+        times_ms,
+        np.repeat([each.granted for each in stretches], 2),
+        "--",
+        color="tab:orange",
+        label="planned",
+    )
+    for each in stretches:
+        if each.moving:
+            axes.axvspan(each.start_ms, each.stop_ms, color="0.9", linewidth=0, zorder=0)
+        elif len({other.user for other in stretches}) <= _MOST_LINES:
+            axes.annotate(
+                f"user {each.user}",
+                ((each.start_ms + each.stop_ms) / 2, 0.05),
+                xycoords=("data", "axes fraction"),
+                ha="center",
+            )
+    axes.set(xlabel="time in the frame (ms)", ylabel="rate on the air (bit/s/Hz)", ylim=(0, None))
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
 

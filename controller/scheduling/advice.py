@@ -14,7 +14,7 @@ _MOST_TO_SEARCH = 4000
 
 
 def min_rate_for_all(problem: Problem, delivered: Mapping[int, float], kept: float) -> float | None:
-    """`delivered` are the users' rates now, and `kept` the least share of a planned rate that was delivered."""
+    """`delivered` are the users' rates now, and `kept` the least share of a plan that was delivered."""
     is_small = len(problem.users) * len(problem.sizes) <= _MOST_TO_SEARCH
 
     def lowest_rate_at(min_rate: float) -> float:

@@ -27,7 +27,7 @@ def glided(problem: Problem, plan: Plan) -> Plan | None:
     if not any(crossings):
         return None
     spare_s = np.array([dwell.length_s for dwell in dwells]) - rest_s(problem)
-    free = _priced(plan, crossings, [each and each.best() for each in crossings], spare_s)
+    free = _priced(plan, crossings, [each.best() if each else None for each in crossings], spare_s)
     if free:
         return free
     found = []
@@ -36,7 +36,7 @@ def glided(problem: Problem, plan: Plan) -> Plan | None:
         for n, crossing in enumerate(crossings):
             most_early_s = spare_s[n - 1] * (split if crossings[n - 1] else 1)
             most_late_s = spare_s[n] * (1 - split if crossings[(n + 1) % len(dwells)] else 1)
-            glides.append(crossing and crossing.best(most_early_s, most_late_s))
+            glides.append(crossing.best(most_early_s, most_late_s) if crossing else None)
         found.append(_priced(plan, crossings, glides, spare_s))
     return max(filter(None, found), key=lambda each: each.goodput, default=None)
 

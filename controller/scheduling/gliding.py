@@ -17,8 +17,8 @@ from controller.solvers.metrics import over_cases
 SHORTEST_PIECE_S = 0.005
 _MOST_PIECES = 20
 _CLOSING_DELAYS = (0.25, 0.5)
-"""As shares of the move. Were all to start together, so little could be open midway that the feed gain hit its
-limit. So the shutters that close may wait for those that open."""
+"""As shares of the move. Were all to start together, so little could be open midway that the feed gain
+hit its limit. So the shutters that close may wait for those that open."""
 
 
 class Piece(NamedTuple):
@@ -133,7 +133,7 @@ def _timings(actuators: Actuators, travel_s: Floats, opens: np.ndarray) -> Float
 def _amplitude_bounds(
     actuators: Actuators, origin: Ints, target: Ints, elapsed_s: Floats
 ) -> tuple[Complexes, Complexes]:
-    """Of a blade that is as far behind as it could be, and of one as far ahead. Actuators are the last axis."""
+    """Of a blade as far behind as it could be, and of one as far ahead. Actuators are the last axis."""
     counts, doubt = np.abs(target - origin), actuators.timing_doubt
     whole_s = actuators.at_top_speed_s(counts + actuators.backlash)
 

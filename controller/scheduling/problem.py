@@ -98,7 +98,8 @@ class Problem:
         if most is None and (not is_calibrated or self.actuators.coarse):
             return np.inf
         stuck_open = float(self.radiated[:, 0] @ self.sizes)
-        return max(most or _MOST_OPEN, _ROOM_TO_ROUND * self.min_norm) + stuck_open
+        one_open = float(self.sizes.max()) if self.actuators.coarse else 0.0
+        return max(most or _MOST_OPEN, _ROOM_TO_ROUND * max(self.min_norm, one_open)) + stuck_open
 
     @cached_property
     def sizes(self) -> Floats:
@@ -122,7 +123,7 @@ class Problem:
 
     @cached_property
     def floor(self) -> Floats:
-        """Each user's SNR to aim at: the minimum rate's, plus a margin that grows with the amplitude error."""
+        """The SNRs to aim at: the minimum rates', plus a margin that grows with the amplitude error."""
         needed = needed_snrs(self.min_rates, self.turns, len(self.users))
         return needed * (1 + 1e-9 + _MARGIN_PER_ERROR * self.actuators.error * self.with_margin)
 

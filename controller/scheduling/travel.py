@@ -142,7 +142,7 @@ class Climber:
         if self._rest_s is None:
             return moving_s, 1.0
         over_s = np.maximum(moving_s - _GLIDE_ROOM * ((dwell_s + earlier_s) / 2 - self._rest_s), 0)
-        return GLIDE_PRICE * moving_s + over_s, GLIDE_PRICE + (over_s > 0)
+        return GLIDE_PRICE * moving_s + over_s, np.where(over_s > 0, GLIDE_PRICE + 1, GLIDE_PRICE)
 
     def _feasible(self, x: Floats) -> Floats:
         x = np.maximum(x, self._low)

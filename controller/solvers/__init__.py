@@ -173,7 +173,8 @@ def _checked_background(background: ArrayLike | None, users: int, cases: int) ->
     if background is None:
         return np.zeros((users, cases), complex)
     try:
-        array = np.array(background, complex).reshape(users, cases)
+        array = np.array(background, complex)
+        array = array.reshape(users, cases) if array.ndim < 2 else np.broadcast_to(array, (users, cases))
     except (TypeError, ValueError):
         raise InputError(
             f"background must have one gain for each of {users} users and {cases} cases"

@@ -20,6 +20,7 @@ _PRICE_STEP = 0.5
 _CHECK_EVERY = 8
 _SETTLED = 0.005
 _CONVERGED = 1e-8
+_NOTHING_OPEN = -1.0
 
 
 def best_shared_weights(
@@ -37,6 +38,10 @@ def best_shared_weights(
     wanted = reachable if reachable.any() else np.ones(users, bool)
     search = _Search(channels, background, floor if reachable.any() else 0.0, weights)
     search.keep(unit(np.vstack([alone, np.ones(channels.shape[2])])))
+
+    if background.any():  # It may oppose every slot, and then the least harmful one is best alone.
+        singles = over_cases(np.moveaxis(np.abs(channels + background[..., None]) ** 2, 2, 0))
+        search.keep(1.0 * (merit(singles, floor, weights).argmax() == np.arange(channels.shape[2]))[None])
 
     serve = np.tile(wanted, (_STARTS, 1))
     search.climb(search.scatter(serve, rng), serve, steps=60, shed=False, enough=_SETTLED)
@@ -92,7 +97,7 @@ class _Search:
         return self.snr(self.elite[:1])[0] >= self.floor
 
     def keep(self, x: Floats) -> None:
-        pool = np.vstack([self.elite, x])
+        pool = np.vstack([self.elite, x[x.any(1)]])  # All shut would score with the background alone.
         self.elite = pool[
             np.argsort(-merit(self.snr(pool), self.floor, self._weights), kind="stable")[:_FINALISTS]
         ]
@@ -133,7 +138,7 @@ class _Search:
             else:
                 scale = np.einsum("ijk,ijk->i", slope, by_case) + 1e-300
             if step % _CHECK_EVERY == 0:
-                value = merit(snr, self.floor, self._weights)
+                value = np.where(x.any(1), merit(snr, self.floor, self._weights), _NOTHING_OPEN)
                 better, leader = value > best_merit, value.argmax()
                 gained = abs(value[leader] - last_merit[leader])
                 last_merit = value

@@ -86,9 +86,12 @@ def estimate_and_check(
     residual_db = None if errors.held_out is None else decibels(max(errors.held_out, errors.fresh))
     worst = max(errors.fresh, errors.gains) * errors.caution
     if len(readings) < needed:
-        notes.append(
-            f"{len(readings)} different patterns are too few to fit and check; use at least {needed}"
+        cure = (
+            f"use at least {needed}"
+            if needed <= 2 ** min(len(leaders), 30)
+            else "add some with slots part open"
         )
+        notes.append(f"{len(readings)} different patterns are too few to fit and check; {cure}")
     elif len(unused := np.flatnonzero(~patterns.any(0))):
         notes.append(f"no pattern opens {listed('slot', unused + 1)}, so the gain there is left at 0")
     elif rank < moving:

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Bools, Floats
 
-_TRIES_FOR_A_NEW_ONE = 30
+_TRIES_FOR_A_NEW_ONE = 60
 _LEAST_CHANCE = 0.05
 """Of the weakest slot to be drawn, over that of the strongest."""
 

@@ -15,6 +15,8 @@ Sounding = tuple[Floats, np.ndarray]
 
 _LEAST_SWING_DB = 10.0
 """What opening slots adds to a reading must be this far above its error."""
+_FEW_CHECKS_DB = 3.0
+"""A few checks, on strong slots, may understate the error by this much."""
 _ONE_CAUSE = 0.25
 """A cause is named if it accounts for this share of the error."""
 
@@ -93,9 +95,14 @@ class LinearFit:
         sounded = replace(sounded, residual_db=residual_db)
         if residual_db > POOR_FIT_DB:
             return replace(sounded, trust=Trust.NONE)
-        if decibels(swing / (error + 1e-300)) < _LEAST_SWING_DB:
+        error_db = decibels(error / (swing + 1e-300))
+        if error_db > -_LEAST_SWING_DB:
             cure = "check that the shutters move, and what else reaches the receiver"
             return sounded.noting(f"opening slots hardly changes the reading; {cure}", Trust.DOUBTFUL)
+        if error_db > POOR_FIT_DB - _FEW_CHECKS_DB:
+            return sounded.noting(
+                f"the gains could be out by {error_db:.0f} dB; raise sounding.readings, or average longer"
+            )
         return sounded
 
 

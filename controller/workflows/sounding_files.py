@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from controller.assembly import Setup
+from controller.assembly.physics import is_for_band
+from controller.assembly.setup import POWER_ONLY
 from controller.channels import Channels, UserChannel
 from controller.errors import InputError, listed
 from controller.files.channels import channels_as_file, read_channels
@@ -41,10 +43,13 @@ def fit(tables: dict[int, Sounding], path: Path) -> dict[int, Sounded]:
     return found
 
 
-def earlier_channels(out: Path, user: int | None, slots: int) -> dict[int, UserChannel]:
+def earlier_channels(out: Path, user: int | None, slots: int, setup: Setup) -> dict[int, UserChannel]:
     """What `out` holds for this cable. With `user`, anything else there is an error, and not replaced."""
     try:
-        rows = read_channels(out, ArrayChoice(rows="users")).by_user() if out.exists() else {}
+        earlier = read_channels(out, ArrayChoice(rows="users")) if out.exists() else None
+        rows = earlier.by_user() if earlier is not None else {}
+        if earlier is not None and _is_for_another_band(earlier, setup):
+            raise InputError(f"{out} is for another band than the config's; pick another --out")
         if rows and (theirs := rows[1].gains.shape[1]) != slots:
             raise InputError(f"{out} has {theirs} slots and the sounding {slots}; pick another --out")
     except InputError:
@@ -56,6 +61,18 @@ def earlier_channels(out: Path, user: int | None, slots: int) -> dict[int, UserC
             f"--user {user}: {out} has {len(rows)} users so far; sound user {len(rows) + 1} next"
         )
     return rows
+
+
+def _is_for_another_band(channels: Channels, setup: Setup) -> bool:
+    if channels.frequencies_hz is not None:
+        return not is_for_band(channels, setup)
+    receivers = setup.receivers
+    has_phase = (
+        any(each.kind not in POWER_ONLY for each in receivers)
+        if receivers
+        else not setup.emulator.receiver.power_only
+    )
+    return has_phase and setup.radio.cases > 1 and channels.gains.ndim == 2
 
 
 def stacked(rows: dict[int, UserChannel], setup: Setup) -> Channels:
@@ -79,7 +96,7 @@ def store(
     If any is rejected, no file is replaced: the results go beside them.
     """
     slots = next(iter(found.values())).channel.gains.shape[1]
-    earlier = earlier_channels(out, user, slots)
+    earlier = earlier_channels(out, user, slots, setup)
     rows = earlier | {number: each.channel for number, each in found.items()}
     if missing := sorted(set(range(1, max(rows))) - set(rows)):
         raise InputError(f"the readings lack {listed('user', missing)}; number the users from 1")

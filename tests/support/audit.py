@@ -21,7 +21,7 @@ SLOW_FACTOR = 3
 
 
 class Audit:
-    def __init__(self, run, sounding_s=0.0):
+    def __init__(self, run, sounding_s=0.0, longest_share=1.0):
         self.control, self.emulator, self.loop = run.control, run.bench.emulator, run.bench.clock.loop
         self.violations = []
         self.worst = Counter()
@@ -36,7 +36,7 @@ class Audit:
         self._tolerance = setup.actuators.tolerance * (layout.high - layout.low) + 1
         self._tolerance += run.bench.site.actuators.backlash / 2  # A plan gives the blade's position.
         self._stroke_s = layout.stroke_s.max() + setup.actuators.settle_ms / 1e3
-        self._dwell_s = setup.schedule.dwell_ms / 1e3
+        self._dwell_s = longest_share * setup.schedule.dwell_ms / 1e3
         senses = [
             board.driver != "maestro" and (board.driver != "native" or setup.emulator.feedback)
             for board in self._boards
@@ -51,7 +51,7 @@ class Audit:
         self._obeys_from = np.zeros(count)
         """From when each shutter has had nothing in its way."""
         self._calm_from = self._granted_at = 0.0
-        self._stop_from = None
+        self._stop_from, self._wanted = None, {}
         self._plan, self._grants, self._exposed_s = None, {}, 0.0
         self.control.events.listeners.append(self._hear)
         self.loop.call_soon(self._sample)
@@ -138,7 +138,7 @@ class Audit:
         if isinstance(event, PlanAdopted):
             self._plan = dict(zip(event.users, map(np.array, event.positions), strict=True))
         elif isinstance(event, Grant):
-            self._grants[event.number] = (event.start_s, event.stop_s, self._plan[event.user])
+            self._grants[event.number] = (event.start_s, event.stop_s, self._wanted_under(event))
             self._granted_at = self.loop.time()
             if self._stop_from is not None and self._granted_at > self._stop_from:
                 self.fail("a grant was made after the stop")
@@ -149,6 +149,14 @@ class Audit:
         elif isinstance(event, Fault) and event.kind in ("absent", "recovered"):
             board = next(board for board in self._boards if str(board) in event.message)
             self._absent[board.span] = event.kind == "absent"
+
+    def _wanted_under(self, grant):
+        """None while shutters are meant to move. A dwell's end may be granted after a new plan has come."""
+        dwell = getattr(grant, "dwell", grant.number)
+        if dwell not in self._wanted:
+            self._wanted = {number: each for number, each in self._wanted.items() if number > dwell - 3}
+            self._wanted[dwell] = self._plan[grant.user]
+        return None if getattr(grant, "moving", False) else self._wanted[dwell]
 
     def _sample(self):
         self.loop.call_later(SAMPLE_S, self._sample)
@@ -175,6 +183,9 @@ class Audit:
                 self.counts["samples under a grant"] += 1
                 if self._stop_from is not None and now > self._stop_from:
                     self.fail("a grant stands after the stop")
+                if wanted is None:
+                    self.counts["samples under a moving piece"] += 1
+                    continue
                 # The run carries on without an absent board by design, and cannot see its shutters.
                 wrong = (moving | self._off(shafts, wanted)) & ~self._hidden & ~self._absent
                 self._exposed_s = self._exposed_s + SAMPLE_S if wrong.any() else 0.0

@@ -22,6 +22,8 @@ RIGS = {
 }
 SLOTS, DWELL_S, LEAD_S = 4, 0.3, 0.2
 WITH_RECEIVERS, EVERYONE = (1, 2), (1, 2, 3, 4)
+SHARES = (0.8, 1.0, 1.5)
+LONGEST_FRAME_S = len(EVERYONE) * DWELL_S * max(SHARES)
 SOUNDING_S = 8.0
 """One that is under way and another after it, on the slowest driver."""
 
@@ -53,8 +55,9 @@ class SupervisedRig(RuleBasedStateMachine):
         safe=st.sampled_from(["shut", "open"]),
         then=durations(0.01, 1) | durations(1, 6) | st.just(6),
         last_words=st.sampled_from(["nothing", "cut", "jam", "restart"]),
+        glide=st.booleans(),
     )
-    def start(self, board_count, soundings, max_starts, safe, then, last_words):
+    def start(self, board_count, soundings, max_starts, safe, then, last_words, glide):
         # With no receivers, nothing excuses a late grant.
         self.soundable = () if soundings == "never" else WITH_RECEIVERS
         self.sounding_s = SOUNDING_S if self.soundable else 0
@@ -63,14 +66,14 @@ class SupervisedRig(RuleBasedStateMachine):
             boards=[RIGS[self.rig_name]] * board_count,
             cable__slots=SLOTS,
             room={"length_m": 4, "width_m": 4, "users": len(WITH_RECEIVERS), "scatterers": 2},
-            schedule={"mode": "dynamic", "dwell_ms": DWELL_S * 1e3},
+            schedule={"mode": "dynamic", "dwell_ms": DWELL_S * 1e3, "glide": glide},
             sounding=sounding,
             safety={"state": safe, "retry_stuck_s": 8},
             actuators={"max_starts": max_starts} if max_starts else {},
             emulator={"ideal": True, "feedback": "without" not in self.rig_name},
         )
         self.control, self.loop, self.last_words = self.run.control, self.run.bench.clock.loop, last_words
-        self.audit, self.desk = Audit(self.run, self.sounding_s), RequestDesk(self.control)
+        self.audit, self.desk = Audit(self.run, self.sounding_s, max(SHARES)), RequestDesk(self.control)
         self.joined, self.last_frame_of = set(WITH_RECEIVERS), {}
         self.by_operator, self.tasks = False, []
         self.control.events.listeners.append(self._check_user)
@@ -97,7 +100,7 @@ class SupervisedRig(RuleBasedStateMachine):
     @rule(now=st.booleans(), then=pauses)
     def stop(self, now, then):
         async def stop():
-            self.audit.expect_stop(0 if now else len(EVERYONE) * DWELL_S + LEAD_S)
+            self.audit.expect_stop(0 if now else LONGEST_FRAME_S + LEAD_S + DWELL_S)
             reply = await self._ask("stop", now=now)
             assert reply["ok"] == (reply["stopped"] or not now)
             if reply["stopped"] or reply["unsafe"]:
@@ -166,6 +169,14 @@ class SupervisedRig(RuleBasedStateMachine):
             assert reply["ok"] == (user in self.joined) or "feed" in reply["error"], reply
 
         self._spawn(update(), then)
+
+    @rule(user=users, share=st.sampled_from(SHARES), min_rate=st.sampled_from([0, 0.5, 1]), then=pauses)
+    def share(self, user, share, min_rate, then):
+        async def change():
+            reply = await self._ask("share", user=user, share=share, min_rate=min_rate)
+            assert reply["ok"] == (user in self.joined) or "too short" in reply["error"], reply
+
+        self._spawn(change(), then)
 
     @rule(mode=st.sampled_from(["dynamic", "static", "auto"]), then=pauses)
     def mode(self, mode, then):
@@ -268,7 +279,7 @@ class SupervisedRig(RuleBasedStateMachine):
 
         safe_state = self.run.bench.setup.safety.state
         self._wait_for((lambda: served() >= self.joined) if self.joined else is_parked)
-        assert self.loop.time() - began < GRANTS_WITHIN_S + self.sounding_s + 2 * len(EVERYONE) * DWELL_S
+        assert self.loop.time() - began < GRANTS_WITHIN_S + self.sounding_s + 2 * LONGEST_FRAME_S
         state = self.control.state()
         assert (state.users, state.unsounded) == (sorted(self.joined), [])
 

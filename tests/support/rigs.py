@@ -38,7 +38,9 @@ def bench(config=None, **settings):
 def problem(**settings):
     site = Site.load(None, overrides(**{"emulator__ideal": True, **settings}))
     users = tuple(range(1, len(site.channels) + 1))
-    return Problem(users, site.channels, site.actuators, site.setup.schedule, site.setup.radio)
+    return Problem(
+        users, site.channels, site.actuators, site.setup.schedule, site.setup.radio, needs=site.setup.user
+    )
 
 
 def now(run):

@@ -242,3 +242,28 @@ def test_on_event_runs_in_the_callers_thread_and_may_end_the_run(error):
         with pytest.raises(error):
             rig.run(10**9, on_event=on_event)
         assert is_shut(rig) and rig.run(1)["missed_dwells"] == 0
+
+
+def test_users_are_sounded_in_the_order_in_which_a_planner_sees_them():
+    with open_rig(settings=IDEAL) as rig:
+        channels, seen = rig.sound({3: "a", 1: "b"}.keys()), []
+        rig.run(1, channels, planner=lambda h: seen.append(h) or solve(h))
+    assert channels.users == (1, 3) and np.array_equal(seen[0], channels)
+    channels *= 2
+    assert np.array_equal(channels, 2 * seen[0])
+
+
+def test_a_channels_file_that_is_not_there_yet_is_never_replaced_by_the_room_model(tmp_path):
+    with open_rig(settings={**IDEAL, "channels": tmp_path / "h.npy"}) as rig:
+        with pytest.raises(InputError, match="cannot be read"):
+            rig.run(1)
+        np.save(tmp_path / "h.npy", truth(rig).channels[1])
+        assert len(rig.run(1)["users"]) == 1
+
+
+def test_a_run_that_cannot_end_safe_raises():
+    jam = [{"kind": "jam", "actuator": 1, "at_s": 2, "for_s": 60}]
+    with open_rig(settings={**IDEAL, "emulator.faults": jam}) as rig:
+        with pytest.raises(RigError, match="not made safe"):
+            rig.run(2, planner=lambda h: np.ones(h.shape))
+        truth(rig).devices[0].shutters.jam(0, False, rig._control.clock.now())

@@ -79,23 +79,28 @@ def test_a_jupyter_kernel_runs_it_and_an_interrupt_makes_safe(lcx_rig, tmp_path)
         manager.shutdown_kernel(now=True)
 
 
-@pytest.mark.parametrize("ending", ["exit", "error", signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("ending", ["exit", "error", signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_every_way_out_makes_safe_a_rig_with_no_watchdog(lcx_rig, tmp_path, ending):
     served = serve(lcx_rig, "maestro")
-    last = {"exit": "pass", "error": "1 / 0"}.get(ending, "time.sleep(60)")
+    last = {"exit": "pass", "error": "1 / 0", signal.SIGHUP: "worker.start(); worker.join()"}.get(
+        ending, "time.sleep(60)"
+    )
     script = f"""
-import signal, time, controller
+import signal, threading, time, controller
 signal.signal(signal.SIGINT, signal.default_int_handler)
 rig = controller.open_rig({config(tmp_path, served.endpoint, "maestro")!r})
 rig.set_apertures([1] * 4)
+worker = threading.Thread(target=lambda: [(rig.set_apertures([1] * 4), time.sleep(0.1)) for _ in range(600)])
 print(flush=True)
 {last}"""
     with subprocess.Popen(
-        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as process:
         process.stdout.readline()
         if isinstance(ending, int):
+            time.sleep(0.3)
             process.send_signal(ending)
+        assert b"event loop" not in process.communicate(timeout=20)[1]
     assert [8000] * 4 in [move["positions"] for move in served.moves()] and resting_at(served) == [4000] * 4
 
 

@@ -149,3 +149,24 @@ def test_radians_are_read_and_are_noticed_under_the_wrong_heading(lcxctl, tmp_pa
         (tmp_path / f"{heading}.csv").write_text(f"user,slot,magnitude_db,phase_{heading}\n{rows}")
     assert np.angle(read_channels(tmp_path / "rad.csv")[0, 1]) == pytest.approx(3.1)
     assert lcxctl("solve", "rad.csv").err == "" and "phase_rad" in lcxctl("solve", "deg.csv").err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1,2\n(1+2j),(-0.5-1e-05j),(3+0j)\n1j,(2.5e-07+4j),(-1-1j)\n",
+        "[1+2i, -0.5-1e-05i, 3; 1i, 2.5e-07+4i, -1-1i]",
+        "# name: f\n# type: scalar\n3\n# name: channels\n (1,2) (-0.5,-1e-05) (3,0)\n (0,1) (2.5e-07,4) (-1,-1)\n"
+        "# name: G\n (1,1) (1,1) (1,1)\n",
+        "# user,slot,re,im\n1,1,1,2\n1,2,-0.5,-1e-05\n1,3,3,0\n2,1,0,1\n2,2,2.5e-07,4\n2,3,-1,-1\n",
+    ],
+)
+def test_text_keeps_its_shape(tmp_path, text):
+    (tmp_path / "h.txt").write_text(text)
+    np.testing.assert_array_equal(read_channels(tmp_path / "h.txt"), H)
+
+
+def test_an_empty_cell_does_not_renumber_the_slots(tmp_path):
+    (tmp_path / "h.txt").write_text("1+2i,,3\n1i,,4\n")
+    with pytest.raises(InputError, match="row 1: a cell is empty"):
+        read_channels(tmp_path / "h.txt")

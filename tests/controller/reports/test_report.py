@@ -90,4 +90,8 @@ def test_the_frozen_version_1_log_opens_whole():
     assert {totals.pop("measured_sum_rate"), *(user.pop("measured_rate") for user in totals["users"])} == {
         None
     }
+    assert (totals.pop("moving_pieces"), totals.pop("short_pieces")) == (0, 0)
+    assert {(user.pop("min_rate"), user.pop("time_share")) for user in totals["users"]} == {
+        (end["min_rate"], 1 / len(end["users"]))
+    }
     assert totals.items() <= end.items()

@@ -80,3 +80,17 @@ def test_a_band_is_sounded_planned_and_delivered(mode):
     by_power = Recording(**rig, emulator__receiver__power_only=True).run(1)
     assert by_power.summary["goodput"] < over_band["goodput"] < by_power.summary["planned_goodput"]
     assert "cannot resolve the band" in by_power.faults[0].message
+
+
+def test_a_background_that_opposes_every_slot_does_not_open_them_all():
+    solution = solve([[1e-3, 1e-3]], "static", background=[-1e-2])
+    assert sorted(solution.apertures[0]) == [0, 1]
+    with pytest.raises(ValueError, match="background"):
+        solve(draw(0, 2, 3, 4), background=draw(0, 3, 2))
+
+
+def test_a_cap_below_one_group_still_lets_one_open():
+    posed = problem(
+        cable__slots=8, actuators__groups=4, schedule={"binary": True, "most_open": 1.2, "mode": "dynamic"}
+    )
+    assert all(dwell.apertures.sum() == 1 for dwell in make_plan(posed).dwells)

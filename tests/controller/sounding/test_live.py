@@ -174,3 +174,29 @@ def test_a_radio_may_give_cases_and_a_background():
     last = [dwell for dwell in run.dwells if dwell.user == 1][-1]
     best = solve([cases @ [1, 1j]], background=[[1e-4] * 3]).rates[0] / 2
     assert last.delivered_rate == pytest.approx(best, rel=0.005)
+
+
+def test_channels_of_one_band_do_not_pass_for_anothers(lcxctl):
+    narrow, wide = (
+        options(**SMALL, clock="virtual"),
+        options(**SMALL, clock="virtual", radio__bandwidth_hz=4e7),
+    )
+    assert (
+        lcxctl("sound", "--out", "n.csv", *narrow).code == lcxctl("sound", "--out", "w.csv", *wide).code == 0
+    )
+    assert "another band" in lcxctl("sound", "--out", "n.csv", "--user", 2, *wide).err
+    assert lcxctl("sound", "--out", "w.csv", "--user", 2, *wide).code == 0
+    run = ["run", "--frames", 1, "--channels"]
+    assert "not the config's band" in lcxctl(*run, "w.csv", *wide, *options(cable__frequency_hz=2.4e9)).err
+    assert "for one frequency" in lcxctl(*run, "n.csv", *wide).err and lcxctl(*run, "w.csv", *wide).err == ""
+
+
+def test_four_slots_can_be_sounded_again_by_power(lcxctl):
+    rig = options(cable__slots=4, room__users=1, emulator__receiver__power_only=True)
+    assert [lcxctl("sound", "--out", "h.csv", *rig).code for _ in range(2)] == [0, 0]
+
+
+def test_a_strong_background_does_not_hide_poor_gains():
+    noisy = {"room.users": 1, "room.background_db": 20, "emulator.receiver.repeatability_db": -30, "seed": 0}
+    with open_rig(settings={"cable.slots": 24, "room.length_m": 24, **noisy}) as rig:
+        assert rig.sound().notes
