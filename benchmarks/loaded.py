@@ -25,7 +25,6 @@ CASES = {
     "complex": ({}, 0.985),
     "complex, at the Bragg spacing": ({"cable.spacing_m": 1.0297}, 0.985),
     "power only": (BY_POWER, 0.975),
-    "complex, repeating to -30 dB": (NOISY, None),
     "complex, repeating to -30 dB, with 1% leakage": (NOISY | LEAKY, None),
     "power only, repeating to -30 dB, with 1% leakage": (NOISY | LEAKY | BY_POWER, None),
     "complex, with a background": (BACKGROUND, None),

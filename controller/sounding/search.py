@@ -14,8 +14,8 @@ _NEIGHBOURHOOD = 1.5
 """In actuators: how far along the cable one reading says something about the strength of another."""
 _BLOCK_WEIGHT = 0.2
 """A block's slots may cancel, so its reading says less about each than a single reading would."""
-_WORTH_A_READING = 0.03
-"""A slot that is expected to add less than this share of a user's power, 0.13 dB, is left shut."""
+_WORTH_A_READING = 0.026
+"""A slot that is expected to add less than this share of a user's power, 0.11 dB, is left shut."""
 _FEWEST_SINGLES = 6
 _USUAL_SINGLES = 20
 """For each user. If that comes to the whole cable, blocks would save nothing."""

@@ -156,7 +156,8 @@ def test_radians_are_read_and_are_noticed_under_the_wrong_heading(lcxctl, tmp_pa
     [
         "0,1,2\n(1+2j),(-0.5-1e-05j),(3+0j)\n1j,(2.5e-07+4j),(-1-1j)\n",
         "[1+2i, -0.5-1e-05i, 3; 1i, 2.5e-07+4i, -1-1i]",
-        "# name: f\n# type: scalar\n3\n# name: channels\n (1,2) (-0.5,-1e-05) (3,0)\n (0,1) (2.5e-07,4) (-1,-1)\n"
+        "# name: f\n# type: scalar\n3\n"
+        "# name: channels\n (1,2) (-0.5,-1e-05) (3,0)\n (0,1) (2.5e-07,4) (-1,-1)\n"
         "# name: G\n (1,1) (1,1) (1,1)\n",
         "# user,slot,re,im\n1,1,1,2\n1,2,-0.5,-1e-05\n1,3,3,0\n2,1,0,1\n2,2,2.5e-07,4\n2,3,-1,-1\n",
     ],
