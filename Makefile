@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/lcxctl report out/demo.jsonl
 
 test: $(VENV)/.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[lint]'

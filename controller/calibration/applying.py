@@ -66,7 +66,7 @@ def with_timings(model: Actuators, timings: Sequence[MoveTime], name: str) -> tu
     warnings = []
     if untimed := [row + 1 for row in model.rows.tolist() if row not in by_row]:
         warnings.append(f"{name} has no timing for {listed('actuator', untimed)}, so the slowest is assumed")
-    doubt = UNTIMED_DOUBT if untimed else _TIMED_DOUBT
+    doubt = np.where(np.isin(model.rows + 1, untimed), UNTIMED_DOUBT, _TIMED_DOUBT)
     return replace(model, cruise_s=cruise_s, ramp_s=ramp_s, lag_s=lag_s, timing_doubt=doubt), warnings
 
 

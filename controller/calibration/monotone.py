@@ -17,6 +17,8 @@ from controller.arrays import Floats
 GRID = np.linspace(0, 1, 129)
 _MOST_POINTS = 200
 _LEAST_REACH = 0.05
+_UNLIKELY = 15.0
+"""Shapes that are e to this power times less likely than the best add nothing to the average."""
 
 
 @cache
@@ -47,20 +49,21 @@ def fit_rising(x: Floats, y: Floats) -> Floats:
     cell = np.minimum((x * (len(GRID) - 1)).astype(int), len(GRID) - 2)
     beyond = (x * (len(GRID) - 1) - cell)[:, None]
     basis = shapes[cell] * (1 - beyond) + shapes[cell + 1] * beyond
+    squares = basis * basis
 
     # Noise may be the same everywhere, as a receiver's is, or grow with the signal, as a gain error does.
     evidence, curves = [], []
     for variances in (np.ones(len(x)), 0.02 + np.clip(y, 0, 1) ** 2):
         weights = 1 / variances / (1 / variances).sum()
         means, level = weights @ basis, weights @ y
-        centred = basis - means
-        covariance = (weights * (y - level)) @ centred
-        gain = np.maximum(covariance, 0) / (weights @ centred**2 + 1e-12)
+        covariance = (weights * (y - level)) @ basis
+        gain = np.maximum(covariance, 0) / (np.maximum(weights @ squares - means**2, 0) + 1e-12)
         misfit = np.maximum(weights @ (y - level) ** 2 - gain * covariance, 1e-12)
         score = log_prior - (len(x) - 2) / 2 * np.log(misfit)
-        belief = np.exp(score - score.max())
-        belief /= belief.sum()
-        curve = shapes @ (belief * gain) + level - means @ (belief * gain)
+        likely = np.flatnonzero(score > score.max() - _UNLIKELY)
+        belief = np.exp(score[likely] - score.max())
+        mix = belief / belief.sum() * gain[likely]
+        curve = shapes[:, likely] @ mix + level - means[likely] @ mix
         # The family may miss by as much everywhere, or in proportion to the amplitude.
         for reach in (np.ones(len(GRID)), _LEAST_REACH + np.clip(curve, 0, 1)):
             correction, likelihood = _correct(x, y - np.interp(x, GRID, curve), variances, reach)

@@ -10,6 +10,8 @@ from controller.files.table import read_table
 
 _NAMES = ("s11", "s21", "field")
 _COLUMNS = ["opening", *(f"{name}_{part}" for name in _NAMES for part in ("re", "im"))]
+_PLACES = 20
+"""Smaller differences would overflow the slopes of a smooth curve."""
 _MOST_ROWS = 10_000
 _MOST_POWER_OUT = 1.01
 """A solver's rounding may leave a lossless slot with a little gain."""
@@ -24,12 +26,13 @@ def read_slot_table(path: Path, variant: str | None) -> tuple[Floats, Complexes,
         raise InputError(
             f"{path}: it has the variants {', '.join(known)[:200]}; set emulator.slot to one of them"
         )
-    openings = table.numbers("opening", 0, 1)
+    openings = table.numbers("opening", 0, 1).round(6)
     table.refuse_repeats(variant=variants.tolist(), opening=openings.tolist())
     rows = np.flatnonzero(variants == (variant or known[0]))
     rows = rows[openings[rows].argsort()]
     s11, s21, field = (
-        (table.numbers(f"{name}_re") + 1j * table.numbers(f"{name}_im"))[rows] for name in _NAMES
+        (table.numbers(f"{name}_re") + 1j * table.numbers(f"{name}_im"))[rows].round(_PLACES)
+        for name in _NAMES
     )
     if (openings[rows[0]], openings[rows[-1]]) != (0, 1) or not np.abs(field).max() < 1e3 * abs(field[-1]):
         raise InputError(f"{path}: give rows at the openings 0 and 1, with a field at 1")

@@ -16,6 +16,7 @@ from controller.reports.history import History
 
 _MOST_MAPS = 6
 _MOST_LINES = 10
+_ROUNDING_MS = 0.05
 
 
 class Geometry(NamedTuple):
@@ -54,31 +55,26 @@ def goodput_figure(history: History) -> Figure:
 def glide_figure(stretches: list[Stretch], is_true: bool) -> Figure:
     """Without an emulator's truth, only what was granted is known."""
     figure, (axes,) = new_figure(1, 1, 9, 3)
-    times_ms = [time for each in stretches for time in (each.start_ms, each.stop_ms)]
-    if is_true:
-        axes.plot(
-            times_ms,
-            np.repeat([each.delivered for each in stretches], 2),
-            color="tab:blue",
-            label="delivered",
-        )
-    axes.plot(
-        times_ms,
-        np.repeat([each.granted for each in stretches], 2),
-        "--",
-        color="tab:orange",
-        label="planned",
-    )
+    edges_ms, rates = [0.0], []
     for each in stretches:
+        if each.start_ms > edges_ms[-1] + _ROUNDING_MS:  # Nothing was granted in between.
+            edges_ms.append(each.start_ms)
+            rates.append((0.0, 0.0))
+        edges_ms.append(each.stop_ms)
+        rates.append((each.granted, each.delivered))
         if each.moving:
             axes.axvspan(each.start_ms, each.stop_ms, color="0.9", linewidth=0, zorder=0)
-        elif len({other.user for other in stretches}) <= _MOST_LINES:
-            axes.annotate(
-                f"user {each.user}",
-                ((each.start_ms + each.stop_ms) / 2, 0.05),
-                xycoords=("data", "axes fraction"),
-                ha="center",
-            )
+    granted, delivered = np.transpose(rates)
+    if is_true:
+        axes.stairs(delivered, edges_ms, baseline=None, color="tab:blue", linewidth=1.5, label="delivered")
+    axes.stairs(
+        granted, edges_ms, baseline=None, color="tab:orange", linestyle="--", linewidth=1.5, label="planned"
+    )
+    users = {each.user for each in stretches}
+    for user in users if len(users) <= _MOST_LINES else ():
+        times_ms = [time for each in stretches if each.user == user for time in (each.start_ms, each.stop_ms)]
+        middle = ((min(times_ms) + max(times_ms)) / 2, 0.05)
+        axes.annotate(f"user {user}", middle, xycoords=("data", "axes fraction"), ha="center")
     axes.set(xlabel="time in the frame (ms)", ylabel="rate on the air (bit/s/Hz)", ylim=(0, None))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure

@@ -50,7 +50,7 @@ class Actuators:
     """The most that a shut slot is taken to let through. A sweep subtracts it, and so cannot see it."""
     scatter: float = 0.0
     """The rms difference between a calibrated curve and the real one, either way."""
-    timing_doubt: float = 0.0
+    timing_doubt: Floats | float = 0.0
     """The share of its move by which a shaft may be ahead of these times, or behind them."""
     start_delay_s: float = 0.0
     """How late a move may begin. It is a part of `settle_s`."""

@@ -18,6 +18,7 @@ import pyvisa
 from scipy.io import savemat
 
 from controller.assembly import Site
+from controller.assembly.physics import loaded_cable
 from controller.calibration.tables import read_sweeps
 from controller.calibration.verdicts import judge
 from controller.cli import invoke
@@ -34,6 +35,7 @@ from controller.remote.requests import label_of, parse_request
 from controller.reports.history import read_history
 from controller.scheduling.planner import make_plan
 from controller.scheduling.problem import Problem
+from simulator.cable import OUR_TABLE
 from simulator.scpi import Instrument
 from tests.support import wire
 from tests.support.boards import BOOT_ID, EmulatedBoard
@@ -94,7 +96,17 @@ def channels(rng, folder):
     plain = "user,slot,re,im\n1,1,0.5,-0.25\n1,2,1.125,2e-05\n2,1,1,1\n2,2,0,0\n"
     european = "Title\n\nuser;slot;magnitude_db;phase_deg\n1;1;-80,5;10\n1;2;-70,125;-20\n"
     assert np.isfinite(
-        read_channels(_file(folder, "t.csv", rng, plain, european, plain.encode("utf-16")))
+        read_channels(
+            _file(
+                folder,
+                "t.csv",
+                rng,
+                plain,
+                european,
+                plain.encode("utf-16"),
+                (DATA / "channels-v2.csv").read_text(),
+            )
+        )
     ).all()
 
 
@@ -129,6 +141,12 @@ def arrays(rng, folder):
     with contextlib.suppress(InputError):
         read_targets(path, 3, None)
     assert np.isfinite(read_channels(path)).all()
+
+
+def slot_tables(rng, folder):
+    table = _file(folder, "slot.csv", rng, OUR_TABLE.read_text())
+    site = Site.load(None, [("emulator.slot_table", table), "emulator.slot=two_blades", "cable.slots=3"])
+    assert np.isfinite(loaded_cable(site.setup).waves(np.array([0, 0.3, 1]), np.zeros(1)).drives).all()
 
 
 def sweeps(rng, folder):
@@ -207,9 +225,8 @@ def calibrations(rng, folder):
 
 
 def logs(rng, folder):
-    history = read_history(
-        path := _file(folder, "log.jsonl", rng, (DATA / "log-v1.jsonl").read_bytes()), None
-    )
+    samples = [(DATA / name).read_bytes() for name in ("log-v1.jsonl", "log-v1-gliding.jsonl")]
+    history = read_history(path := _file(folder, "log.jsonl", rng, *samples), None)
     json.dumps(history.tally.totals().as_record(), allow_nan=False)
     if rng.random() < 0.02:  # Drawing is slow.
         _command("report", path, "--json")
@@ -219,6 +236,8 @@ def requests(rng, folder):
     samples = [
         '{"op": "join", "id": "a", "user": 5, "channel": [[1e-4, 0], [0, 1]]}',
         '{"op": "stop", "now": true, "id": 3}',
+        '{"op": "share", "user": 2, "share": 1.5, "min_rate": 0.5}',
+        '{"op": "channel", "user": 2, "cases": [[[1, 0]], [[0, 1]]], "background": [[0, 1], [1, 0]]}',
     ]
     data = mutate(rng.choice([*samples, '{"op": "power", "user": 1, "power_dbm": -50}']).encode(), rng)
     json.dumps(label_of(data))
@@ -338,6 +357,7 @@ TARGETS = {
         channels,
         workbook,
         arrays,
+        slot_tables,
         sweeps,
         readings,
         traces,

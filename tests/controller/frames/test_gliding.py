@@ -72,7 +72,7 @@ def test_the_true_blades_give_at_least_what_is_granted_and_reported(more):
 @pytest.mark.parametrize("rig", ["native without feedback", "feetech"])
 def test_measured_ramps_and_curves_keep_every_piece(lcxctl, rig):
     rig = unkind(
-        rig, cable__slots=8, room__length_m=8, room__width_m=4, schedule={"glide": True, "dwell_ms": 600}
+        rig, cable__slots=8, room__length_m=8, room__width_m=4, schedule={"glide": True, "dwell_ms": 1200}
     )
     for command in ("timing", "sweep"):
         assert lcxctl("calibrate", command, "--out", "c.json", *options(**rig)).code == 0

@@ -95,3 +95,10 @@ def test_the_frozen_version_1_log_opens_whole():
         (end["min_rate"], 1 / len(end["users"]))
     }
     assert totals.items() <= end.items()
+
+
+def test_the_frozen_log_with_glides_and_shares_opens_whole():
+    history = read_history(DATA / "log-v1-gliding.jsonl", None)
+    end = json.loads((DATA / "log-v1-gliding.jsonl").read_text().splitlines()[-1])
+    assert history.damaged_lines == 0 and history.latest_frame.stretches
+    assert history.tally.totals().as_record().items() <= end.items()

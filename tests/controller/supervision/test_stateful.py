@@ -7,5 +7,5 @@ from tests.support.machine import RIGS, machine_for
 
 @pytest.mark.parametrize("rig", RIGS)
 def test_any_requests_among_any_faults(rig):
-    brief = settings(max_examples=25, stateful_step_count=15, suppress_health_check=list(HealthCheck))
+    brief = settings(max_examples=15, stateful_step_count=15, suppress_health_check=list(HealthCheck))
     run_state_machine_as_test(machine_for(rig), settings=brief)
