@@ -99,7 +99,8 @@ def outage_lines(result: dict[str, Any]) -> list[str]:
     minimum = "their minimum rate" if has_own else f"the minimum rate of {result['min_rate']:g}"
     lines = [f"In outage, under {minimum}: {listed('user', result['outage'], most=MAX_USERS)}."]
     if rate := result["min_rate_for_all"]:
-        lines.append(f"A minimum rate of {rate:g} would serve every user.")
+        in_place = ", in place of any user.N.min_rate," if has_own else ""
+        lines.append(f"A minimum rate of {rate:g}{in_place} would serve every user.")
     return lines
 
 

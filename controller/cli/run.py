@@ -109,12 +109,13 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
     yield f"Curves            {summary['curves_source']}"
     yield f"Stroke times      {summary['timing_source']}"
     yield from outage_lines(summary)
+    counted = "dwells" if summary["moving_pieces"] else "grants"
     if grants := summary["disturbed_grants"]:
         longest_ms = summary["longest_disturbed_ms"]
-        yield f"{grants} grants stood over moving shutters, for up to {longest_ms:.0f} ms."
+        yield f"{grants} {counted} stood over moving shutters, for up to {longest_ms:.0f} ms."
     if grants := summary["over_radiated_grants"]:
         worst_db = max(summary["worst_over_radiation_db"], 0.01)
-        yield f"{grants} grants radiated too much, by up to {worst_db:.2f} dB."
+        yield f"{grants} {counted} radiated too much, by up to {worst_db:.2f} dB."
     if pieces := summary["short_pieces"]:
         yield f"{pieces} of {summary['moving_pieces']} moving pieces fell over 1 dB short of their grants."
     if summary["faults"]:

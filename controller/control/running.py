@@ -95,7 +95,7 @@ class Run:
         users = [each for each in totals.users if each.user in self.planning.channels and each.delivered_rate]
         if not (latest and users and set(totals.outage) & self.planning.channels.keys()):
             return None
-        delivered = {each.user: each.delivered_rate if each in users else 0.0 for each in totals.users}
+        delivered = {each.user: self.tally.latest_rate(each.user) for each in users}
         served = [each for each in users if each.planned_rate >= each.min_rate] or users
         kept = min(1, *(each.delivered_rate / (each.planned_rate + 1e-300) for each in served))
         return await self._rig.clock.offload(lambda: min_rate_for_all(latest.problem, delivered, kept))

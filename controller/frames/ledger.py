@@ -38,7 +38,8 @@ class Ledger:
 
     def grant_pieces(self, airtime: Airtime, boundary: float, pieces: Iterable[Piece]) -> None:
         for start_s, stop_s, feed_gain, rate in pieces:
-            self._issue(airtime, boundary + start_s, boundary + stop_s, feed_gain, rate, moving=True)
+            if boundary + start_s >= self._clock.now():
+                self._issue(airtime, boundary + start_s, boundary + stop_s, feed_gain, rate, moving=True)
 
     def grant_the_rest(self, airtime: Airtime) -> None:
         """For when the move that was to end this dwell will not be made."""

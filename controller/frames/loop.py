@@ -104,7 +104,7 @@ class FrameLoop:
             await rig.send(motion, begins)  # If a board does not accept it, all grants are withdrawn.
         if previous and not motion.guard_s:
             self._ledger.grant_the_rest(previous)
-        if glide:
+        if glide and airtime.withdrawn_at is None:
             if previous:
                 self._ledger.grant_pieces(previous, airtime.start, glide.pieces_before)
             self._ledger.grant_pieces(airtime, airtime.start, glide.pieces_after)

@@ -25,6 +25,7 @@ class LatestFrame:
 
     def __init__(self) -> None:
         self.stretches: list[Stretch] = []
+        self._plan = 0
         self._dwells: list[DwellEnded] = []
 
     def note(self, dwell: DwellEnded) -> None:
@@ -33,8 +34,14 @@ class LatestFrame:
         self._dwells.append(dwell)
         if len(self._dwells) >= dwell.users:
             stretches = _stretches(self._dwells)
-            if any(each.moving for each in stretches) and not any(each.missed for each in self._dwells):
-                self.stretches = stretches
+            # A run's last frame lacks the glide into the next, so one of the same plan before it is better.
+            is_fuller = dwell.plan != self._plan or len(stretches) >= len(self.stretches)
+            if (
+                is_fuller
+                and any(each.moving for each in stretches)
+                and not any(each.missed for each in self._dwells)
+            ):
+                self.stretches, self._plan = stretches, dwell.plan
             self._dwells = []
 
 

@@ -21,6 +21,10 @@ class _UserTotals:
     frame_time: float = 0.0
     """Of the frames that those dwells were in."""
     min_rate: float = 0.0
+    turns: float = 0.0
+    lately_served: int = 0
+    lately_delivered: float = 0.0
+    """These two are since the user's share of the time, or their minimum, last changed."""
     planned_rate: float = 0.0
     delivered_rate: float = 0.0
     goodput: float = 0.0
@@ -75,7 +79,9 @@ class Tally:
         user = self._users[dwell.user] = self._users.pop(dwell.user, _UserTotals())
         if len(self._users) > MOST_LISTED_USERS:
             del self._users[next(iter(self._users))]
-        frame_time, user.min_rate = length * turns, min_rate
+        if (user.turns, user.min_rate) != (turns, min_rate):
+            user.turns, user.min_rate, user.lately_served, user.lately_delivered = turns, min_rate, 0, 0.0
+        frame_time = length * turns
         user.time += length
         user.frame_time += frame_time
         user.planned_rate += frame_time * dwell.planned_rate
@@ -86,12 +92,19 @@ class Tally:
             self._measured += length
             self._measured_sum_rate += frame_time * float(goodputs(dwell.measured_rate, min_rate))
         if not dwell.missed:
+            user.lately_served += 1
+            user.lately_delivered += dwell.delivered_rate
             user.served += frame_time
             user.delivered_rate += frame_time * dwell.delivered_rate
 
     @property
     def goodput(self) -> float:
         return self._goodput / (self._time or 1)
+
+    def latest_rate(self, user: int) -> float:
+        """The mean delivered under the user's latest share and minimum."""
+        totals = self._users[user]
+        return totals.lately_delivered / max(totals.lately_served, 1)
 
     def totals(self) -> Totals:
         time = self._time or 1
@@ -116,7 +129,7 @@ class Tally:
             planned_goodput=self._planned_goodput / time,
             goodput=self.goodput,
             measured_sum_rate=self._measured_sum_rate / self._measured if all_measured else None,
-            outage=[each.user for each in users if each.delivered_rate < each.min_rate],
+            outage=[each.user for each in users if self.latest_rate(each.user) < each.min_rate],
             users=users,
             faults=dict(self.faults),
             disturbed_grants=self._disturbed,

@@ -52,6 +52,8 @@ class Actuators:
     """The rms difference between a calibrated curve and the real one, either way."""
     timing_doubt: Floats | float = 0.0
     """The share of its move by which a shaft may be ahead of these times, or behind them."""
+    slowness: Floats | float = 1.0
+    """By how much these times have been stretched for shafts that were late. Those may well be quicker."""
     start_delay_s: float = 0.0
     """How late a move may begin. It is a part of `settle_s`."""
 
@@ -152,7 +154,11 @@ class Actuators:
 
     def slowed(self, factors: Floats) -> "Actuators":
         return replace(
-            self, cruise_s=self.cruise_s * factors, ramp_s=self.ramp_s * factors, lag_s=self.lag_s * factors
+            self,
+            slowness=self.slowness * factors,
+            cruise_s=self.cruise_s * factors,
+            ramp_s=self.ramp_s * factors,
+            lag_s=self.lag_s * factors,
         )
 
     def at_top_speed_s(self, counts: Floats | Ints) -> Floats:

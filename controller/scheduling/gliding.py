@@ -144,7 +144,7 @@ def _amplitude_bounds(
     late = covered(elapsed_s - actuators.start_delay_s - actuators.lag_s)
     has_arrived = late >= (counts + actuators.backlash) * (1 - 1e-6)
     behind = np.where(has_arrived, counts, late - actuators.backlash - doubt * counts)
-    ahead = np.where(elapsed_s > 0, covered(elapsed_s) + doubt * counts, 0)
+    ahead = np.where(elapsed_s > 0, covered(elapsed_s * actuators.slowness) + doubt * counts, 0)
     way = np.sign(target - origin)
     return (
         actuators.amplitudes_at(origin + way * np.clip(behind, 0, counts)),

@@ -167,3 +167,22 @@ def test_an_own_planners_moves_glide_too():
     with open_rig(settings={key.replace("__", "."): value for key, value in GLIDING.items()}) as rig:
         summary = rig.run(2, planner=lambda h: np.eye(12)[np.abs(h).argmax(1)])
     assert summary["moving_pieces"] and summary["goodput"] > 0.85 * summary["planned_sum_rate"]
+
+
+def test_a_servo_that_is_taken_to_be_slow_may_still_be_quick():
+    slow = [{"kind": "slow", "at_s": 1.03, "for_s": 2, "actuator": n, "factor": 1.3} for n in (2, 5, 8)]
+    run = Recording(
+        **GLIDING | {"schedule__dwell_ms": 500}, schedule__mode="dynamic", emulator__faults=slow
+    ).run(6)
+    later = [dwell for dwell in run.dwells if dwell.start_s > 4]
+    assert run.summary["faults"]["slow"] and any(len(dwell.pieces) > 2 for dwell in later)
+    assert not any(dwell.over_radiation_db or dwell.short_pieces for dwell in later)
+
+
+@pytest.mark.parametrize("at_s", [0.7, 0.77, 0.84, 0.9, 1.03])
+def test_no_piece_is_granted_late_or_for_a_move_that_was_not_accepted(at_s):
+    run, late = Recording(**GLIDING, emulator__faults=[{"kind": "vanish", "at_s": at_s, "for_s": 0.5}]), []
+    run.listen(
+        lambda event: event.type == "grant" and late.append(run.control.events.now_s() - event.start_s)
+    )
+    assert run.run(4).summary["missed_dwells"] and max(late) <= 0

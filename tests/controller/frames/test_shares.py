@@ -108,3 +108,13 @@ def test_solve_advises_too(lcxctl):
     assert lcxctl(*command, advised).json["outage"] == [] and np.size(
         lcxctl(*command, 1.2 * advised).json["outage"]
     )
+
+
+def test_outage_goes_by_the_shares_that_the_run_ended_with():
+    def on_event(event):
+        if event["type"] == "dwell" and event["number"] == 20:
+            rig.set_share(1, 30)
+
+    with open_rig(settings={"cable.slots": 12, "emulator.ideal": True, "schedule.mode": "dynamic"}) as rig:
+        summary = rig.run(8, on_event=on_event)
+    assert summary["outage"] == [2, 3, 4] and summary["min_rate_for_all"] < 0.5
