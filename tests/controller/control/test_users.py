@@ -173,7 +173,7 @@ def test_the_tally_does_not_grow_with_every_user():
     for user in range(2, 5000):
         tally(replace(dwell, user=user))
         tally(replace(dwell, user=1))
-    assert len(tally._users) == 256 and tally._users[1].time == 4998 and 4999 in tally._users
+    assert len(tally._users) == 256 and tally._users[1].lately_served == 4998 and 4999 in tally._users
     assert tally.goodput == pytest.approx(dwell.goodput)
 
 

@@ -113,8 +113,9 @@ def test_solve_advises_too(lcxctl):
 def test_outage_goes_by_the_shares_that_the_run_ended_with():
     def on_event(event):
         if event["type"] == "dwell" and event["number"] == 20:
-            rig.set_share(1, 30)
+            rig.set_share(2, 0.02)
 
-    with open_rig(settings={"cable.slots": 12, "emulator.ideal": True, "schedule.mode": "dynamic"}) as rig:
+    with open_rig(settings={"cable.slots": 12, "emulator.ideal": True, "schedule.mode": "static"}) as rig:
         summary = rig.run(8, on_event=on_event)
-    assert summary["outage"] == [2, 3, 4] and summary["min_rate_for_all"] < 0.5
+    assert summary["users"][1]["delivered_rate"] > 0.5  # Over the whole run.
+    assert summary["outage"] == [2] and summary["min_rate_for_all"] < 0.5
