@@ -18,6 +18,8 @@ JAM_RETRIED_WITHIN_S = 5.0
 GRANTS_WITHIN_S = 5.0
 """Beyond a dwell and any sounding."""
 SLOW_FACTOR = 3
+BUS_SERVO_MISS = 20
+"""Counts by which a bus servo may always miss, as docs/configuration.md states."""
 
 
 class Audit:
@@ -33,7 +35,12 @@ class Audit:
         self._boards = layout.boards
         self._board_of = np.repeat(np.arange(len(self._boards)), [board.count for board in self._boards])
         self._safe = layout.shut if setup.safety.state == "shut" else layout.open
-        self._tolerance = setup.actuators.tolerance * (layout.high - layout.low) + 1
+        on_a_bus = np.array([board.driver in ("dynamixel", "feetech") for board in self._boards])[
+            self._board_of
+        ]
+        self._tolerance = (
+            np.maximum(setup.actuators.tolerance * (layout.high - layout.low), BUS_SERVO_MISS * on_a_bus) + 1
+        )
         self._tolerance += run.bench.site.actuators.backlash / 2  # A plan gives the blade's position.
         self._stroke_s = layout.stroke_s.max() + setup.actuators.settle_ms / 1e3
         self._dwell_s = longest_share * setup.schedule.dwell_ms / 1e3
