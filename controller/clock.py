@@ -11,6 +11,9 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+SWITCH_INTERVAL_S = 0.0005
+"""For the interpreter, so that a thread that computes cannot hold up the event loop for long."""
+
 
 class Clock:
     """The wall clock: an event loop on the system's monotonic time."""

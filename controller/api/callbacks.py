@@ -14,11 +14,9 @@ from controller.api import checks
 from controller.arrays import Complexes, Floats, Ints
 from controller.clock import Clock
 from controller.errors import CallbackError, InputError
-from controller.hardware.receivers import Receiver
+from controller.hardware.receivers import EMULATED_READING_S, Receiver
 from controller.limits import MAX_CASES
 
-_READING_S = 0.01
-"""What a reading counts as on the virtual clock."""
 _CANCEL_CHECK_S = 0.02
 _LEAST_POWER = -1e-3
 """A meter's noise can take a power a little below zero. A level in dB is far below this."""
@@ -86,7 +84,7 @@ class OwnReceiver(Receiver):
     async def read_band(self) -> Complexes:
         returned = await self._worker.call(self._positions())
         if self._clock.is_virtual:
-            await asyncio.sleep(_READING_S)
+            await asyncio.sleep(EMULATED_READING_S)
         return self._checked(returned).astype(complex).ravel()
 
     def _checked(self, returned: object) -> np.ndarray:

@@ -38,20 +38,17 @@ def open_rig(
     """
     _check_arguments(settings, receivers, timeout_s)
     site, channels_to_come = _site(config, dict(settings or {}), has_own_receivers=bool(receivers))
-    for warning in (
-        provenance.calibration_warnings(site)
-        if site.setup.calibration.file or not site.setup.emulated
-        else ()
-    ):
-        warn(warning)
+    # Someone trying the built-in emulator need not hear that it is uncalibrated.
+    if site.setup.calibration.file or not site.setup.emulated:
+        for warning in provenance.calibration_warnings(site):
+            warn(warning)
     if spacing := spacing_warning(site.setup):
         warn(spacing)
     bench = Bench(site.for_measuring(), prefer_virtual=True)
     control = Control(bench)
     chosen: dict[int, Receiver] = {}
-    for user in sorted(receivers or {}):
-        assert receivers
-        worker = Worker(receivers[user], f"the receiver of user {user}", bench.clock, timeout_s)
+    for user, function in sorted((receivers or {}).items()):
+        worker = Worker(function, f"the receiver of user {user}", bench.clock, timeout_s)
         chosen[int(user)] = OwnReceiver(worker, lambda: control.rig.state.positions, bench.clock)
     if not chosen and (site.setup.receivers or bench.truth):
         chosen = bench.receivers()

@@ -9,16 +9,14 @@ from typing import TypeVar
 
 from controller.api import exits
 from controller.api.engine import Engine
+from controller.clock import SWITCH_INTERVAL_S
 from controller.control import Control
 from controller.errors import InputError, RigError, warn
-from controller.frames.events import Event, Fault
+from controller.frames.events import warn_of_fault
 from controller.hardware.receivers import Receiver
 from controller.remote.stop_socket import serving_stops
 
 T = TypeVar("T")
-
-_SWITCH_INTERVAL_S = 0.0005
-"""So that a caller who is computing cannot hold up the loop's thread for long."""
 
 
 class Session:
@@ -34,11 +32,11 @@ class Session:
         if not exits.close_at_exit(self.close) and not self.control.setup.emulated:
             warn("the rig was opened outside the main thread, so SIGTERM would not make its shutters safe")
         self._cleanup.callback(exits.forget, self.close)
-        self._cleanup.enter_context(self.control.listening(_warn_of_fault))
+        self._cleanup.enter_context(self.control.listening(warn_of_fault))
         self._cleanup.callback(self.engine.close)
-        if not self.control.clock.is_virtual and sys.getswitchinterval() > _SWITCH_INTERVAL_S:
+        if not self.control.clock.is_virtual and sys.getswitchinterval() > SWITCH_INTERVAL_S:
             self._cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())
-            sys.setswitchinterval(_SWITCH_INTERVAL_S)
+            sys.setswitchinterval(SWITCH_INTERVAL_S)
         try:
             self.engine.call(self._connect)
         except BaseException as error:
@@ -105,8 +103,3 @@ class Session:
 
 def not_safe(doubts: list[str]) -> str:
     return "some shutters were not made safe:\n" + "\n".join(doubts)
-
-
-def _warn_of_fault(event: Event) -> None:
-    if isinstance(event, Fault):
-        warn(f"{event.kind}: {event.message}")

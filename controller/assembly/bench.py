@@ -17,12 +17,10 @@ from controller.hardware.board import Board, Duty
 from controller.hardware.drivers import DRIVERS
 from controller.hardware.gnuradio import GnuRadioReceiver
 from controller.hardware.links import InProcessLink, Link, ZmqLink
-from controller.hardware.receivers import InProcessReceiver, Receiver
+from controller.hardware.receivers import EMULATED_READING_S, InProcessReceiver, Receiver
 from controller.hardware.security import as_client
 from controller.hardware.serial_link import SerialLink
 from simulator.emulator import Emulator
-
-_READING_S = 0.01
 
 
 class Bench:
@@ -89,7 +87,9 @@ class Bench:
             # The cases of a file that is no band are read as they are.
             as_they_are = has_phase and across_band and not self.setup.radio.bandwidth_hz
             return InProcessReceiver(
-                partial(self.truth.sweep, user, None if as_they_are else read_at), has_phase, _READING_S
+                partial(self.truth.sweep, user, None if as_they_are else read_at),
+                has_phase,
+                EMULATED_READING_S,
             )
         settings = self.setup.receivers[user - 1]
         if settings.kind == "gnuradio":

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import typer
 
 from controller.cli.common import warn
-from controller.clock import Clock
-from controller.frames.events import Event, Fault
+from controller.clock import SWITCH_INTERVAL_S, Clock
+from controller.frames.events import warn_of_fault
 
 if TYPE_CHECKING:
     from controller.control import Control
@@ -21,14 +21,12 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_SWITCH_INTERVAL_S = 0.0005
-"""So that a planning thread cannot hold up the frame loop for long."""
 _LAST_WORDS_S = 3.0
 
 
 def run_until_signalled(clock: Clock, main: Coroutine[Any, Any, T]) -> T:
     """Run `main`. Ctrl-C, a kill or a hang-up cancels it once; its clean-up is then left to finish."""
-    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
     task = clock.loop.create_task(main)
     signalled = False
 
@@ -66,7 +64,7 @@ def operate(control: "Control", work: Callable[[], Awaitable[T]], receivers: Ite
             return await work()
 
     try:
-        with control.listening(_warn_of_fault):
+        with control.listening(warn_of_fault):
             return run_until_signalled(control.clock, main())
     except BaseException:
         warn_unsafe(control.unsafe)
@@ -98,8 +96,3 @@ def exit_deadline() -> Iterator[Callable[[int], None]]:
     finally:
         for timer in timers:
             timer.cancel()
-
-
-def _warn_of_fault(event: Event) -> None:
-    if isinstance(event, Fault):
-        warn(f"{event.kind}: {event.message}")

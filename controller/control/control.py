@@ -351,7 +351,6 @@ class Control:
     ) -> Summary:
         """`work` runs the frames, and gives the boards that it could not leave safe."""
         unsafe: list[str] = []
-
         for_all = None
 
         def summary() -> Summary:

@@ -26,12 +26,11 @@ def sounds_first(config: Config, has_own_receivers: bool = False) -> bool:
 
 
 def warnings(site: Site) -> list[str]:
-    more = (
-        room_model_warning(site.setup),
-        spacing_warning(site.setup),
-        None if sounds_first(site.setup) else band_warning(site.setup, site.known),
-    )
-    return [*calibration_warnings(site), *(warning for warning in more if warning)]
+    setup = site.setup
+    more = [room_model_warning(setup), spacing_warning(setup)]
+    if not sounds_first(setup):
+        more.append(band_warning(setup, site.known))
+    return [*calibration_warnings(site), *filter(None, more)]
 
 
 def band_warning(setup: Setup, channels: Channels) -> str | None:

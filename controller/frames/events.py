@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from controller.clock import Clock
+from controller.errors import warn
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,11 @@ def as_record(event: Event) -> dict[str, Any]:
     if isinstance(event, DwellEnded) and event.pieces is None:
         del record["pieces"], record["short_pieces"]
     return record
+
+
+def warn_of_fault(event: Event) -> None:
+    if isinstance(event, Fault):
+        warn(f"{event.kind}: {event.message}")
 
 
 class Events:

@@ -16,13 +16,13 @@ class FrameLoop:
     def __init__(
         self, rig: Rig, planning: Planning, ledger: Ledger, events: Events, checker: GrantChecker
     ) -> None:
-        self._checker = checker
         self.frame = 0
         """The number of the latest that has begun."""
         self.running = False
         self.in_use: Planned | None = None
         """The frame's plan, priced for the actuators as they are now."""
         self._rig, self._planning, self._ledger, self._events = rig, planning, ledger, events
+        self._checker = checker
         self._adopted: Planned | None = None
         self._plans = 0
 

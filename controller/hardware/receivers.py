@@ -9,6 +9,9 @@ import numpy as np
 
 from controller.arrays import Complexes
 
+EMULATED_READING_S = 0.01
+"""How long a reading takes where no instrument sets the pace."""
+
 
 class Receiver(ABC):
     """Use as `async with`. Failures raise RigError."""

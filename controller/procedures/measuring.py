@@ -7,8 +7,8 @@ import numpy as np
 
 from controller.arrays import Complexes, Floats, Ints
 from controller.errors import RigError, listed
+from controller.files.readings import Sounding
 from controller.hardware.receivers import Receiver
-from controller.sounding.sparse import Sounding
 from controller.supervision.leads import ShortLead
 from controller.supervision.rig import Rig
 

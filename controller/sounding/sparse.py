@@ -8,10 +8,8 @@ import numpy as np
 from controller.arrays import Bools, Complexes, Floats
 from controller.channels import UserChannel
 from controller.errors import InputError
+from controller.files.readings import Sounding
 from controller.sounding.estimate import POOR_FIT_DB, Trust, decibels, estimate_and_check
-
-Sounding = tuple[Floats, np.ndarray]
-"""Patterns, as readings × slots, and the complex amplitudes or real powers that they gave."""
 
 _LEAST_SWING_DB = 10.0
 """What opening slots adds to a reading must be this far above its error."""
