@@ -77,7 +77,7 @@ def solve(
         merged, sizes = merge_slots(scaled, actuator_of), np.bincount(actuator_of).astype(float)
 
     turns = _turns(shares, users)
-    floor = needed_snrs(least, turns, users)
+    floor = needed_snrs(least, turns, users) if mode == "static" else 0.0
     if method == "best":
         chosen, notes = _best(merged, offsets, sizes, floor, users / turns, mode == "static", binary)
     else:

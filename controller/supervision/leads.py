@@ -1,19 +1,24 @@
 """How far ahead a move is sent when someone is waiting for it."""
 
-from dataclasses import dataclass
 from typing import Self
 
 from controller.supervision.timing import Timing
 
+_MOVES_BEFORE_EASING = 16
+"""A late move costs a reconnection, which is as long as the slack that this many moves would save."""
 
-@dataclass
+
 class ShortLead:
-    """The time for `sends` tries at a move, and some slack, which doubles whenever a move fails."""
+    """The time for `sends` tries at a move, and some slack.
 
-    slack_s: float
-    sends: int
-    may_be_late: bool = False
-    """Whether a late move is how it finds its length, and no fault to tell of."""
+    The slack doubles whenever a move fails, and halves again after a run of good ones. With `may_be_late`,
+    a late move is how it finds its length, and no fault to tell of.
+    """
+
+    def __init__(self, slack_s: float, sends: int, may_be_late: bool = False) -> None:
+        self.may_be_late = may_be_late
+        self._slack_s = self._least_slack_s = slack_s
+        self._sends, self._good_moves = sends, 0
 
     @classmethod
     def for_measuring(cls) -> Self:
@@ -26,7 +31,12 @@ class ShortLead:
         return cls(slack_s=0.002, sends=1, may_be_late=True)
 
     def seconds(self, timing: Timing) -> float:
-        return min(self.slack_s + self.sends * timing.move_s, timing.lead_s)
+        return min(self._slack_s + self._sends * timing.move_s, timing.lead_s)
 
-    def lengthen(self, timing: Timing) -> None:
-        self.slack_s = min(2 * self.slack_s, timing.lead_s)
+    def note_failure(self, timing: Timing) -> None:
+        self._slack_s, self._good_moves = min(2 * self._slack_s, timing.lead_s), 0
+
+    def note_success(self) -> None:
+        self._good_moves += 1
+        if self._good_moves == _MOVES_BEFORE_EASING:
+            self._slack_s, self._good_moves = max(self._slack_s / 2, self._least_slack_s), 0

@@ -129,12 +129,13 @@ class Rig:
         try:
             for _ in range(_MOVE_TRIES):
                 await self._wait_until_ready()
-                if await self._try_to_go(
-                    positions, lead.seconds(self.timing) if lead else self.timing.lead_s
-                ):
+                lead_s = lead.seconds(self.timing) if lead else self.timing.lead_s
+                if await self._try_to_go(positions, lead_s):
+                    if lead:
+                        lead.note_success()
                     return
                 if lead:
-                    lead.lengthen(self.timing)
+                    lead.note_failure(self.timing)
         finally:
             self._trying_a_lead = False
         raise RigError(
