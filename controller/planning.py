@@ -2,6 +2,8 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import replace
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +15,11 @@ from controller.errors import InputError
 from controller.faults import FaultKind
 from controller.limits import size_problem
 from controller.scheduling.given import plan_as_given
-from controller.scheduling.plan import Plan
+from controller.scheduling.glided import entered_from
+from controller.scheduling.plan import Dwell, Plan
 from controller.scheduling.planner import make_plan
 from controller.scheduling.problem import Problem
+from controller.scheduling.revising import revised
 from controller.supervision.rig import Rig
 
 OwnPlanner = Callable[[Complexes], Awaitable[Floats]]
@@ -25,6 +29,19 @@ OwnPlanner = Callable[[Complexes], Awaitable[Floats]]
 class Planned(NamedTuple):
     problem: Problem
     plan: Plan
+    series: int = 0
+    """A revision has the number of the plan that it came from, and may take over between any two dwells."""
+    entry: Dwell | None = None
+    """A revision's first dwell, with a glide from where the shutters were expected to be."""
+
+    def dwell_after(self, before: Dwell) -> Dwell:
+        if self.entry and self.entry.glide and np.array_equal(self.entry.glide.origin, before.positions):
+            usual = self.plan.dwell_after(before.user)
+            if usual.user == self.entry.user and not (
+                usual.glide and np.array_equal(usual.glide.origin, before.positions)
+            ):
+                return self.entry
+        return self.plan.dwell_after(before.user)
 
     def under(self, problem: Problem) -> "Planned":
         """The same apertures for the same users or fewer, priced again. Quick enough to do between dwells."""
@@ -32,7 +49,7 @@ class Planned(NamedTuple):
         order = np.array([problem.users.index(dwell.user) for dwell in dwells])
         levels = problem.actuators.nearest_levels(np.array([dwell.apertures for dwell in dwells]))
         stopgap = "the last plan, with changed actuators, until a new one is ready"
-        return Planned(problem, Plan.price(problem, order, levels, stopgap))
+        return Planned(problem, Plan.price(problem, order, levels, stopgap), self.series)
 
 
 class Planning:
@@ -45,7 +62,8 @@ class Planning:
         self.latest: Planned | None = None
         self._rig, self._own_planner = rig, own_planner
         self._one_at_a_time = asyncio.Lock()
-        self._refreshing: asyncio.Task[None] | None = None
+        self._background: asyncio.Task[None] | None = None
+        self._series = count(1)
 
     async def change_channels(
         self,
@@ -84,12 +102,43 @@ class Planning:
 
     def keep_up(self) -> None:
         """Start on a new plan if the latest was made for actuators that have since changed."""
-        if self._refreshing and self._refreshing.done():
-            self._refreshing.result()
-            self._refreshing = None
+        if self._background and self._background.done():
+            self._background.result()
+            self._background = None
         outdated = self.latest and self.latest.problem.actuators is not self._rig.state.model
-        if outdated and not self._refreshing:
-            self._refreshing = asyncio.create_task(self._refresh())
+        if outdated and not self._background:
+            self._background = asyncio.create_task(self._refresh())
+
+    def revise_soon(self, changes: Callable[[], Mapping[int, UserChannel]], settled: Dwell) -> None:
+        """Start on a revision, unless a plan is being made. `settled` is the last dwell beyond change.
+
+        `changes` is called as the work begins, so all that has been learnt by then goes into one plan.
+        """
+        self.keep_up()
+        if not self._background and not self._one_at_a_time.locked():
+            self._background = asyncio.create_task(self._revise(changes, settled))
+
+    async def _revise(self, changes: Callable[[], Mapping[int, UserChannel]], settled: Dwell) -> None:
+        async with self._one_at_a_time:
+            last = self.latest
+            if not last or settled.user not in last.problem.users or not (changed := changes()):
+                return
+            self.channels = {**self.channels, **changed}
+            known = Channels.stack(self.channels)
+            problem = replace(last.problem, channels=known.gains, background=known.background)
+
+            def revise(given: Plan | None) -> Planned:
+                next_user = last.plan.dwell_after(settled.user).user
+                plan = given or revised(problem, last.plan, next_user, settled.positions)
+                entry = entered_from(problem, settled, plan) if problem.schedule.glide else None
+                return Planned(problem, plan, last.series, entry)
+
+            given = (
+                plan_as_given(problem, await self._own_planner(problem.channels))
+                if self._own_planner
+                else None
+            )
+            self.latest = await self._rig.clock.offload(lambda: revise(given))
 
     async def _refresh(self) -> None:
         async with self._one_at_a_time:
@@ -107,15 +156,17 @@ class Planning:
                 self._rig.report(FaultKind.PLAN, f"no {mode} plan fits the rig as it is now: {error}")
         if not self.latest or channels.keys() - self.channels.keys():
             raise InputError(refusal)
-        return self.latest.under(self._problem(channels, "auto"))
+        return self.latest.under(self._problem(channels, "auto"))._replace(series=next(self._series))
 
     async def _plan(self, channels: dict[int, UserChannel], mode: Mode) -> Planned | None:
         if not channels:
             return None
         problem = self._problem(channels, mode)
         if self._own_planner:
-            return Planned(problem, plan_as_given(problem, await self._own_planner(problem.channels)))
-        return Planned(problem, await self._rig.clock.offload(lambda: make_plan(problem)))
+            plan = plan_as_given(problem, await self._own_planner(problem.channels))
+        else:
+            plan = await self._rig.clock.offload(lambda: make_plan(problem))
+        return Planned(problem, plan, next(self._series))
 
     def _problem(self, channels: dict[int, UserChannel], mode: Mode) -> Problem:
         rig = self._rig

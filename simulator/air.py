@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from simulator.cable import Complexes, Floats, LoadedCable
+from simulator.people import Mover
 from simulator.room import band_offsets_hz
 
 
 @dataclass
 class Air:
+    """Times count from the emulator's start."""
+
     channels: dict[int, Complexes]
     """Each user's true channel: one gain per slot, or cases × slots spread evenly over the band."""
     backgrounds: dict[int, Complexes] = field(default_factory=dict)
@@ -17,17 +20,33 @@ class Air:
     bandwidth_hz: float = 0.0
     cable: LoadedCable | None = None
     """None for a cable that does not notice its own shutters."""
+    seats: dict[int, Floats] = field(default_factory=dict)
+    """x and y of those whose place is known."""
+    movers: dict[int, Mover] = field(default_factory=dict)
+    """For these users, the fields above describe only the start."""
 
-    def fields(self, user: int, amplitudes: Complexes, openings: Floats | None) -> tuple[Complexes, Floats]:
-        """In each case: the amplitude gain from the feed, and the power radiated over that fed.
+    def place(self, user: int, time: float) -> Floats | None:
+        return self.movers[user].place(time) if user in self.movers else self.seats.get(user)
+
+    def excitations(
+        self, user: int, amplitudes: Complexes, openings: Floats | None
+    ) -> tuple[Complexes, Floats]:
+        """What each slot radiates, and the sum of their powers over that fed, in each of the user's cases.
 
         `amplitudes` are what each slot would let through alone. A loaded cable also needs their `openings`.
         """
-        gains = np.atleast_2d(self.channels[user])
         if self.cable and openings is not None:
-            amplitudes = amplitudes * self.cable.waves(openings, self.offsets_hz(user)).drives
-        radiated = np.vecdot(amplitudes, amplitudes).real
-        return (gains * amplitudes).sum(1) + self.backgrounds.get(user, 0), radiated
+            offsets_hz = band_offsets_hz(self.bandwidth_hz, len(np.atleast_2d(self.channels[user])))
+            amplitudes = amplitudes * self.cable.waves(openings, offsets_hz).drives
+        return amplitudes, np.vecdot(amplitudes, amplitudes).real
 
-    def offsets_hz(self, user: int) -> Floats:
-        return band_offsets_hz(self.bandwidth_hz, len(np.atleast_2d(self.channels[user])))
+    def received(self, user: int, excitations: Complexes, time: float) -> Complexes:
+        """The amplitude gain from the feed, in each case."""
+        if user in self.movers:
+            gains, background = self.movers[user].channel(time)
+            return (gains * excitations).sum(1) + background
+        return (np.atleast_2d(self.channels[user]) * excitations).sum(1) + self.backgrounds.get(user, 0)
+
+    def forget(self, user: int) -> None:
+        for by_user in (self.channels, self.backgrounds, self.seats, self.movers):
+            by_user.pop(user, None)

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from simulator.shutters import Mounting, Shutters
 from simulator.wire import Wire
 
 _LOOK_EVERY_S = 0.006
+_LOOKS_AT_A_MOVER = 8
+"""In each grant. They are spread through it, and so fade independently at a walking pace."""
 
 
 class BoardBuild(NamedTuple):
@@ -105,14 +108,31 @@ class Emulator:
             self._actuator_of
         ]
 
+    def place(self, user: int, time: float) -> Floats | None:
+        """Where a user was at `time`, if the emulator knows."""
+        return self.air.place(user, time - self.started_at)
+
+    def place_of_mover(self, user: int, time: float) -> Floats | None:
+        return self.place(user, time) if user in self.air.movers else None
+
     def fields(self, user: int, time: float) -> tuple[Complexes, Floats]:
-        """As `Air.fields`, with the shutters as they were at `time`."""
+        """In each case, at `time`: the amplitude gain from the feed, and the power radiated over that fed."""
+        excitations, radiated = self._excitations(user, time)
+        return self.air.received(user, excitations, time - self.started_at), radiated
+
+    def all_open_gain(self, user: int) -> Floats:
+        """In each case, the power received over that radiated, were every slot open now."""
+        slots = np.ones(len(self._actuator_of))
+        excitations, radiated = self.air.excitations(user, slots.astype(complex), slots)
+        fields = self.air.received(user, excitations, self.loop.time() - self.started_at)
+        return np.abs(fields) ** 2 / np.mean(radiated)
+
+    def _excitations(self, user: int, time: float) -> tuple[Complexes, Floats]:
         amplitudes, openings = self.amplitudes(time), None
         if self.air.cable:
-            openings = np.concatenate([device.shutters.openings(time) for device in self.devices])[
-                self._actuator_of
-            ]
-        return self.air.fields(user, amplitudes, openings)
+            by_actuator = np.concatenate([device.shutters.openings(time) for device in self.devices])
+            openings = by_actuator[self._actuator_of]
+        return self.air.excitations(user, amplitudes, openings)
 
     def measure(self, user: int) -> complex:
         """What a receiver at that user reads now, at the carrier."""
@@ -144,25 +164,34 @@ class Emulator:
         """Score a past grant. Radiating more than the nominal power is counted, and earns no credit.
 
         One during which shutters were meant to be `moving` is looked at throughout, and is not disturbed.
+        Under still shutters, the places that a moving user passes count as further cases.
         """
-        times = (
-            np.linspace(start, stop, 1 + math.ceil((stop - start) / _LOOK_EVERY_S))
-            if moving
-            else [(start + stop) / 2]
-        )
-        rows, radiated = [], 0.0
-        for time in times:
-            fields, by_case = self.fields(user, time)
-            now_radiated = float(by_case.sum() / by_case.size)
-            rows.append(np.abs(fields) ** 2 * min(feed_gain, 1 / max(now_radiated, 1e-300)))
-            radiated = max(radiated, now_radiated)
-        gains = np.array(rows)
         if moving:
-            return Delivery(gains, 0.0, radiated * feed_gain)
+            times = np.linspace(start, stop, 1 + math.ceil((stop - start) / _LOOK_EVERY_S))
+            looks = [self._look(user, time, [time], feed_gain) for time in times]
+            return Delivery(
+                np.array([gains for gains, _ in looks]), 0.0, max(radiated for _, radiated in looks)
+            )
+        count = _LOOKS_AT_A_MOVER if user in self.air.movers else 1
+        times = start + (stop - start) * (np.arange(count) + 0.5) / count
+        gains, radiated = self._look(user, (start + stop) / 2, times, feed_gain)
+        return Delivery(gains[None], self._disturbed_s(start, stop), radiated)
+
+    def _look(
+        self, user: int, shutters_at: float, user_at: Iterable[float], feed_gain: float
+    ) -> tuple[Floats, float]:
+        """The power received in each case at each of those times, and that radiated, over the nominal."""
+        excitations, by_case = self._excitations(user, shutters_at)
+        radiated = float(by_case.sum() / by_case.size)
+        fields = np.concatenate(
+            [self.air.received(user, excitations, time - self.started_at) for time in user_at]
+        )
+        return np.abs(fields) ** 2 * min(feed_gain, 1 / max(radiated, 1e-300)), radiated * feed_gain
+
+    def _disturbed_s(self, start: float, stop: float) -> float:
+        spans = [span for device in self.devices for span in device.shutters.busy_spans(start, stop)]
         disturbed_s, reached = 0.0, start
-        for begin, end in sorted(
-            s for device in self.devices for s in device.shutters.busy_spans(start, stop)
-        ):
+        for begin, end in sorted(spans):
             disturbed_s += max(end - max(begin, reached), 0)
             reached = max(reached, end)
-        return Delivery(gains, disturbed_s, radiated * feed_gain)
+        return disturbed_s

@@ -1,5 +1,6 @@
 """The cable's channel to points in a room (docs/model.md)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -85,10 +86,24 @@ class Room:
 
     def channels(self, points: NDArray[np.float64] | None = None) -> NDArray[np.complex128]:
         """Complex amplitude gains, points × slots. The points are the users unless given."""
-        along = self.slot_offsets_m
-        turns = np.sqrt(self.cable.permittivity) * along / self.wavelength_m
-        guided = 10 ** (-self.cable.loss_db_per_m * along / 20) * np.exp(-2j * np.pi * turns)
-        return guided * self._radiated(along - self.settings.length_m / 2, points, dipole=True)
+        slots = self._overhead(self.slot_offsets_m - self.settings.length_m / 2)
+        return self._guided(self.wavelength_m) * self._radiated(slots, points, dipole=True)
+
+    def channels_across(
+        self, offsets_hz: NDArray[np.float64]
+    ) -> Callable[[NDArray[np.float64]], NDArray[np.complex128]]:
+        """A quick function from one point to its gains, frequencies × slots."""
+        wavelengths_m = LIGHT_M_PER_S / (self.cable.frequency_hz + offsets_hz)[:, None, None]
+        slots = self._overhead(self.slot_offsets_m - self.settings.length_m / 2)
+        launched = self._guided(wavelengths_m) * wavelengths_m / (4 * np.pi)
+        scattered = self.scatterer_gains[:, None] * _hop(slots, self.scatterers, wavelengths_m, dipole=True)
+
+        def channels_at(point: NDArray[np.float64]) -> NDArray[np.complex128]:
+            direct = _hop(slots, point[None], wavelengths_m, dipole=True)
+            bounced = _hop(self.scatterers, point[None], wavelengths_m, dipole=False) @ scattered
+            return (launched * (direct + bounced))[:, 0]
+
+        return channels_at
 
     def backgrounds(self, offset_hz: float = 0.0) -> NDArray[np.complex128]:
         """What reaches each user with every slot shut. It comes straight from the feed."""
@@ -105,22 +120,36 @@ class Room:
     def fixed_array_channels(self) -> NDArray[np.complex128]:
         """The paper's baseline: as many isotropic elements as slots, half a wavelength apart."""
         offsets = (np.arange(self.cable.slots) - (self.cable.slots - 1) / 2) * self.wavelength_m / 2
-        return self._radiated(self.settings.fixed_array_x_m + offsets, None, dipole=False)
+        return self._radiated(self._overhead(self.settings.fixed_array_x_m + offsets), None, dipole=False)
+
+    def _overhead(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Points on the cable's line, as rows of x, y, z."""
+        return np.column_stack([x, np.zeros_like(x), np.full_like(x, self.cable.height_m)])
+
+    def _guided(self, wavelength_m: float | NDArray[np.float64]) -> NDArray[np.complex128]:
+        """The wave inside the cable at each slot."""
+        along = self.slot_offsets_m
+        turns = np.sqrt(self.cable.permittivity) * along / wavelength_m
+        return 10 ** (-self.cable.loss_db_per_m * along / 20) * np.exp(-2j * np.pi * turns)
 
     def _radiated(
-        self, x: NDArray[np.float64], points: NDArray[np.float64] | None, *, dipole: bool
+        self, sources: NDArray[np.float64], points: NDArray[np.float64] | None, *, dipole: bool
     ) -> NDArray[np.complex128]:
-        points = self.users if points is None else points
-        sources = np.column_stack([x, np.zeros_like(x), np.full_like(x, self.cable.height_m)])
-        bounced = self._hop(self.scatterers, points, dipole=False) * self.scatterer_gains
-        paths = self._hop(sources, points, dipole) + bounced @ self._hop(sources, self.scatterers, dipole)
-        return self.wavelength_m / (4 * np.pi) * paths
+        points, wavelength_m = self.users if points is None else points, self.wavelength_m
+        direct = _hop(sources, points, wavelength_m, dipole)
+        last_hops = _hop(self.scatterers, points, wavelength_m, dipole=False) * self.scatterer_gains
+        bounced = last_hops @ _hop(sources, self.scatterers, wavelength_m, dipole)
+        return wavelength_m / (4 * np.pi) * (direct + bounced)
 
-    def _hop(
-        self, sources: NDArray[np.float64], targets: NDArray[np.float64], dipole: bool
-    ) -> NDArray[np.complex128]:
-        """One spherical wave, targets × sources. A slot's pattern is the sine of the downward angle."""
-        offset = sources - targets[:, None]
-        distance = np.linalg.norm(offset, axis=-1)
-        wave = np.exp(-2j * np.pi * distance / self.wavelength_m) / distance
-        return wave * offset[..., 2] / distance if dipole else wave
+
+def _hop(
+    sources: NDArray[np.float64],
+    targets: NDArray[np.float64],
+    wavelength_m: float | NDArray[np.float64],
+    dipole: bool,
+) -> NDArray[np.complex128]:
+    """One spherical wave, targets × sources. A slot's pattern is the sine of the downward angle."""
+    offset = sources - targets[:, None]
+    distance = np.linalg.norm(offset, axis=-1)
+    wave = np.exp(-2j * np.pi * distance / wavelength_m) / distance
+    return wave * offset[..., 2] / distance if dipole else wave

@@ -85,6 +85,40 @@ class Fault(_Section):
         return self
 
 
+class Movement(_Section):
+    """How one user moves, from `at_s` after the emulator's start."""
+
+    user: Count
+    kind: Literal["walk", "fidget", "reseat"]
+    at_s: float = Field(0.0, ge=0, le=1e9)
+    speed_m_per_s: float = Field(1.0, ge=0, le=100)
+    path: Annotated[list[tuple[Place, Place]], Field(min_length=1, max_length=10_000)] | None = None
+    distance_m: float | None = Field(None, gt=0, le=1e5)
+    every_s: float | None = Field(None, ge=0.01, le=1e9)
+
+    @model_validator(mode="after")
+    def _has_no_idle_keys(self) -> Self:
+        idle = {"walk": {"distance_m", "every_s"}, "fidget": {"path", "speed_m_per_s"}, "reseat": set()}
+        for key in sorted(idle[self.kind] & self.model_fields_set):
+            raise ValueError(f"a {self.kind} has no {key}; remove it")
+        if self.path and self.distance_m:
+            raise ValueError("a reseat goes by path or by distance_m; remove one of them")
+        return self
+
+
+class Replay(_Section):
+    file: FilePath
+    step_s: float = Field(0.01, ge=1e-6, le=1e9)
+    at_s: float = Field(0.0, ge=0, le=1e9)
+
+
+class Tags(_Section):
+    """Every user carries a tag, which reports their position."""
+
+    every_s: float = Field(0.5, ge=0.01, le=1e6)
+    error_m: float = Field(0.3, ge=0, le=1000)
+
+
 class EmulatorSettings(_Section):
     ideal: bool = False
     stroke_ms: float | None = Field(None, ge=0.001, le=30_000)
@@ -106,6 +140,9 @@ class EmulatorSettings(_Section):
     link: WireSettings = WireSettings()
     receiver: ReceiverSettings = ReceiverSettings()
     faults: list[Fault] = []
+    people: list[Movement] = []
+    replay: Replay | None = None
+    tags: Tags | None = None
 
     @property
     def has_own_mechanics(self) -> bool:

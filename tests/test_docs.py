@@ -81,7 +81,7 @@ def test_the_radio_requests_are_accepted():
         return [await radio.send(line.encode()) for line in lines]
 
     replies = converse(script, cable__slots=2)[1]
-    assert [reply["ok"] for reply in replies] == [True] * 9
+    assert [reply["ok"] for reply in replies] == [True] * 11
     assert all(
         f"`{key}`" in (ROOT / "docs" / "radio.md").read_text()
         for key in replies[0].keys() - {"ok", "version"}

@@ -13,7 +13,7 @@ from controller.channels import Channels
 from controller.config.layout import Layout
 from controller.config.schema import UserSettings
 from controller.errors import InputError
-from controller.limits import size_problem
+from controller.limits import MAX_DISTANCE_M, size_problem
 
 _ROUNDING = 1e-9
 
@@ -52,6 +52,25 @@ def needs(share: object, min_rate: object) -> dict[str, float]:
         raise InputError(
             f"{first['loc'][0]} is {shown(first['input'])}; {first['msg'].replace('Input', 'it')}"
         ) from None
+
+
+def position(x_m: object, y_m: object, error_m: object) -> tuple[Floats, float]:
+    checked = []
+    for name, value, least in (
+        ("x_m", x_m, -MAX_DISTANCE_M),
+        ("y_m", y_m, -MAX_DISTANCE_M),
+        ("error_m", error_m, 0),
+    ):
+        number = numbers(value)
+        if (
+            number is None
+            or number.shape
+            or number.dtype.kind not in "iuf"
+            or not least <= number <= MAX_DISTANCE_M
+        ):
+            raise InputError(f"{name} is {shown(value)}; give metres, from {least:g} to {MAX_DISTANCE_M:g}")
+        checked.append(float(number))
+    return np.array(checked[:2]), checked[2]
 
 
 def path(value: Any, name: str) -> Path:

@@ -25,6 +25,8 @@ class RunSummary(TypedDict):
     frames: int
     dwells: int
     missed_dwells: int
+    sounding_dwells: int
+    paused_s: float
     planned_sum_rate: float
     planned_goodput: float
     goodput: float

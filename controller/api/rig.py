@@ -18,9 +18,10 @@ from controller.api.session import Session, not_safe
 from controller.arrays import Complexes, Floats, Ints
 from controller.assembly import Site
 from controller.assembly.site import array_choice
-from controller.channels import Channels
+from controller.channels import Channels, UserChannel
 from controller.config.schema import UserSettings
 from controller.control import provenance
+from controller.control.following import Position
 from controller.errors import InputError, RigError, listed, warn
 from controller.faults import FaultKind
 from controller.files.channels import read_channels
@@ -50,6 +51,8 @@ class Rig:
         self._site, self._timeout_s = site, timeout_s
         self._sounded: Channels | None = None
         self._needs = dict(site.setup.user)
+        self._positions: dict[int, Position] = {}
+        """For the next run."""
         self._is_running = False
 
     def __enter__(self) -> Self:
@@ -183,6 +186,25 @@ class Rig:
         if self._is_running:
             asyncio.run_coroutine_threadsafe(self._change_needs(user, needs), self._control.clock.loop)
 
+    def locate(self, user: int, x_m: float, y_m: float, error_m: float) -> None:
+        """Say where a user is now, with the rms error of each coordinate. The origin is the room's centre.
+
+        During a run, call it from `on_event` or from any thread; it takes effect between dwells.
+        Before a run, it holds for the next one, and is enough to serve a user who has no channel.
+        """
+        user, position = checks.whole_number(user, "user", MAX_USERS), checks.position(x_m, y_m, error_m)
+        if self._is_running:
+            asyncio.run_coroutine_threadsafe(self._locate(user, position), self._control.clock.loop)
+        else:
+            self._positions[user] = position
+
+    async def _locate(self, user: int, position: Position) -> None:
+        try:
+            await self._control.locate(user, position)
+        except InputError:
+            message = f"user {user} is not in this run, so its position is ignored; locate it before the run"
+            self._control.rig.report(FaultKind.PLAN, message)
+
     async def _change_needs(self, user: int, needs: dict[str, float]) -> None:
         try:
             await self._control.set_needs(user, needs)
@@ -267,7 +289,7 @@ class Rig:
         )
         return self._sounded
 
-    def _channels_to_plan_on(self, given: object) -> tuple[Channels, str]:
+    def _channels_to_plan_on(self, given: object) -> tuple[dict[int, UserChannel], str]:
         """With their source, for the summary."""
         setup = self._site.setup
         has_own_receivers = any(isinstance(each, OwnReceiver) for each in self._session.receivers.values())
@@ -280,6 +302,8 @@ class Rig:
             source = str(self._channels_to_come)
         elif provenance.sounds_first(setup, has_own_receivers):
             channels, source = self._sound(self._receivers(None)), provenance.SOUNDED
+        elif self._positions and not setup.channels:
+            return {}, "the cable's geometry, and reported positions"
         else:
             channels, source = self._site.known, provenance.channels_source(setup)
             if warning := provenance.room_model_warning(setup):
@@ -291,12 +315,12 @@ class Rig:
             raise InputError(
                 f"the emulated room has no {listed('user', strangers)} to score; raise room.users"
             )
-        return channels, source
+        return channels.by_user(), source
 
     async def _run(
         self,
         frames: int,
-        channels: Channels,
+        channels: dict[int, UserChannel],
         source: str,
         planner: OwnPlanner | None,
         on_event: Callable[[dict[str, Any]], object] | None,
@@ -313,13 +337,14 @@ class Rig:
             stack.callback(control.use, self._site.for_measuring())
             control.start_afresh(planner, dict(self._needs))
             self._is_running = True
+            positions, self._positions = self._positions, {}
             stack.callback(setattr, self, "_is_running", False)
             control.events.listeners.append(pass_on)
             stack.callback(control.events.remove, pass_on)
             if self._site.setup.radio.serve:
                 await stack.enter_async_context(RadioServer(control).serving())
             return await control.run_while_connected(
-                frames, channels.by_user(), self._session.receivers, log, source
+                frames, channels, positions, self._session.receivers, log, source
             )
 
 

@@ -1,10 +1,13 @@
 """Boards, links and receivers for a site."""
 
-from collections.abc import Collection, Sequence
+import asyncio
+from collections.abc import AsyncIterator, Collection, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
+from controller.arrays import Floats
+from controller.assembly.physics import channel_at, geometry_of
 from controller.assembly.setup import Setup
 from controller.assembly.site import Site
 from controller.assembly.world import emulate
@@ -13,6 +16,7 @@ from controller.clock import Clock, VirtualClock
 from controller.config.layout import BoardSpec
 from controller.config.schema import EMULATED
 from controller.errors import InputError
+from controller.following.geometry import Geometry
 from controller.hardware.board import Board, Duty
 from controller.hardware.drivers import DRIVERS
 from controller.hardware.gnuradio import GnuRadioReceiver
@@ -58,15 +62,33 @@ class Bench:
             boards.append(DRIVERS[spec.driver](spec, link, duty))
         return boards
 
+    @cached_property
+    def geometry(self) -> Geometry:
+        return geometry_of(self.setup, self.site.layout)
+
     def place_user(self, user: int, channel: UserChannel, in_use: Collection[int]) -> None:
         """Give an emulated room this user's channel. It forgets visitors who are no longer `in_use`."""
         if self.emulator:
-            residents = len(self.site.channels)
-            self.emulator.channels[user] = channel.gains[0] if len(channel.gains) == 1 else channel.gains
-            self.emulator.air.backgrounds[user] = channel.background
-            for other in list(self.emulator.channels):
-                if other > residents and other not in in_use:
-                    del self.emulator.channels[other], self.emulator.air.backgrounds[other]
+            air, residents = self.emulator.air, len(self.site.channels)
+            for other in [user, *air.channels]:
+                if other == user or (other > residents and other not in in_use):
+                    air.forget(other)
+            air.channels[user] = channel.gains[0] if len(channel.gains) == 1 else channel.gains
+            air.backgrounds[user] = channel.background
+
+    def seat_user(self, user: int, place: Floats, in_use: Collection[int]) -> None:
+        """Put a visitor there in an emulated room. The room's own users stay where they really are."""
+        if self.emulator and user not in self.site.known.users:
+            self.place_user(user, channel_at(place, self.site.room, self.setup), in_use)
+
+    async def tag_reports(self) -> AsyncIterator[tuple[int, Floats, float]]:
+        """From an emulated rig's tags, if it has any: a user, their reported place, and its rms error."""
+        tags, rng = self.setup.emulator.tags, np.random.default_rng([self.setup.seed, 4])
+        while tags and self.truth:
+            for user in list(self.truth.channels):
+                if (place := self.truth.place(user, self.clock.now())) is not None:
+                    yield user, place + tags.error_m * rng.normal(size=2), tags.error_m
+            await asyncio.sleep(tags.every_s)
 
     def receivers(self, users: Sequence[int] | None = None, across_band: bool = True) -> dict[int, Receiver]:
         """Receiver n stands at user n. With none in the config, an emulated rig has one at each user."""

@@ -5,10 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.assembly.setup import Setup
-from controller.channels import Channels
+from controller.channels import Channels, UserChannel
+from controller.config.layout import Layout
 from controller.errors import InputError
 from controller.files.slot_table import read_slot_table
+from controller.following.geometry import Geometry
 from controller.limits import size_problem
 from simulator.cable import OUR_TABLE, LoadedCable, SlotTable
 from simulator.room import LIGHT_M_PER_S, Room, band_offsets_hz, spacing_m
@@ -32,6 +35,27 @@ def room_channels(room: Room, setup: Setup, finer: int = 1) -> Channels:
         background=np.stack([room.backgrounds(offset) for offset in offsets_hz], axis=1),
         frequencies_hz=room.cable.frequency_hz + offsets_hz,
     )
+
+
+def geometry_of(setup: Setup, layout: Layout) -> Geometry:
+    cable, room = setup.cable, setup.room
+    return Geometry(
+        slots_x_m=spacing_m(cable, room) * np.arange(cable.slots) - room.length_m / 2,
+        height_m=cable.height_m,
+        loss_db_per_m=cable.loss_db_per_m,
+        permittivity=cable.permittivity,
+        frequencies_hz=cable.frequency_hz + setup.offsets_hz,
+        floor_m=np.array([room.length_m, room.width_m]),
+        sizes=layout.sizes,
+    )
+
+
+def channel_at(place: Floats, room: Room | None, setup: Setup) -> UserChannel:
+    """The true channel of a visitor. With no modelled room, it is that of an empty one."""
+    room = room or Room.draw(
+        setup.cable, setup.room.model_copy(update={"scatterers": 0}), np.random.default_rng(0)
+    )
+    return UserChannel.of(room.channels_across(setup.offsets_hz)(np.append(place, 0)))
 
 
 def is_for_band(channels: Channels, setup: Setup) -> bool:

@@ -8,6 +8,7 @@ from controller.arrays import Floats
 from controller.config.layout import Layout
 from controller.config.schema import EMULATED, Config
 from controller.errors import InputError
+from controller.files.replay import Recording
 from controller.limits import MAX_SLOTS, MAX_USERS
 from simulator.room import band_offsets_hz
 from simulator.settings import Cable, EmulatorSettings, RoomSettings
@@ -89,3 +90,29 @@ def check_emulator(setup: Setup, layout: Layout) -> None:
         raise InputError(
             f"emulator.faults names board {board}, but the rig has {len(layout.boards)}; correct it"
         )
+
+
+def check_people(setup: Setup, users: tuple[int, ...], has_room: bool, recording: Recording | None) -> None:
+    emulator = setup.emulator
+    movers = [movement.user for movement in emulator.people]
+    if movers and not has_room:
+        raise InputError("emulator.people move in the room model; remove them, or the file that replaces it")
+    if max(movers, default=0) > len(users):
+        raise InputError(
+            f"emulator.people names user {max(movers)}, but the room has {len(users)}; correct it"
+        )
+    if len(set(movers)) < len(movers):
+        raise InputError("emulator.people names a user twice; give each one movement")
+    if recording and max(users) > recording.gains.shape[1]:
+        raise InputError(
+            f"the channels have a user {max(users)}, whom emulator.replay lacks; correct one of them"
+        )
+    if emulator.tags and not (has_room or (recording and recording.places is not None)):
+        raise InputError(
+            "emulator.tags need to know where users are; use the room model, or replay positions"
+        )
+    for fault in emulator.faults:
+        if fault.kind == "walk" and (recording or fault.user in movers):
+            raise InputError(
+                f"emulator.faults has a walk for user {fault.user}, who moves already; remove it"
+            )

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Complexes
 from controller.assembly.physics import loaded_cable, room_channels
-from controller.assembly.setup import Setup, check_emulator
+from controller.assembly.setup import Setup, check_emulator, check_people
 from controller.calibration.applying import (
     UNCALIBRATED_ERROR,
     UNTIMED_DOUBT,
@@ -24,6 +24,7 @@ from controller.config.loading import Override, load
 from controller.errors import InputError, listed
 from controller.files.channels import read_channels
 from controller.files.matrices import ArrayChoice
+from controller.files.replay import Recording, read_replay
 from controller.scheduling.actuators import Actuators
 from simulator.room import Room
 
@@ -51,6 +52,8 @@ class Site:
     calibration_error: str | None = None
     leaky: tuple[int, ...] = ()
     """The actuators that the calibration found not to shut."""
+    recording: Recording | None = None
+    """What the emulator replays, in place of a room."""
 
     @classmethod
     def load(
@@ -77,33 +80,30 @@ class Site:
         calibration: bool = True,
     ) -> "Site":
         """When `measuring`, the config's channels file need not exist yet."""
-        if (
-            not channels
-            and setup.channels
-            and (not measuring or (setup.emulated and setup.channels.exists()))
-        ):
-            channels = setup.channels
+        if not channels and setup.channels:
+            is_needed = not measuring or (setup.emulated and setup.channels.exists())
+            channels = setup.channels if is_needed else None
         setup = setup.model_copy(update={"channels": channels})
+        room, recording = None, None
+        if replay := setup.emulator.replay:
+            recording = read_replay(replay.file)
+            first = recording.gains[0]
+            known = Channels.of(first[:, 0] if first.shape[1] == 1 else first)
+            setup = _with_slots_of(known, replay.file, setup)
         if channels:
-            known, room = read_channels(channels, array_choice(setup)), None
-            if "slots" in setup.cable.model_fields_set and setup.cable.slots != known.shape[-1]:
-                raise InputError(
-                    f"{channels} has {known.shape[-1]} slots, but cable.slots is {setup.cable.slots}; "
-                    "correct one of them"
-                )
-            setup = setup.model_copy(
-                update={"cable": setup.cable.model_copy(update={"slots": known.shape[-1]})}
-            )
-        else:
+            known = read_channels(channels, array_choice(setup))
+            setup = _with_slots_of(known, channels, setup)
+        elif not recording:
             room = Room.draw(setup.cable, setup.room, np.random.default_rng(setup.seed))
             known = room_channels(room, setup)
         try:
             layout = lay_out(setup, setup.cable.slots)
             check_emulator(setup, layout)
+            check_people(setup, known.users, room is not None, recording)
         except InputError as error:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
         loaded_cable(setup)  # So that a bad table is refused before anything is opened.
-        site = cls(setup, layout, room, known, _linear(setup, layout), path)
+        site = cls(setup, layout, room, known, _linear(setup, layout), path, recording=recording)
         return site.calibrated_by(setup.calibration.file) if calibration else site
 
     @property
@@ -186,6 +186,15 @@ class Site:
             shut=layout.shut.tolist(),
             open=layout.open.tolist(),
         )
+
+
+def _with_slots_of(channels: Channels, file: Path, setup: Setup) -> Setup:
+    slots = channels.shape[-1]
+    if "slots" in setup.cable.model_fields_set and setup.cable.slots != slots:
+        raise InputError(
+            f"{file} has {slots} slots, but cable.slots is {setup.cable.slots}; correct one of them"
+        )
+    return setup.model_copy(update={"cable": setup.cable.model_copy(update={"slots": slots})})
 
 
 def _linear(setup: Setup, layout: Layout) -> Actuators:

@@ -10,6 +10,8 @@ from controller.clock import Clock
 from simulator.air import Air
 from simulator.emulator import BoardBuild, Emulator
 from simulator.faults import schedule_faults
+from simulator.people import Replayed, Walker, path_for
+from simulator.room import band_offsets_hz
 from simulator.shutters import Mounting
 
 
@@ -22,14 +24,32 @@ def emulate(site: Site, clock: Clock, links: Sequence[str] | None = None) -> Emu
         mounting = Mounting(board.span.start, *ends, layout.stroke_s[board.span], settle_s)
         builds.append(BoardBuild(board.driver, link, board.baud, board.address, mounting, board.crc))
     rng = np.random.default_rng([site.setup.seed, 1])
-    truth = room_channels(site.room, site.setup, FINER) if site.room else site.known
-    air = Air(
-        dict(zip(truth.users, truth.gains, strict=True)),
-        dict(zip(truth.users, truth.background, strict=True)),
-        site.setup.radio.bandwidth_hz,
-        loaded_cable(site.setup),
-    )
     snr_db = site.setup.radio.snr_db
-    emulator = Emulator(builds, layout.actuator_of, air, snr_db, site.setup.emulator, rng, clock.loop)
+    emulator = Emulator(builds, layout.actuator_of, _air(site), snr_db, site.setup.emulator, rng, clock.loop)
     schedule_faults(emulator, rng, None if links else clock.stall)
     return emulator
+
+
+def _air(site: Site) -> Air:
+    setup, room = site.setup, site.room
+    air = Air({}, bandwidth_hz=setup.radio.bandwidth_hz, cable=loaded_cable(setup))
+    if site.recording and (replay := setup.emulator.replay):
+        gains, places = site.recording
+        for row in range(gains.shape[1]):
+            air.channels[row + 1] = gains[0, row]
+            own_places = None if places is None else places[:, row]
+            air.movers[row + 1] = Replayed(gains[:, row], own_places, replay.step_s, replay.at_s)
+        return air
+
+    truth = room_channels(room, setup, FINER) if room else site.known
+    air.channels.update(zip(truth.users, truth.gains, strict=True))
+    air.backgrounds.update(zip(truth.users, truth.background, strict=True))
+    if room:
+        air.seats.update(zip(truth.users, room.users[:, :2], strict=True))
+        offsets_hz = band_offsets_hz(air.bandwidth_hz, truth.background[0].size)
+        floor_m = np.array([setup.room.length_m, setup.room.width_m])
+        for movement in setup.emulator.people:
+            user = movement.user
+            path = path_for(movement, air.seats[user], floor_m, np.random.default_rng([setup.seed, 3, user]))
+            air.movers[user] = Walker(path, room, offsets_hz, air.backgrounds[user])
+    return air

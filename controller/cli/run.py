@@ -109,6 +109,10 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
     yield f"Curves            {summary['curves_source']}"
     yield f"Stroke times      {summary['timing_source']}"
     yield from outage_lines(summary)
+    if summary["sounding_dwells"]:
+        yield f"{summary['sounding_dwells']} dwells were spent, wholly or in part, on finding users again."
+    if summary["paused_s"]:
+        yield f"Everyone was off the air for {summary['paused_s']:.1f} s of soundings; the goodput counts it."
     counted = "dwells" if summary["moving_pieces"] else "grants"
     if grants := summary["disturbed_grants"]:
         longest_ms = summary["longest_disturbed_ms"]

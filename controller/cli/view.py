@@ -13,6 +13,7 @@ from controller.cli.common import sparkline
 from controller.control import Control
 from controller.frames.events import DwellEnded, Event, Fault, GlideGrant, Grant, PlanAdopted
 from controller.frames.profile import LatestFrame, sampled
+from controller.scheduling.revising import REVISED
 
 
 @contextmanager
@@ -45,6 +46,7 @@ class _Lines:
     def __init__(self, stream: TextIO, faults_only: bool) -> None:
         self._stream, self._faults_only = stream, faults_only
         self._frame: list[DwellEnded] = []
+        self._reason = ""
 
     def __call__(self, event: Event) -> None:
         if isinstance(event, Fault):
@@ -52,7 +54,11 @@ class _Lines:
         elif self._faults_only:
             return
         elif isinstance(event, PlanAdopted):
-            self._say(f"{event.time_s:8.2f} s  plan {event.number}: {event.reason}")
+            if not (
+                event.reason == self._reason and event.reason.endswith(REVISED)
+            ):  # Those come every dwell.
+                self._say(f"{event.time_s:8.2f} s  plan {event.number}: {event.reason}")
+            self._reason = event.reason
         elif isinstance(event, DwellEnded):
             self._frame = [*(dwell for dwell in self._frame if dwell.frame == event.frame), event]
             if len(self._frame) == event.users:

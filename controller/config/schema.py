@@ -202,6 +202,10 @@ class Config(Section):
         usual_ms = 0.05 if self.clock == "virtual" else 0.5
         return (usual_ms if self.schedule.skew_ms is None else self.schedule.skew_ms) / 1e3
 
+    def is_fed_by_radio(self, user: int) -> bool:
+        """Whether that user's receiver hears the radio's own signal, and so its feed gain too."""
+        return user <= len(self.receivers) and self.receivers[user - 1].fed_by_radio
+
     @property
     def emulated(self) -> bool:
         return all(board.port == EMULATED for board in self.boards)

@@ -27,6 +27,7 @@ from controller.calibration.journal import Journal
 from controller.channels import UserChannel
 from controller.config.schema import Mode, UserSettings
 from controller.control import provenance
+from controller.control.following import Position
 from controller.control.holding import Holding
 from controller.control.running import Run
 from controller.errors import InputError, RigError, StoppedError
@@ -214,12 +215,13 @@ class Control:
         channels = None if sounds_first else bench.site.known.by_user()
 
         async def connect_and_serve() -> list[str]:
-            needed = bench.receivers() if sounds_first or self.setup.sounding.on_drop_db else {}
+            follows = self.setup.sounding.on_drop_db and (self.setup.receivers or bench.truth)
+            needed = bench.receivers() if sounds_first or follows else {}
             with suppress(asyncio.CancelledError):
                 async with AsyncExitStack() as stack:
                     receivers = needed or await self._receivers_that_answer(stack)
                     await stack.enter_async_context(self.connected(needed.values()))
-                    await self._serve(frames, channels, receivers, self._see_to_stops)
+                    await self._serve(frames, channels, {}, receivers, self._see_to_stops)
             return self.unsafe
 
         return await self._logged(connect_and_serve, log, provenance.channels_source(self.setup))
@@ -236,6 +238,7 @@ class Control:
         self,
         frames: int | None,
         channels: Mapping[int, UserChannel],
+        positions: Mapping[int, Position],
         receivers: Mapping[int, Receiver],
         log: Path | None,
         channels_source: str,
@@ -249,7 +252,7 @@ class Control:
 
         async def serve_and_park() -> list[str]:
             self.holding.let_go()
-            await self._serve(frames, channels, receivers, see_to_stops)
+            await self._serve(frames, channels, positions, receivers, see_to_stops)
             return await self.holding.park()
 
         return await self._logged(serve_and_park, log, channels_source)
@@ -263,6 +266,16 @@ class Control:
         await self._run.begun.wait()
         await self._run.users.join(user, channel, needs)
         self._run.note_channel(user, channel)
+
+    async def join_at(self, user: int, position: Position, needs: Mapping[str, float]) -> None:
+        """Serve a user from the cable's geometry alone."""
+        await self._run.begun.wait()
+        await self._run.following.join_at(user, position, needs)
+        self._run.note_newcomer(user, position[0])
+
+    async def locate(self, user: int, position: Position) -> None:
+        await self._run.begun.wait()
+        await self._run.following.locate(user, position)
 
     async def update(self, user: int, channel: UserChannel) -> None:
         await self._run.begun.wait()
@@ -379,18 +392,21 @@ class Control:
         self,
         frames: int | None,
         channels: Mapping[int, UserChannel] | None,
+        positions: Mapping[int, Position],
         receivers: Mapping[int, Receiver],
         see_to_stops: Callable[[], None],
     ) -> None:
         run = self._run
-        await run.begin(channels, receivers)
+        await run.begin(channels, receivers, positions)
         self._has_state.set()
         watchdog_s = self.setup.safety.watchdog_ms / 1e3
-        watch = asyncio.create_task(watch_for_stalls(self.clock, watchdog_s, run.ledger, self._report))
+        helpers = [watch_for_stalls(self.clock, watchdog_s, run.ledger, self._report), run.follow_tags()]
+        tasks = [asyncio.create_task(work) for work in helpers]
         try:
             await run.serve(np.inf if frames is None else frames, see_to_stops)
         finally:
-            watch.cancel()
+            for task in tasks:
+                task.cancel()
             self._see_to_stops()
 
     def _see_to_stops(self) -> None:

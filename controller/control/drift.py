@@ -1,10 +1,10 @@
-"""Notices when a user's power falls away from the prediction, and has them sounded again."""
+"""Tells, from the radio's reports, when a user's power has fallen away from the prediction."""
 
 from dataclasses import dataclass
 
+from controller.control.following import Following
 from controller.control.users import Users
 from controller.faults import FaultKind
-from controller.frames.events import DwellEnded, Event
 from controller.scheduling.plan import Plan
 from controller.solvers.metrics import snr_db_of
 from controller.supervision.shafts import Report
@@ -16,8 +16,8 @@ _DEFAULT_DROP_DB = 3.0
 class DriftWatch:
     """Without `on_drop_db`, a fall is only reported."""
 
-    def __init__(self, on_drop_db: float | None, users: Users, report: Report) -> None:
-        self._on_drop_db, self._users, self._report = on_drop_db, users, report
+    def __init__(self, on_drop_db: float | None, users: Users, following: Following, report: Report) -> None:
+        self._on_drop_db, self._users, self._following, self._report = on_drop_db, users, following, report
         self._trends: dict[int, _Trend] = {}
 
     def hear(self, user: int, snr_db: float, plan: Plan) -> float | None:
@@ -26,38 +26,19 @@ class DriftWatch:
         if dwell is None:
             return None
         shortfall_db = snr_db_of(dwell.rate, dwell.turns) - snr_db
-        self._consider(user, shortfall_db)
+        if self._users.awaits_sounding(user):
+            return shortfall_db
+        trend = self._trends.setdefault(user, _Trend())
+        has_fallen = trend.has_fallen(shortfall_db, self._on_drop_db or _DEFAULT_DROP_DB)
+        if self._on_drop_db:
+            self._following.hear_report(user, snr_db, shortfall_db if has_fallen else None)
+        elif has_fallen:
+            fall = f"user {user} is {shortfall_db:.1f} dB below the prediction"
+            self._report(FaultKind.DRIFT, f"{fall}; its channel needs measuring again")
         return shortfall_db
-
-    def hear_from_emulator(self, event: Event) -> None:
-        if isinstance(event, DwellEnded) and not event.missed:
-            planned_db = snr_db_of(event.planned_rate, event.turns or event.users)
-            self._consider(
-                event.user, planned_db - snr_db_of(event.delivered_rate, event.turns or event.users)
-            )
-
-    def hear_from_receivers(self, event: Event) -> None:
-        if isinstance(event, DwellEnded) and event.measured_rate is not None:
-            planned_db = snr_db_of(event.planned_rate, event.turns or event.users)
-            self._consider(
-                event.user, planned_db - snr_db_of(event.measured_rate, event.turns or event.users)
-            )
 
     def forget(self, user: int) -> None:
         self._trends.pop(user, None)
-
-    def _consider(self, user: int, shortfall_db: float) -> None:
-        # A user who has left still has the rest of the frame, and must not be sounded back in.
-        if not self._users.is_present(user) or self._users.awaits_sounding(user):
-            return
-        trend = self._trends.setdefault(user, _Trend())
-        if not trend.has_fallen(shortfall_db, self._on_drop_db or _DEFAULT_DROP_DB):
-            return
-        remedy = "its channel needs measuring again"
-        if self._on_drop_db and user in self._users.receivers:
-            remedy = "sounding again"
-            self._users.sound_soon([user])
-        self._report(FaultKind.DRIFT, f"user {user} is {shortfall_db:.1f} dB below the prediction; {remedy}")
 
 
 @dataclass

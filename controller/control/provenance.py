@@ -120,12 +120,13 @@ def summary(
 
 def _all_open_snrs(bench: Bench, channels: Mapping[int, UserChannel]) -> Floats:
     """On a loaded emulated cable, this is what the true cable would give for the power that it radiates."""
-    slots, snr, powers = np.ones(bench.setup.cable.slots), 10 ** (bench.setup.radio.snr_db / 10), []
+    snr, powers = 10 ** (bench.setup.radio.snr_db / 10), []
     for user, channel in channels.items():
-        field, radiated = channel.gains.sum(1) + channel.background, slots.sum()
         if bench.truth:
-            field, radiated = bench.truth.air.fields(user, slots.astype(complex), slots)
-        powers.append(over_cases(snr * np.abs(field) ** 2 / np.mean(radiated)))
+            gain = bench.truth.all_open_gain(user)
+        else:
+            gain = np.abs(channel.gains.sum(1) + channel.background) ** 2 / bench.setup.cable.slots
+        powers.append(over_cases(snr * gain))
     return np.array(powers)
 
 

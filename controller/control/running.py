@@ -1,17 +1,20 @@
 """One run of frames: its users, its plans, its grants and its totals."""
 
 import asyncio
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 
+from controller.arrays import Floats
 from controller.assembly import Bench
 from controller.channels import UserChannel
 from controller.control.drift import DriftWatch
+from controller.control.following import Following, Position
 from controller.control.users import Users
 from controller.errors import RigError
 from controller.frames.checking import GrantChecker
-from controller.frames.events import Events
+from controller.frames.events import Events, Paused
 from controller.frames.ledger import Ledger
+from controller.frames.listening import Listening
 from controller.frames.loop import FrameLoop
 from controller.frames.tally import Tally
 from controller.hardware.receivers import InProcessReceiver, Receiver
@@ -28,39 +31,53 @@ class Run:
         setup = bench.setup
         self.tally = Tally(setup.schedule.min_rate)
         self.planning = Planning(rig, own_planner)
-        self.ledger = Ledger(setup, events, bench.truth.deliver if bench.truth else None)
-        self._checker = GrantChecker(setup, rig.clock, rig.report)
-        self.frames = FrameLoop(rig, self.planning, self.ledger, events, self._checker)
+        self.ledger = Ledger(setup, events, bench.truth)
         self.users = Users(rig, self.planning, bench.rng)
-        self.drift = DriftWatch(setup.sounding.on_drop_db, self.users, rig.report)
+        self._listening = listening = Listening(rig.clock, rig.report)
+        self.following = following = Following(
+            rig, self.planning, self.users, listening, bench.geometry, bench.rng
+        )
+        self._checker = GrantChecker(
+            setup, rig.clock, listening, rig.report, following.is_followed, following.hear
+        )
+        self.frames = FrameLoop(rig, self.planning, self.ledger, events, listening, self._checker, following)
+        self.drift = DriftWatch(setup.sounding.on_drop_db, self.users, following, rig.report)
         self.begun = asyncio.Event()
         """Set once there is a first plan, or a stop has put that off."""
         self.stop_after_frame = False
         self._bench, self._rig, self._events = bench, rig, events
+        self._is_paused = False
+        """From a sounding that has taken users off the air, until their frames begin again."""
         events.listeners.append(self.tally)
-        self._hear_of_drift = self.drift.hear_from_emulator if bench.truth else self.drift.hear_from_receivers
-        if setup.sounding.on_drop_db:
-            events.listeners.append(self._hear_of_drift)
 
     def stop_listening(self) -> None:
         self._events.remove(self.tally)
-        self._events.remove(self._hear_of_drift)
 
     async def begin(
-        self, channels: Mapping[int, UserChannel] | None, receivers: Mapping[int, Receiver]
+        self,
+        channels: Mapping[int, UserChannel] | None,
+        receivers: Mapping[int, Receiver],
+        positions: Mapping[int, Position],
     ) -> None:
         """Make the first plan. With no channels, sound every receiver for them."""
         self.users.receivers = receivers
+        self._listening.use(receivers)
         # An uncalibrated emulator always falls short. It has been warned of, and the summary gives its truth.
         is_emulated = all(isinstance(each, InProcessReceiver) for each in receivers.values())
-        self._checker.use(
-            receivers, tell_of_shortfalls=not is_emulated or self._rig.state.model.has_known_curves
-        )
+        self._checker.tells_of_shortfalls = not is_emulated or self._rig.state.model.has_known_curves
         if channels is None:
             self.users.sound_soon(self.users.receivers)
             await self.users.sound_waiting(insist=False)
         else:
-            await self.planning.change_channels(channels)
+            unsounded = positions.keys() - channels.keys()
+            guessed = {
+                user: self.following.first_channel(user, positions[user]) for user in sorted(unsounded)
+            }
+            await self.planning.change_channels({**channels, **guessed})
+            for user in guessed:
+                self.note_newcomer(user, positions[user][0])
+            for user in sorted(positions.keys() - unsounded):
+                self.following.note_position(user, positions[user])
         self.begun.set()
 
     async def serve(self, frames: float, see_to_stops: Callable[[], None]) -> None:
@@ -76,18 +93,39 @@ class Run:
             self._events.raise_if_broken()
             see_to_stops()
             if rig.wanted is Wanted.STOP:
+                self._is_paused = False
                 await asyncio.sleep(_IDLE_S)
             elif self.users.sounding_is_due:
-                await self.users.try_sounding()
+                self._is_paused = self.frames.frame > 0 and self.planning.latest is not None
+                with self._counting_any_pause():
+                    await self.users.try_sounding()
             elif self.planning.latest:
-                # Start from where a frame ends, so that the first is like every other.
-                with suppress(RigError):  # It has been reported, and dwells are missed until it is over.
+                # Start from where a frame ends, so that the first is like every other. A failure has been
+                # reported, and dwells are missed until it is over.
+                with self._counting_any_pause(and_s=rig.timing.lead_s), suppress(RigError):
                     await rig.unless_stopped(rig.go(self.planning.latest.plan.dwells[-1].positions))
+                self._is_paused = False
                 await self.frames.run(another_frame)
             else:
+                self._is_paused = False
                 with suppress(RigError):
                     await rig.unless_stopped(rig.park())
                 await asyncio.sleep(_IDLE_S)
+
+    @contextmanager
+    def _counting_any_pause(self, and_s: float = 0.0) -> Iterator[None]:
+        began_s = self._events.now_s()
+        try:
+            yield
+        finally:
+            if self._is_paused:
+                ends_s = self._events.now_s() + and_s
+                self._events.emit(Paused(ends_s, ends_s - began_s))
+
+    async def follow_tags(self) -> None:
+        """Pass on the positions that an emulated rig's tags report, until cancelled."""
+        async for user, place, error_m in self._bench.tag_reports():
+            self.following.note_position(user, (place, error_m))
 
     async def min_rate_for_all(self) -> float | None:
         """If the run has left users in outage, a minimum rate that would serve them all."""
@@ -103,5 +141,12 @@ class Run:
     def note_channel(self, user: int, channel: UserChannel | None) -> None:
         """A channel from the radio describes the room, so an emulated room follows it."""
         if channel is not None:
-            in_frame = self.frames.in_use.problem.users if self.frames.in_use else ()
-            self._bench.place_user(user, channel, {*self.planning.channels, *in_frame, *self.ledger.users})
+            self._bench.place_user(user, channel, self._users_in_use())
+
+    def note_newcomer(self, user: int, place: Floats) -> None:
+        """An emulated room seats a user whom it does not know at their reported place."""
+        self._bench.seat_user(user, place, {user, *self._users_in_use()})
+
+    def _users_in_use(self) -> set[int]:
+        in_frame = self.frames.in_use.problem.users if self.frames.in_use else ()
+        return {*self.planning.channels, *in_frame, *self.ledger.users}

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from controller.arrays import Floats
 from controller.scheduling.plan import Dwell
 
 
@@ -34,7 +35,17 @@ class Airtime:
     granted_at: float | None = None
     withdrawn_at: float | None = None
     measured_rate: float | None = None
+    is_reported: bool = False
+    """Whether the radio has said what its user received."""
+    series: int = 0
+    """That of its plan."""
+    readings: int = 0
+    """How many were taken in it with the radio silent, to find its user again."""
+    is_spent: bool = False
+    """Whether those left nothing to grant."""
+    place: Floats | None = None
+    """Where its user is taken to be, by reported positions."""
 
     @property
-    def stands(self) -> bool:
-        return self.granted_at is not None and self.withdrawn_at is None
+    def middle(self) -> float:
+        return (self.start + self.closes) / 2

@@ -92,6 +92,21 @@ class DwellEnded:
     rate, and whether shutters were moving."""
     short_pieces: int = 0
     """Emulator only: moving pieces whose true rate fell well below that granted."""
+    readings: int = 0
+    """Taken in it with the radio silent, to find its user again."""
+    place_m: tuple[float, float] | None = None
+    """Where its user was taken to be, by reported positions."""
+    true_place_m: tuple[float, float] | None = None
+    """Emulator only: where a user who moves really was."""
+
+
+@dataclass(frozen=True)
+class Paused:
+    """Everyone has been off the air for `length_s`, until `time_s`, for the sake of a sounding."""
+
+    type: ClassVar = "pause"
+    time_s: float
+    length_s: float
 
 
 @dataclass(frozen=True)
@@ -103,14 +118,18 @@ class Fault:
     message: str
 
 
-Event = PlanAdopted | Grant | Withdrawal | DwellEnded | Fault
+Event = PlanAdopted | Grant | Withdrawal | DwellEnded | Paused | Fault
 Listener = Callable[[Event], object]
 
 
 def as_record(event: Event) -> dict[str, Any]:
     record = {"type": event.type, **vars(event)}
-    if isinstance(event, DwellEnded) and event.pieces is None:
-        del record["pieces"], record["short_pieces"]
+    if isinstance(event, DwellEnded):  # Runs without gliding or following keep their records short.
+        if event.pieces is None:
+            del record["pieces"], record["short_pieces"]
+        for key in ("readings", "place_m", "true_place_m"):
+            if not record[key]:
+                del record[key]
     return record
 
 

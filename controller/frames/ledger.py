@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from controller.config.schema import Config
 from controller.frames.airtime import Airtime, Span
 from controller.frames.events import Events, GlideGrant, Grant, Withdrawal
-from controller.frames.scoring import Judge, score
+from controller.frames.scoring import Truth, score
 from controller.scheduling.gliding import Piece
 from controller.scheduling.plan import Dwell
 
@@ -16,8 +16,8 @@ _ROUNDING_S = 1e-9
 class Ledger:
     """Without gliding, a dwell has one grant, under the dwell's own number."""
 
-    def __init__(self, config: Config, events: Events, judge: Judge | None) -> None:
-        self._config, self._events, self._judge = config, events, judge
+    def __init__(self, config: Config, events: Events, truth: Truth | None) -> None:
+        self._config, self._events, self._truth = config, events, truth
         self._clock = events.clock
         self._open: deque[Airtime] = deque()
         self._dwells = self._grants = 0
@@ -63,7 +63,7 @@ class Ledger:
         """Meanwhile, score each dwell that ends."""
         while self._open and self._open[0].closes <= when + _ROUNDING_S:
             await self._clock.sleep_until(self._open[0].closes)
-            self._events.emit(score(self._open.popleft(), self._config, self._judge, self._events.epoch))
+            self._events.emit(score(self._open.popleft(), self._config, self._truth, self._events.epoch))
         await self._clock.sleep_until(when)
 
     def _issue(

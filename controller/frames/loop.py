@@ -2,76 +2,136 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol
 
 from controller.frames.airtime import Airtime
 from controller.frames.checking import GrantChecker
 from controller.frames.events import Events, PlanAdopted
 from controller.frames.ledger import Ledger
+from controller.frames.listening import Listening
+from controller.frames.searching import Search, Searcher
 from controller.planning import Planned, Planning
 from controller.scheduling.plan import Dwell
 from controller.supervision.rig import Rig
 
 
+class Follower(Protocol):
+    """Whoever keeps up with users who move."""
+
+    def search_in(self, airtime: Airtime) -> Search | None:
+        """Any readings that this dwell should be spent on."""
+
+    def note_dispatch(self, airtime: Airtime, settled: Dwell) -> None:
+        """`settled` is the last dwell that a revision can no longer change: this one, or the next."""
+
+
 class FrameLoop:
     def __init__(
-        self, rig: Rig, planning: Planning, ledger: Ledger, events: Events, checker: GrantChecker
+        self,
+        rig: Rig,
+        planning: Planning,
+        ledger: Ledger,
+        events: Events,
+        listening: Listening,
+        checker: GrantChecker,
+        follower: Follower,
     ) -> None:
         self.frame = 0
         """The number of the latest that has begun."""
         self.running = False
         self.in_use: Planned | None = None
-        """The frame's plan, priced for the actuators as they are now."""
+        """The latest dwell's plan, priced for the actuators as they are now."""
         self._rig, self._planning, self._ledger, self._events = rig, planning, ledger, events
-        self._checker = checker
+        self._listening, self._checker, self._follower = listening, checker, follower
+        self._searcher = Searcher(rig, ledger, listening)
         self._adopted: Planned | None = None
+        self._promised: Planned | None = None
+        """With gliding, a dwell leaves room for the move into the next. This is the plan of that move."""
         self._plans = 0
 
     async def run(self, another_frame: Callable[[], bool]) -> None:
         """Run frames back to back. `another_frame` is asked one lead time before each would begin."""
         rig, ledger = self._rig, self._ledger
-        planned, previous = self._planning.latest, None
+        planned, previous, self._promised = self._planning.latest, None, None
         early_s = _early_s(planned.plan.dwells[0]) if planned else 0.0
         start = rig.clock.now() + rig.timing.lead_s + early_s
         self.running = True
         try:
             while another_frame() and (planned := self._planning.latest):
                 self.frame += 1
-                if planned is not self._adopted:
-                    self._adopted = planned
-                    self._use(planned)
-                count = len(planned.plan.dwells)
-                for index in range(count):
-                    airtime = self._enter(index, start)
-                    assert self.in_use
-                    next_early_s = _early_s(self.in_use.plan.dwells[(index + 1) % count])
-                    airtime.still_until -= next_early_s
-                    if obstacle := await self._move_for(airtime, previous, early_s):
-                        ledger.withdraw(airtime, obstacle)
-                    else:
-                        ledger.grant(airtime)
-                        self._checker.check(airtime)
-                    previous, start, early_s = airtime, airtime.closes, next_early_s
+                if not self._adopted or planned.series != self._adopted.series:
+                    self._promised = planned
+                for index in range(len(planned.plan.dwells)):
+                    airtime = self._enter(index, start, previous)
+                    upcoming = self._dwell_after(airtime.dwell)
+                    airtime.still_until -= _early_s(upcoming)
+                    await self._dispatch(airtime, previous, early_s, upcoming)
+                    previous, start, early_s = airtime, airtime.closes, _early_s(upcoming)
                     await ledger.sleep_until(start - early_s - rig.timing.lead_s)
             if previous:
                 ledger.grant_the_rest(previous)
             await ledger.sleep_until(start)
-            self._checker.raise_if_broken()
+            self._listening.raise_if_broken()
         finally:
             self.running = False
-            self._checker.stop()
+            self._listening.stop()
             ledger.withdraw_all("the run has ended")
 
-    def _enter(self, index: int, start: float) -> Airtime:
-        assert self.in_use
+    def _enter(self, index: int, start: float, previous: Airtime | None) -> Airtime:
         self._rig.raise_if_broken()
         self._events.raise_if_broken()
-        self._checker.raise_if_broken()
+        self._listening.raise_if_broken()
         self._planning.keep_up()
+        wanted, self._promised = self._promised or self._latest_revision(), None
+        if wanted is not self._adopted:
+            self._adopted = wanted
+            self._use(wanted)
+        assert self.in_use
         model = self._rig.state.model
         if self.in_use.problem.actuators is not model:
             self._use(self.in_use.under(replace(self.in_use.problem, actuators=model)))
         dwells = self.in_use.plan.dwells
-        return self._ledger.enter(self.frame, self._plans, len(dwells), dwells[index], start)
+        dwell = dwells[index]
+        if previous and previous.series == self.in_use.series:
+            dwell = self.in_use.dwell_after(previous.dwell)
+        airtime = self._ledger.enter(self.frame, self._plans, len(dwells), dwell, start)
+        airtime.series = self.in_use.series
+        return airtime
+
+    def _latest_revision(self) -> Planned:
+        """Any other new plan waits for the frame to end."""
+        assert self._adopted
+        latest = self._planning.latest
+        return latest if latest and latest.series == self._adopted.series else self._adopted
+
+    def _dwell_after(self, dwell: Dwell) -> Dwell:
+        assert self.in_use
+        if not self._rig.config.schedule.glide:
+            return self.in_use.dwell_after(dwell)
+        self._promised = self._latest_revision()
+        return (self.in_use if self._promised is self._adopted else self._promised).dwell_after(dwell)
+
+    async def _dispatch(
+        self, airtime: Airtime, previous: Airtime | None, early_s: float, upcoming: Dwell
+    ) -> None:
+        obstacle = None
+        if not await self._search(airtime, early_s, upcoming):
+            obstacle = await self._move_for(airtime, previous, early_s)
+        if obstacle or airtime.is_spent:
+            self._ledger.withdraw(airtime, obstacle or "its user is being sounded")
+        else:
+            self._ledger.grant(airtime)
+            self._checker.check(airtime)
+        self._follower.note_dispatch(airtime, upcoming if self._promised else airtime.dwell)
+
+    async def _search(self, airtime: Airtime, early_s: float, upcoming: Dwell) -> bool:
+        """Gives True if the dwell's moves have been sent as part of a search."""
+        rig = self._rig
+        if not rig.ready or rig.still_at > airtime.start or self._searcher.is_busy_with(airtime.dwell.user):
+            return False
+        search = self._follower.search_in(airtime)
+        begins = max(airtime.start - early_s, rig.still_at)
+        return search is not None and await self._searcher.run(search, airtime, begins, upcoming.positions)
 
     async def _move_for(self, airtime: Airtime, previous: Airtime | None, early_s: float) -> str | None:
         """Send the dwell's move, and grant any glide or fix the guard. Gives any reason why it cannot.

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from controller.frames.events import DwellEnded, Event, Fault, PlanAdopted
+from controller.frames.events import DwellEnded, Event, Fault, Paused, PlanAdopted
 from controller.frames.summary import Totals, UserSummary
 from controller.limits import MAX_USERS
 from controller.solvers.metrics import goodputs
@@ -41,7 +41,8 @@ class Tally:
         self._frames = self._disturbed = self._in_frame = 0
         self._frame = self._over_radiated = 0
         self._worst_over_radiation_db = self._measured_sum_rate = 0.0
-        self._time = self._measured = 0.0
+        self._time = self._measured = self._paused_s = 0.0
+        self._sounding_dwells = 0
         self._moving_pieces = self._short_pieces = 0
         self._goodput = self._planned_sum_rate = self._planned_goodput = self._longest_disturbed_ms = 0.0
         self._users: dict[int, _UserTotals] = {}
@@ -52,12 +53,15 @@ class Tally:
             self.plan = event
         elif isinstance(event, Fault):
             self.faults[event.kind] += 1
+        elif isinstance(event, Paused):
+            self._paused_s += event.length_s
         elif isinstance(event, DwellEnded):
             self._count(event)
 
     def _count(self, dwell: DwellEnded) -> None:
         self.dwells += 1
         self.missed += dwell.missed
+        self._sounding_dwells += bool(dwell.readings)
         self._in_frame = self._in_frame + 1 if dwell.frame == self._frame else 1
         self._frame = dwell.frame
         self._frames += self._in_frame == dwell.users
@@ -91,7 +95,8 @@ class Tally:
             user.measured_rate += frame_time * dwell.measured_rate
             self._measured += length
             self._measured_sum_rate += frame_time * float(goodputs(dwell.measured_rate, min_rate))
-        if not dwell.missed:
+        was_all_readings = dwell.readings and dwell.notice_ms is None
+        if not dwell.missed and not was_all_readings:
             user.lately_served += 1
             user.lately_delivered += dwell.delivered_rate
             user.served += frame_time
@@ -99,7 +104,11 @@ class Tally:
 
     @property
     def goodput(self) -> float:
-        return self._goodput / (self._time or 1)
+        return self._goodput / (self._time or 1) * self._unpaused_share
+
+    @property
+    def _unpaused_share(self) -> float:
+        return self._time / (self._time + 1e3 * self._paused_s) if self._paused_s else 1.0
 
     def latest_rate(self, user: int) -> float:
         """The mean delivered under the user's latest share and minimum."""
@@ -113,7 +122,7 @@ class Tally:
                 number,
                 planned_rate=user.planned_rate / user.frame_time,
                 delivered_rate=user.delivered_rate / (user.served or 1),
-                goodput=user.goodput / user.frame_time,
+                goodput=user.goodput / user.frame_time * self._unpaused_share,
                 measured_rate=user.measured_rate / user.measured if user.measured else None,
                 min_rate=user.min_rate,
                 time_share=user.time / user.frame_time,
@@ -125,6 +134,8 @@ class Tally:
             frames=self._frames,
             dwells=self.dwells,
             missed_dwells=self.missed,
+            sounding_dwells=self._sounding_dwells,
+            paused_s=self._paused_s,
             planned_sum_rate=self._planned_sum_rate / time,
             planned_goodput=self._planned_goodput / time,
             goodput=self.goodput,

@@ -35,7 +35,9 @@ class RequestDesk:
         if isinstance(request, requests.Resume):
             self._control.resume()
             return self._after_frame()
-        instant = isinstance(request, requests.State | requests.Power) and self._control.has_begun
+        instant = (
+            isinstance(request, requests.State | requests.Power | requests.Locate) and self._control.has_begun
+        )
         if self._waiting >= _MOST_WAITING and not instant:
             raise InputError("too many changes are waiting to be planned; wait for their replies")
         self._waiting += 1
@@ -60,7 +62,9 @@ class RequestDesk:
             case requests.Power():
                 return {"shortfall_db": await control.report_power(request.user, request.power_dbm)}
             case requests.Join():
-                await control.join(request.user, _channel_in(request), request.needs)
+                await self._join(request)
+            case requests.Locate():
+                await control.locate(request.user, request.as_position)
             case requests.SetShare():
                 await control.set_needs(request.user, request.needs)
             case requests.Channel():
@@ -72,6 +76,15 @@ class RequestDesk:
             case requests.SetMode():
                 await control.set_mode(request.mode)
         return self._after_frame()
+
+    async def _join(self, request: requests.Join) -> None:
+        channel = _channel_in(request)
+        if not request.position:
+            await self._control.join(request.user, channel, request.needs)
+        elif channel is None:
+            await self._control.join_at(request.user, request.position.as_position, request.needs)
+        else:
+            raise InputError("give either a channel or a position; send a position request afterwards")
 
     def _after_frame(self) -> dict[str, Any]:
         return {"after_frame": self._control.state().frame}

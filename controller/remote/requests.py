@@ -2,11 +2,13 @@
 
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, TypeAdapter, ValidationError
 
+from controller.arrays import Floats
 from controller.config.schema import Mode
 from controller.errors import InputError
-from controller.limits import MAX_CASES, MAX_REQUEST_BYTES, MAX_SLOTS
+from controller.limits import MAX_CASES, MAX_DISTANCE_M, MAX_REQUEST_BYTES, MAX_SLOTS
 
 User = Annotated[int, Field(ge=1, lt=2**31)]
 Part = Annotated[float, Field(ge=-1e6, le=1e6)]
@@ -21,6 +23,17 @@ class _Request(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
     id: Label = None
     version: Literal[1] = 1
+
+
+class Place(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+    x_m: float = Field(ge=-MAX_DISTANCE_M, le=MAX_DISTANCE_M)
+    y_m: float = Field(ge=-MAX_DISTANCE_M, le=MAX_DISTANCE_M)
+    error_m: float = Field(ge=0, le=MAX_DISTANCE_M)
+
+    @property
+    def as_position(self) -> tuple[Floats, float]:
+        return np.array([self.x_m, self.y_m]), self.error_m
 
 
 class State(_Request):
@@ -51,6 +64,12 @@ class SetShare(WithNeeds):
 
 class Join(WithChannel, WithNeeds):
     op: Literal["join"]
+    position: Place | None = None
+
+
+class Locate(_Request, Place):
+    op: Literal["position"]
+    user: User
 
 
 class Leave(_Request):
@@ -82,7 +101,7 @@ class Resume(_Request):
     op: Literal["resume"]
 
 
-Request = State | Join | Leave | Channel | Power | SetMode | SetShare | Stop | Resume
+Request = State | Join | Leave | Channel | Locate | Power | SetMode | SetShare | Stop | Resume
 _ADAPTER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="op")])
 
 

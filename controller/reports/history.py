@@ -10,11 +10,12 @@ from pydantic import TypeAdapter, ValidationError
 
 from controller.errors import InputError
 from controller.files.jsonl import read_records
-from controller.frames.events import DwellEnded, Event, Fault, PlanAdopted
+from controller.frames.events import DwellEnded, Event, Fault, Paused, PlanAdopted
 from controller.frames.log import Header
 from controller.frames.profile import LatestFrame
 from controller.frames.tally import Tally
 from controller.limits import MAX_SLOTS, MAX_USERS
+from controller.reports.movement import Movements
 
 _MOST_BINS = 600
 _FAULTS_AT_EACH_END = 100
@@ -35,7 +36,7 @@ class History:
         self.first_faults: list[Fault] = []
         self.last_faults: deque[Fault] = deque(maxlen=_FAULTS_AT_EACH_END)
         self.frames_per_bin = 1
-        self.latest_frame = LatestFrame()
+        self.latest_frame, self.movements = LatestFrame(), Movements()
         self._plans: deque[PlanAdopted] = deque(maxlen=64)
         # For each bin of frames: dwells, the sum of their start times, those missed, and their length.
         self._totals = np.zeros((4, _MOST_BINS))
@@ -62,6 +63,7 @@ class History:
             for series in (*self._totals, *self._goodput.values()):
                 series[:] = np.pad(series[::2] + series[1::2], (0, _MOST_BINS // 2))
         self.latest_frame.note(dwell)
+        self.movements.note(dwell)
         length = dwell.length_ms or 1.0
         self._totals[:, index] += (1, dwell.start_s, dwell.missed, length)
         if dwell.user in self._goodput or len(self._goodput) < MAX_USERS:
@@ -140,6 +142,8 @@ def _event(record: dict[str, Any], header: Header) -> Event | None:
             min(event.frame, event.users, event.turns or 1) >= 1 - 1e-9 and (event.length_ms or 1) > 1e-3
         )
         return event if is_sound else None
+    if isinstance(event, Paused):
+        return event if event.length_s >= 0 else None
     return event
 
 

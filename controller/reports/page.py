@@ -10,6 +10,7 @@ from controller.errors import listed
 from controller.reports import run_plots
 from controller.reports.figures import png
 from controller.reports.history import History
+from controller.reports.movement import movement_figure
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -63,6 +64,10 @@ def _summary(history: History) -> Iterator[str]:
         + "".join(f"<div><b>{value}</b>{name}</div>" for name, value in tiles.items())
         + "</div>"
     )
+    if summary.paused_s:
+        yield _text(
+            f"The goodput counts {summary.paused_s:.1f} s for which soundings took everyone off the air."
+        )
     if summary.outage:
         has_own = any(each.min_rate != header.min_rate for each in summary.users)
         minimum = "their minimum rate" if has_own else f"the minimum rate of {header.min_rate:g}"
@@ -94,6 +99,13 @@ def _plots(history: History, room: run_plots.Geometry | None) -> Iterator[str]:
     if history.frames_per_bin > 1:
         yield _text(f"Each point is the mean of {history.frames_per_bin} frames.")
     yield _image(run_plots.goodput_figure(history), "Goodput of each user over time")
+    if history.movements.has_news:
+        yield "<h2>Movement</h2>" + _text(
+            "Left: each user's path or, with no positions, what was measured against their first plan. "
+            "Right: their rate in each dwell. At most eight users are shown."
+        )
+        figure = movement_figure(history.movements, header.goodput_source == "emulator")
+        yield _image(figure, "Each user's path or drift, and their planned and measured rate")
     if stretches := history.latest_frame.stretches:
         totals = history.tally.totals()
         is_true = header.goodput_source == "emulator"

@@ -130,8 +130,11 @@ class Actuators:
 
     def apertures_at(self, positions: Ints) -> Floats:
         """One aperture per slot, from one position per actuator."""
-        levels = np.abs(self.positions - positions[:, None]).argmin(1)
-        return self.apertures[self.rows, levels][self.layout.actuator_of]
+        return np.abs(self.amplitudes_held_at(positions))[self.layout.actuator_of]
+
+    def amplitudes_held_at(self, positions: Ints) -> Complexes:
+        """One per actuator, at the levels nearest to these positions."""
+        return self.amplitudes[self.rows, np.abs(self.positions - positions[:, None]).argmin(1)]
 
     def amplitudes_at(self, positions: Floats) -> Complexes:
         """At any positions, with the actuators along the last axis."""
@@ -194,6 +197,11 @@ class Actuators:
         """The radio's silence for a move, over the last axis. Zero if nothing moves."""
         longest = (self.start_delays_s(travel_s) + travel_s).max(-1)
         return np.where(longest > 0, longest + self.settle_s, 0.0)
+
+    def guard_between_s(self, origin: Ints, target: Ints) -> Floats:
+        """For a move between two sets of positions, allowing for every actuator to reverse."""
+        counts = np.abs(target - origin)
+        return self.guard_s(self.travel_s(counts + self.backlash * (counts > 0)))
 
 
 def ramped_s(at_top_speed_s: Floats, ramp_s: Floats | float) -> Floats:

@@ -10,13 +10,17 @@ from controller.scheduling.glided import better_of, glided, rest_s
 from controller.scheduling.plan import Figures, Plan
 from controller.scheduling.problem import Problem
 from controller.scheduling.quantize import quantize
-from controller.scheduling.travel import GLIDE_PRICE, Climb, Climber
+from controller.scheduling.travel import GLIDE_PRICE, Climb, Climber, Stage
 from controller.solvers.metrics import goodputs, over_cases, rates
 
 _WORK = 60_000
 """Apertures optimised at once. Large rigs try fewer tours."""
 _WORK_OVER_CASES = 200_000
 """The same for gains, counting every case."""
+_ROUGH = Stage(steps=12, strides=(0.15, 0.06), sharpnesses=(6, 12))
+"""For every tour: just enough to tell the promising ones."""
+_FINE = Stage(steps=44, strides=(0.05, 0.003), sharpnesses=(12, 120))
+"""For the finalists. The last stride is about one level of a hobby servo."""
 _FINALISTS = 4
 _STILLNESS_MAY_COST = 5e-4
 _HELD_SHARES = np.append(0, np.geomspace(1e-4, 0.3, 11))
@@ -27,11 +31,11 @@ def plan_for_goodput(problem: Problem, static: Ints, dynamic: Ints, search: bool
     """The plan that serves most users, among those with at least the goodput of both given ones."""
     users = np.arange(len(problem.users))
     orders, levels = [users, users], [static, dynamic]
-    if search and _can_move(problem):
+    if search and can_move(problem):
         for order, found in _search(problem, static, dynamic):
             orders += [order] * len(found)
             levels += list(found)
-    goodput, served = _worth(problem, np.array(orders), np.array(levels))
+    goodput, served = worth(problem, np.array(orders), np.array(levels))
     served[goodput < goodput[:2].max()] = -1
     best = int(np.lexsort((-np.arange(len(goodput)), goodput.round(9), served))[-1])
 
@@ -50,9 +54,9 @@ def plan_for_goodput(problem: Problem, static: Ints, dynamic: Ints, search: bool
 def plan_for_gliding(problem: Problem, guarded: Plan, static: Ints, dynamic: Ints) -> Plan:
     """`guarded` is the best plan without gliding, and is kept unless one that glides beats it."""
     frames = [(np.arange(len(problem.users)), dynamic)]
-    if problem.schedule.method == "best" and _can_move(problem):
+    if problem.schedule.method == "best" and can_move(problem):
         frames = [
-            (order, found[_worth(problem, order, found, gliding=True)[0].argmax()])
+            (order, found[worth(problem, order, found, gliding=True)[0].argmax()])
             for order, found in _search(problem, static, dynamic, rest_s(problem))
         ]
     candidates = [glided(problem, Plan.price(problem, order, levels, "")) for order, levels in frames]
@@ -61,11 +65,11 @@ def plan_for_gliding(problem: Problem, guarded: Plan, static: Ints, dynamic: Int
     return better_of(problem, guarded, candidates, "auto")
 
 
-def _can_move(problem: Problem) -> bool:
+def can_move(problem: Problem) -> bool:
     return len(problem.users) > 1 and problem.dwells_s.max() > max(problem.actuators.settle_s, problem.link_s)
 
 
-def _worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -> tuple[Floats, Ints]:
+def worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -> tuple[Floats, Ints]:
     """Each frame's expected goodput (-1 if the rig cannot keep to it), and a rank by users served.
 
     A user counts once for making the minimum rate, and a little more for making it after the guard.
@@ -104,17 +108,17 @@ def _search(
     blend = np.repeat([0.15, 1], len(proposed.order))[:, None, None]
     climb = Climb.start(doubled, shared[doubled.order] + blend * (own - shared)[doubled.order])
     climber = Climber(problem, (snr >= problem.floor).astype(float), glide_rest_s)
-    climber.climb(climb, steps=12, stride=(0.15, 0.06), sharpness=(6, 12))
+    climber.climb(climb, _ROUGH)
     climb = climb.best(_FINALISTS if own.size < _WORK / 4 else 2)
-    climber.climb(climb, steps=44, stride=(0.05, 0.003), sharpness=(12, 120))
+    climber.climb(climb, _FINE)
     climb = climb.best(_FINALISTS if actuators.coarse else 2)
     return [
-        (order, _rounded(problem, order, moves, apertures, glide_rest_s is not None))
+        (order, rounded(problem, order, moves, apertures, glide_rest_s is not None))
         for order, moves, apertures in zip(*climb.tours, climb.apertures, strict=True)
     ]
 
 
-def _rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats, gliding: bool) -> Ints:
+def rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats, gliding: bool) -> Ints:
     frames = [_with_idlers_held(problem, order, apertures, gliding)]
     if problem.actuators.coarse:  # Few levels may be worth more at a larger scale, rounded by gain.
         frames += list(problem.actuators.nearest_levels(np.geomspace(1.1, 4, 6)[:, None, None] * apertures))
@@ -140,7 +144,7 @@ def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding:
     frames = problem.actuators.nearest_levels(
         np.concatenate([fixed + moving * (scale * more)[..., None] for more in (1, 1.02)])
     )
-    goodput, served = _worth(problem, order, frames, gliding)
+    goodput, served = worth(problem, order, frames, gliding)
     good = (goodput >= goodput.max() * (1 - _STILLNESS_MAY_COST)) & (served >= served[goodput.argmax()])
     stillness = np.tile(np.arange(len(_HELD_SHARES)), 2) + 1e-3 * goodput
     return frames[np.where(good, stillness, -np.inf).argmax()]

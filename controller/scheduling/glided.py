@@ -58,6 +58,18 @@ def better_of(problem: Problem, guarded: Plan, candidates: list[Plan | None], he
     return replace(best, reason=f"{heading}: {moves}; goodput {best.goodput:.2f}, where {rival}")
 
 
+def entered_from(problem: Problem, before: Dwell, plan: Plan) -> Dwell:
+    """The dwell of `plan` that follows that user's, with a glide from `before`, which is of another plan."""
+    dwell = plan.dwell_after(before.user)
+    guard_s = float(problem.actuators.guard_between_s(before.positions, dwell.positions))
+    glide = None
+    if guard_s:
+        taken_s = before.glide.late_s if before.glide else before.guard_s
+        most_early_s = before.length_s - taken_s - rest_s(problem)
+        glide = _crossing(problem, before, dwell).best(most_early_s, dwell.length_s - rest_s(problem))
+    return replace(dwell, guard_s=0.0 if glide else guard_s, glide=glide)
+
+
 def _crossing(problem: Problem, before: Dwell, after: Dwell) -> Crossing:
     rows = (problem.users.index(before.user), problem.users.index(after.user))
     capacities = np.array(

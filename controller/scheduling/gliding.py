@@ -16,6 +16,8 @@ from controller.solvers.metrics import over_cases
 
 SHORTEST_PIECE_S = 0.005
 _MOST_PIECES = 20
+_MOST_CASES, _SAMPLED_CASES = 128, 32
+"""More than any band needs. Pieces are then priced on an even sample of the cases."""
 _CLOSING_DELAYS = (0.25, 0.5)
 """As shares of the move. Were all to start together, so little could be open midway that the feed gain
 hit its limit. So the shutters that close may wait for those that open."""
@@ -105,9 +107,12 @@ class Crossing:
 
     def _least_capacities(self, row: int, earliest: Complexes, latest: Complexes) -> Floats:
         """Timings × pieces, in nats. It is 0 where the user would be under their minimum rate."""
-        problem, channels = self._problem, self._problem.merged[row]
+        problem, sampled = self._problem, slice(None)
+        if (cases := problem.merged.shape[1]) > _MOST_CASES:
+            sampled = slice(cases // _SAMPLED_CASES // 2, None, cases // _SAMPLED_CASES)
+        channels = problem.merged[row, sampled]
         middle, doubt = (earliest + latest) / 2, (latest - earliest) / 2
-        fields = middle @ channels.T + problem.offsets[row]
+        fields = middle @ channels.T + problem.offsets[row, sampled]
         sizes = np.abs(fields)
         # Only the part of a blade's doubt that lies along the field can shorten it.
         along = (fields.conj() / (sizes + 1e-300))[..., None] * channels

@@ -45,8 +45,8 @@ class Figures(NamedTuple):
     def of(cls, problem: Problem, order: Ints, levels: Ints) -> "Figures":
         """`order` holds the user's row for each dwell, and `levels` is dwells × actuators."""
         actuators = problem.actuators
-        moved = _moved(actuators.positions[actuators.rows, levels])
-        guards_s = actuators.guard_s(actuators.travel_s(moved + actuators.backlash * (moved > 0)))
+        positions = actuators.positions[actuators.rows, levels]
+        guards_s = actuators.guard_between_s(np.roll(positions, 1, axis=-2), positions)
         return cls(guards_s, problem.norms(levels), problem.powers(order, levels))
 
 
@@ -85,6 +85,10 @@ class Plan:
             for n, row in enumerate(order.tolist())
         ]
         return cls(dwells, float(earned.sum()), _moved(positions).sum(0) / actuators.travel, reason)
+
+    def dwell_after(self, user: int) -> Dwell:
+        index = next(n for n, dwell in enumerate(self.dwells) if dwell.user == user)
+        return self.dwells[(index + 1) % len(self.dwells)]
 
     @property
     def longest_guard_s(self) -> float:

@@ -66,13 +66,13 @@ def levels_for(problem: Problem, mode: str) -> Ints:
     if actuators.coarse and not schedule.binary:
         starts = np.stack([apertures, _solved(problem, mode, binary=True)], axis=1)
     if problem.merged.shape[1] > 1 and mode == "dynamic":  # So that rounding leaves nobody below that.
-        starts = np.concatenate([starts, _best_single_actuators(problem)[:, None]], axis=1)
+        starts = np.concatenate([starts, best_single_actuators(problem)[:, None]], axis=1)
     if mode == "static":
         return np.tile(quantize(problem, users, starts[0]), (len(users), 1))
     return np.array([quantize(problem, users[[row]], starts[row]) for row in users])
 
 
-def _best_single_actuators(problem: Problem) -> Floats:
+def best_single_actuators(problem: Problem) -> Floats:
     """Users × actuators, with one open in each row."""
     snr = np.abs(problem.merged + problem.offsets[..., None]) ** 2 / np.maximum(
         problem.sizes, problem.min_norm

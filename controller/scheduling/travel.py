@@ -5,7 +5,7 @@ maximum that hardens as the steps shrink. Each user's minimum rate carries a pri
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,18 @@ _MOST_PRICE = 20.0
 GLIDE_PRICE = 0.12
 """About this share of the rate is lost while shutters glide."""
 _GLIDE_ROOM = 0.95
+
+
+class Stage(NamedTuple):
+    """Each pair goes from its first value to its second over the steps."""
+
+    steps: int
+    strides: tuple[float, float]
+    """As shares of the largest aperture."""
+    sharpnesses: tuple[float, float]
+    """Of the soft maximum that stands for the longest move."""
+    batches: int = 1
+    """Each step takes the next of this many interleaved parts of the cases."""
 
 
 @dataclass
@@ -65,13 +77,15 @@ class Climber:
         besides_s = actuators.at_top_speed_s(actuators.backlash) + actuators.ramp_s + actuators.lag_s
         self._overhead_s = actuators.settle_s + float(besides_s.mean())
 
-    def climb(
-        self, climb: Climb, steps: int, stride: tuple[float, float], sharpness: tuple[float, float]
-    ) -> None:
-        """Take `steps` of Adam, going from the first stride and sharpness to the second."""
+    def climb(self, climb: Climb, stage: Stage) -> None:
+        steps, stride, sharpness, batches = stage
         problem, (order, moves) = self._problem, climb.tours
         sizes, dwell_s, leakage = problem.sizes, problem.dwells_s[order], problem.leakage
-        channels, offsets, wanted = problem.merged[order], problem.offsets[order], self._reachable[order]
+        wanted = self._reachable[order]
+        parts = [
+            (problem.merged[:, first::batches][order], problem.offsets[:, first::batches][order])
+            for first in range(batches)
+        ]
         block = moves.cumsum(1)
         together = (block[:, :, None] == block[:, None, :]).astype(float)
         earlier, later = np.roll(np.arange(order.shape[1]), 1), np.roll(np.arange(order.shape[1]), -1)
@@ -84,6 +98,7 @@ class Climber:
         for step, rate, sharp in zip(
             range(steps), np.geomspace(*stride, steps), np.geomspace(*sharpness, steps), strict=True
         ):
+            channels, offsets = parts[step % batches]
             along = x * (_KNOTS - 1e-9)
             cell: Ints = along.astype(np.int64)
             along -= cell

@@ -36,6 +36,7 @@ def durations(shortest_s, longest_s):
 pauses = st.just(0) | durations(0.001, 1) | durations(0.1, 3) | durations(0.5, 6)
 lengths = durations(0.005, 1) | durations(0.3, 30)
 users = st.sampled_from(EVERYONE)
+places = st.tuples(st.sampled_from([-1.5, 0, 0.05, 1]), st.sampled_from([0, 1.5]))
 boards, actuators = st.integers(0, 1), st.integers(0, SLOTS - 1)
 channels = st.integers(0, 50).map(
     lambda n: (np.random.default_rng(n).normal(size=(SLOTS, 2)) * 1e-3).tolist()
@@ -61,7 +62,7 @@ class SupervisedRig(RuleBasedStateMachine):
         # With no receivers, nothing excuses a late grant.
         self.soundable = () if soundings == "never" else WITH_RECEIVERS
         self.sounding_s = SOUNDING_S if self.soundable else 0
-        sounding = {"at_start": soundings == "at the start too", "on_drop_db": 30} if self.soundable else {}
+        sounding = {"at_start": soundings == "at the start too", "on_drop_db": 2} if self.soundable else {}
         self.run = Recording(
             boards=[RIGS[self.rig_name]] * board_count,
             cable__slots=SLOTS,
@@ -190,6 +191,33 @@ class SupervisedRig(RuleBasedStateMachine):
 
         self._spawn(report(), then)
 
+    @rule(user=users, place=places, error_m=st.sampled_from([0, 0.02, 0.3]), then=pauses)
+    def position(self, user, place, error_m, then):
+        async def report():
+            reply = await self._ask("position", user=user, x_m=place[0], y_m=place[1], error_m=error_m)
+            assert reply["ok"] == (user in self.joined) or "feed" in reply["error"], reply
+
+        self._spawn(report(), then)
+
+    @rule(user=users, place=places, then=pauses)
+    def join_by_position(self, user, place, then):
+        async def join():
+            reply = await self._ask(
+                "join", user=user, position={"x_m": place[0], "y_m": place[1], "error_m": 0.1}
+            )
+            if reply["ok"]:
+                self._note_users(self.joined | {user})
+            else:
+                assert user in self.joined or "feed" in reply["error"], reply
+
+        self._spawn(join(), then)
+
+    @rule(user=st.sampled_from(WITH_RECEIVERS), seed=st.integers(0, 50), then=pauses)
+    def shift_in_the_seat(self, user, seed, then):
+        channels = self.run.bench.emulator.channels
+        channels[user] = channels[user] * np.exp(2j * np.pi * np.random.default_rng(seed).random(SLOTS))
+        self._wait(then)
+
     def _note_users(self, joined):
         self.joined, self.audit.has_users = joined, bool(joined)
         self.audit.expect_grants_afresh()
@@ -247,6 +275,7 @@ class SupervisedRig(RuleBasedStateMachine):
             for wait, seconds in self.audit.worst.items():
                 self.worst[wait] = max(self.worst[wait], seconds)
             self.counts.update(self.audit.counts + self.control.tally.faults)
+            self.counts["dwells with readings"] += self.control.tally.totals().sounding_dwells
             self.counts.update({"sequences": 1, "seconds": round(self.loop.time())})
         finally:
             self.running.cancel()

@@ -3,7 +3,7 @@ import pytest
 
 from controller.files.channels import read_channels
 from tests.support.paths import DATA
-from tests.support.rigs import Recording, bench, options
+from tests.support.rigs import bench, options
 from tests.support.soundings import loss_db
 
 SMALL = {"cable__slots": 12, "room__length_m": 12, "room__users": 2}
@@ -36,24 +36,6 @@ def test_users_can_be_sounded_one_at_a_time(lcxctl, tmp_path):
     codes = [lcxctl("sound", "--out", "h.csv", "--user", user, *options(**SMALL)).code for user in (2, 1, 2)]
     assert codes == [2, 0, 0]
     np.testing.assert_allclose(read_channels(tmp_path / "h.csv"), bench(**SMALL).site.channels, atol=1e-5)
-
-
-def test_a_run_sounds_again_when_a_users_power_falls():
-    run = Recording(**SMALL, emulator__ideal=True, schedule__mode="dynamic", sounding__on_drop_db=3)
-    channels = run.bench.emulator.channels
-    run.bench.clock.loop.call_at(3, lambda: channels.update({2: channels[2][::-1]}))
-    run.run(12)
-    assert [fault.kind for fault in run.faults] == ["shortfall", "drift"]
-    assert all("user 2" in fault.message for fault in run.faults)
-    assert min(dwell.delivered_rate / dwell.planned_rate for dwell in run.dwells) < 0.8
-    assert run.dwells[-1].delivered_rate == pytest.approx(run.dwells[-1].planned_rate, rel=0.01)
-
-
-def test_a_fall_that_sounding_cannot_mend_is_not_chased_for_ever():
-    run = Recording(
-        **SMALL, emulator__curve="dead-zone", schedule__mode="dynamic", sounding__on_drop_db=0.01
-    ).run(30)
-    assert 1 <= run.summary["faults"]["drift"] <= 4
 
 
 def test_a_jammed_slot_is_said_to_be_unmeasured(lcxctl):

@@ -75,8 +75,8 @@ def test_a_stop_cuts_a_sounding_short_and_a_resume_repeats_it(at_start, at_once)
     async def script(radio):
         if not at_start:
             await radio.frames(1)
-            for _ in range(3):
-                await radio.ask("power", user=2, power_dbm=-90)
+            await radio.ask("leave", user=2)
+            await radio.ask("join", user=2)
         await asyncio.sleep(4)
         asked, plans = now(radio.run), len(radio.run.plans)
         await radio.ask("stop", now=at_once)

@@ -22,9 +22,9 @@ async def served(radio):
 
 
 async def start_sounding(radio, user):
+    """As when a user has long been lost, and their dwell is too short to find them in."""
     await radio.frames(1)
-    for _ in range(3):
-        await radio.ask("power", user=user, power_dbm=-90)
+    radio.run.control._run.users.sound_soon([user])
     while (await radio.ask("state"))["grants"]:
         await asyncio.sleep(0.1)
 
@@ -131,7 +131,7 @@ def test_a_sounding_of_noise_does_not_replace_a_channel(monkeypatch):
         await start_sounding(radio, 2)
         await radio.frames(2)
 
-    run, _ = converse_directly(script, **SOUNDED)
+    run, _ = converse_directly(script, **SOUNDED, sounding__during_grants=False)
     assert len(run.plans) == 1 and "user 2 keeps" in run.faults[-1].message
 
 

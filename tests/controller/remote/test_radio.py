@@ -113,7 +113,7 @@ def test_a_fault_reaches_the_radio_as_a_withdrawal():
     assert withdrawal["reason"] == fault["kind"] == "restart"
 
 
-def test_reports_of_low_power_set_off_a_sounding():
+def test_reports_of_low_power_bring_a_new_plan():
     async def script(radio):
         await radio.frames(1)
         replies = [await radio.ask("power", user=3, power_dbm=-70) for _ in range(3)]
@@ -122,7 +122,7 @@ def test_reports_of_low_power_set_off_a_sounding():
 
     run, replies = converse(script, sounding__on_drop_db=3)
     assert replies[0]["shortfall_db"] > 15 and [fault.kind for fault in run.faults] == ["drift"]
-    assert len(run.plans) == 2
+    assert len(run.plans) > 1
 
 
 def test_the_old_plan_runs_while_a_new_one_is_made(monkeypatch):

@@ -1,0 +1,165 @@
+"""`following.py [ROOMS] [PART...]`: users who move, with goodput counted over all of the time.
+
+The parts are walkers, reseat, speeds, hall and realistic.
+Shutters are ideal, with a 100 ms stroke, unless stated.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import figure, finish, quietly
+from joblib import Parallel, delayed
+
+from tests.support.people import (
+    FOLLOWING,
+    HALL,
+    TAGS,
+    best_slot_oracle,
+    one_slot_left_open,
+    reseating,
+    walking,
+)
+from tests.support.rigs import Recording
+
+ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 20))
+SPEEDS_M_PER_S = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 1.5)
+MINUTE = 30
+"""In frames."""
+REALISTIC = Path(__file__).parents[1] / "configs" / "realistic.toml"
+
+
+def in_each_room(work, *arguments, **settings):
+    return np.array(Parallel(n_jobs=-1)(delayed(work)(seed, *arguments, **settings) for seed in ROOMS)).T
+
+
+def run(seed, frames, config=None, **settings):
+    ideal = {} if config else {"emulator__ideal": True}
+    return Recording(config, seed=seed, **ideal, **settings).run(frames)
+
+
+def walkers_room(seed, **settings):
+    followed = run(seed, MINUTE, **walking(1), **TAGS, **settings)
+    return followed.summary["goodput"], best_slot_oracle(followed), followed.summary["missed_dwells"]
+
+
+def walkers():
+    for name, settings in (
+        ("guards", {}),
+        ("gliding, 40 MHz", {"schedule__glide": True, "radio__bandwidth_hz": 4e7}),
+    ):
+        ours, oracle, missed = in_each_room(walkers_room, **settings)
+        print(f"four walkers with tags, {name}: {ours.mean():.2f}, and the oracle {oracle.mean():.2f}")
+        figure("  share of the oracle", ours.sum() / oracle.sum(), at_least=0.95)
+        figure("  in the worst room", (ours / oracle).min())
+        figure("  missed dwells", missed.sum(), at_most=0)
+
+
+def reseat_room(seed, **settings):
+    """The first move comes at once, so that each of the four minutes holds one."""
+    moves = reseating(seed, first_at_s=1 + seed % 7 * 0.3)
+    still, alone = run(seed, 2, **settings), run(seed, 4 * MINUTE, **moves, **settings)
+    followed = run(seed, 4 * MINUTE, **moves, **FOLLOWING, **settings)
+    mover = moves["emulator__people"][0]["user"]
+    own = [each.summary["users"][mover - 1]["goodput"] for each in (still, alone, followed)]
+    others_missed = sum(dwell.missed or dwell.readings for dwell in followed.dwells if dwell.user != mover)
+    others = [each.summary["goodput"] - goodput for each, goodput in ((still, own[0]), (followed, own[2]))]
+    return *own, *others, others_missed + followed.summary["paused_s"]
+
+
+def reseat():
+    for name, settings, least in (
+        ("complex readings", {}, 0.88),
+        ("power alone", {"emulator__receiver__power_only": True}, None),
+        ("gliding, 40 MHz", {"schedule__glide": True, "radio__bandwidth_hz": 4e7}, 0.88),
+    ):
+        still, alone, followed, others_still, others, missed = in_each_room(reseat_room, **settings)
+        figure(f"one user moves 20 cm a minute, {name}: keeps", followed.sum() / still.sum(), at_least=least)
+        figure("  with the first plan left alone", alone.sum() / still.sum())
+        figure("  the others keep", others.sum() / others_still.sum())
+        figure("  dwells that they lose", missed.sum(), at_most=0)
+
+
+def three_ways(seed, frames, **settings):
+    alone = run(seed, frames, **settings)
+    others = [run(seed, frames, **settings, **more) for more in (FOLLOWING, FOLLOWING | TAGS)]
+    return one_slot_left_open(alone), *(each.summary["goodput"] for each in (alone, *others))
+
+
+def compare(name, one_slot, alone, blind, tagged):
+    print(
+        f"{name}: one slot {one_slot.mean():.2f}, first plan {alone.mean():.2f}, "
+        f"following {blind.mean():.2f}, with positions {tagged.mean():.2f}"
+    )
+    figure(
+        "  the lesser of the two, over the first plan",
+        min(blind.sum(), tagged.sum()) / alone.sum(),
+        at_least=0.99,
+    )
+    figure("  in the worst room", np.min(np.minimum(blind, tagged) / alone))
+
+
+def speeds():
+    for speed in SPEEDS_M_PER_S:
+        compare(f"{speed} m/s", *in_each_room(three_ways, MINUTE, **walking(speed)))
+
+
+def hall_walk(seed, speed):
+    """There is one hall. Each run has its own speed, within 20%, to meet other parts of the walk."""
+    speed *= np.random.default_rng(seed).uniform(0.8, 1.2)
+    return three_ways(
+        seed, MINUTE, emulator__replay={"file": HALL, "step_s": 0.01 / speed}, cable__height_m=2
+    )
+
+
+def hall():
+    for speed in (0.003, 0.02, 0.1, 1):
+        compare(f"the ray-traced hall, {speed} m/s", *in_each_room(hall_walk, speed))
+
+
+def realistic_room(seed):
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "c.json")
+        for command in ("timing", "sweep"):
+            quietly("calibrate", command, REALISTIC, "--out", file, "--set", f"seed={seed}")
+        rig = {"calibration__file": file, "schedule__glide": True}
+        runs = [
+            run(seed, MINUTE, REALISTIC, **rig, **walking(1), **more)
+            for more in ({}, FOLLOWING, FOLLOWING | TAGS)
+        ]
+        rig |= {"schedule__dwell_ms": 2000}
+        moves = reseating(seed, first_at_s=1)
+        mover = moves["emulator__people"][0]["user"]
+        seated = [run(seed, MINUTE, REALISTIC, **rig, **more) for more in ({}, moves, moves | FOLLOWING)]
+    troubles = sum(
+        each.summary[key]
+        for each in (*runs, *seated)
+        for key in ("missed_dwells", "disturbed_grants", "over_radiated_grants")
+    )
+    return (
+        *(each.summary["goodput"] for each in runs),
+        *(each.summary["users"][mover - 1]["goodput"] for each in seated),
+        troubles,
+    )
+
+
+def realistic():
+    alone, blind, tagged, still, left, followed, troubles = in_each_room(realistic_room)
+    print(
+        f"the realistic rig, gliding, 1 m/s: first plan {alone.mean():.2f}, "
+        f"following {blind.mean():.2f}, with positions {tagged.mean():.2f}"
+    )
+    figure(
+        "  one user moves 20 cm a minute, at 2 s dwells: keeps",
+        followed.sum() / still.sum(),
+        at_least=0.99 * left.sum() / still.sum(),
+    )
+    figure("  with the first plan left alone", left.sum() / still.sum())
+    figure("  missed dwells, and disturbed or over-radiated grants", troubles.sum(), at_most=0)
+
+
+PARTS = {part.__name__: part for part in (walkers, reseat, speeds, hall, realistic)}
+for name in sys.argv[2:] or PARTS:
+    PARTS[name]()
+finish()

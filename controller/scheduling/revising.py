@@ -1,0 +1,96 @@
+"""A quick new plan for the same users in the same order, starting from the last one."""
+
+import numpy as np
+
+from controller.arrays import Floats, Ints
+from controller.scheduling.auto import can_move, rounded, worth
+from controller.scheduling.glided import glided, rest_s
+from controller.scheduling.plan import Plan
+from controller.scheduling.planner import best_single_actuators, levels_for
+from controller.scheduling.problem import Problem
+from controller.scheduling.tours import Tours
+from controller.scheduling.travel import GLIDE_PRICE, Climb, Climber, Stage
+from controller.solvers.dynamic import best_weights
+from controller.solvers.metrics import over_cases
+
+REVISED = "following users who move"
+_FRAMES_TO_REPAY, _LEAST_TIME_TO_REPAY_S = 2, 2.0
+"""A change of vectors must repay the move into them within this long."""
+_CASES_PER_STEP = 64
+_ROUGH = Stage(steps=8, strides=(0.2, 0.08), sharpnesses=(6, 12))
+_FINE = Stage(steps=20, strides=(0.08, 0.005), sharpnesses=(12, 80))
+
+
+def revised(problem: Problem, last: Plan, next_user: int, positions: Ints) -> Plan:
+    """The shutters will be at `positions` when the dwell of `next_user` is due."""
+    order = np.array([problem.users.index(dwell.user) for dwell in last.dwells])
+    kept = problem.actuators.nearest_levels(np.array([dwell.apertures for dwell in last.dwells]))
+    frames = np.array([kept, *_candidates(problem, order, kept)])
+    glides = problem.schedule.glide
+    goodput, served = worth(problem, order, frames, gliding=glides)
+
+    index = next((n for n, dwell in enumerate(last.dwells) if dwell.user == next_user), 0)
+    actuators = problem.actuators
+    usual_s, entry_s = (
+        actuators.guard_between_s(origin, actuators.positions[actuators.rows, frames[:, index]])
+        for origin in (actuators.positions[actuators.rows, frames[:, index - 1]], positions)
+    )
+    lost_s = np.maximum(entry_s - usual_s, 0) * (GLIDE_PRICE if glides else 1)
+    lost_s = np.where(entry_s < last.dwells[index].length_s, lost_s, entry_s)
+    repay_s = max(_FRAMES_TO_REPAY * problem.dwells_s.sum(), _LEAST_TIME_TO_REPAY_S)
+    goodput = goodput - np.abs(goodput) * lost_s / repay_s
+    served[goodput < goodput[0]] = -1
+    best = np.lexsort((-np.arange(len(frames)), goodput.round(9), served))[-1]
+
+    plan = Plan.price(problem, order, frames[best], f"{problem.schedule.mode}: {REVISED}")
+    gliding = glided(problem, plan) if glides else None
+    return gliding if gliding and gliding.goodput > plan.goodput else plan
+
+
+def _candidates(problem: Problem, order: Ints, kept: Ints) -> list[Ints]:
+    """Frames of levels."""
+    schedule = problem.schedule
+    if schedule.mode != "auto":
+        return [levels_for(problem, schedule.mode)[order]]
+    if schedule.method != "best" or not can_move(problem):
+        return [levels_for(problem, mode)[order] for mode in ("static", "dynamic")]
+
+    actuators = problem.actuators
+    singles = best_single_actuators(problem)
+    own = _better_for_each(problem, singles, best_weights(problem.merged.mean(1)) / np.sqrt(problem.sizes))
+    reachable = _snrs(problem, own) >= problem.floor
+    last_apertures = actuators.apertures[actuators.rows, kept]
+    last_moves = (kept != np.roll(kept, 1, axis=0)).any(1)
+    last_moves[0] = True
+    everyone, nobody = np.ones(len(order), bool), np.arange(len(order)) == 0
+    in_pairs = np.arange(len(order)) % 2 == 0
+    own = own[order]
+    starts = [
+        (last_moves, last_apertures),
+        (everyone, last_apertures + own),
+        (everyone, own),
+        (in_pairs, own),
+        (nobody, own),
+    ]
+    moves, apertures = (np.array(part) for part in zip(*starts, strict=True))
+    apertures *= np.sqrt(problem.min_norm / (apertures**2 @ problem.sizes + 1e-300))[..., None]
+    climb = Climb.start(Tours(np.tile(order, (len(starts), 1)), moves), apertures)
+    climber = Climber(problem, reachable.astype(float), rest_s(problem) if schedule.glide else None)
+    batches = max(problem.merged.shape[1] // _CASES_PER_STEP, 1)
+    climber.climb(climb, _ROUGH._replace(batches=batches))
+    climb = climb.best(2)
+    climber.climb(climb, _FINE._replace(batches=batches))
+    frames = [actuators.nearest_levels(singles[order])]
+    for tour_moves, found in zip(climb.tours.moves, climb.apertures, strict=True):
+        frames += list(rounded(problem, order, tour_moves, found, schedule.glide))
+    return frames
+
+
+def _snrs(problem: Problem, apertures: Floats) -> Floats:
+    """Of each user, under their own row."""
+    fields = (problem.merged @ apertures[..., None])[..., 0]
+    return over_cases(np.abs(fields) ** 2) / (apertures**2 @ problem.sizes + 1e-300)
+
+
+def _better_for_each(problem: Problem, first: Floats, second: Floats) -> Floats:
+    return np.where((_snrs(problem, first) >= _snrs(problem, second))[:, None], first, second)
