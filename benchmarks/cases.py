@@ -26,7 +26,7 @@ def delivered(seed, bandwidth_hz):
         "schedule.mode": "dynamic",
     }
     with open_rig(settings=settings) as rig:
-        band, true = rig.sound(), np.array(list(rig._control.bench.emulator.channels.values()))
+        band, true = rig.sound(), np.array(list(rig._control.parts.emulator.channels.values()))
         runs = [rig.run(1, told) for told in (band, band[:, band.shape[1] // 2])]
     one_slot = np.max([rates_under(true, row, 84) for row in np.eye(rig.slots)], axis=0)
     return [*([user["delivered_rate"] for user in run["users"]] for run in runs), one_slot]

@@ -5,15 +5,15 @@ import sys
 
 from common import LCXCTL, figure, finish, seconds
 
-from controller.assembly import Bench, Site
+from controller.assembly import LoadedConfig, RigParts
 from controller.control import Control
 
 FRAMES = 500
 
 
 def run(mode: str) -> None:
-    bench = Bench(Site.load(None, ["clock=virtual", f"schedule.mode={mode}"]))
-    assert bench.clock.run(Control(bench).run(FRAMES)).missed_dwells == 0
+    parts = RigParts(LoadedConfig.load(None, ["clock=virtual", f"schedule.mode={mode}"]))
+    assert parts.clock.run(Control(parts).run(FRAMES)).missed_dwells == 0
 
 
 for mode in ("dynamic", "static"):

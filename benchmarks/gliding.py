@@ -29,7 +29,7 @@ def room(seed, stroke_ms, dwell_ms):
         gliding.summary[key]
         for key in ("missed_dwells", "short_pieces", "over_radiated_grants", "disturbed_grants")
     )
-    optimum = solve(guarded.bench.site.channels, min_rate=0.5).sum_rate
+    optimum = solve(guarded.parts.loaded.channels, min_rate=0.5).sum_rate
     return optimum, guarded.summary["goodput"], gliding.summary["goodput"], troubles
 
 

@@ -43,11 +43,11 @@ def served(seed, more):
         readings = counting(rig)
         channels = rig.sound()
         taken, summary = len(readings), rig.run(1, channels)
-        true, emulator, efficient = rig._site.known, rig._control.bench.emulator, []
+        true, emulator, efficient = rig._loaded.known, rig._control.parts.emulator, []
         for user, positions in enumerate(rig._control.tally.plan.positions, 1):
             rig.set_positions(positions)
             (field,), (radiated,) = emulator.fields(user, emulator.loop.time())
-            efficient.append(10 * np.log10(abs(field) ** 2 / radiated) + rig._site.setup.radio.snr_db)
+            efficient.append(10 * np.log10(abs(field) ** 2 / radiated) + rig._loaded.config.radio.snr_db)
     planned, delivered = (
         [user[key] for user in summary["users"]] for key in ("planned_rate", "delivered_rate")
     )
@@ -75,7 +75,7 @@ def loss_db(seed, users, readings):
     settings = {**RIG, **NOISY, "seed": seed} | ({"sounding.readings": readings} if readings else {})
     with open_rig(settings=settings) as rig:
         taken, found = counting(rig), rig.sound(users)
-        true = rig._site.channels[: len(users)]
+        true = rig._loaded.channels[: len(users)]
     return np.median(
         10 * np.log10(gains(true, solve(true).apertures) / gains(true, solve(found).apertures))
     ), len(taken)

@@ -9,7 +9,7 @@ from common import figure, finish, quietly
 from joblib import Parallel, delayed
 from truth import snr_db, told_the_truth, two_frames
 
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 
 ROOMS = int(sys.argv[1]) if len(sys.argv) > 1 else 20
 
@@ -33,9 +33,9 @@ def room(seed: int) -> dict[str, tuple[float, int]]:
         }
         for mode in ("dynamic", "auto"):
             base = [f"seed={seed}", "clock=virtual", f"schedule.mode={mode}"]
-            best_db = snr_db(two_frames(told_the_truth(Site.load(None, base))))
+            best_db = snr_db(two_frames(told_the_truth(LoadedConfig.load(None, base))))
             for name, more in cases.items():
-                summary = two_frames(Site.load(None, [*base, "sounding.at_start=true", *more]))
+                summary = two_frames(LoadedConfig.load(None, [*base, "sounding.at_start=true", *more]))
                 results[f"{mode}, {name}"] = (best_db - snr_db(summary), summary["over_radiated_grants"])
     return results
 

@@ -10,7 +10,7 @@ from common import figure, finish, quietly
 from joblib import Parallel, delayed
 from truth import snr_db, told_the_truth, two_frames
 
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 from controller.errors import InputError
 from controller.scheduling.planner import make_plan
 from controller.scheduling.problem import Problem
@@ -21,8 +21,8 @@ MODES, DWELLS_MS = ("auto", "static", "dynamic"), (200, 500, 2000)
 
 
 def room(seed: int) -> dict:
-    def site(mode: str, *more: str) -> Site:
-        return Site.load(CONFIG, [f"seed={seed}", "clock=virtual", f"schedule.mode={mode}", *more])
+    def loaded(mode: str, *more: str) -> LoadedConfig:
+        return LoadedConfig.load(CONFIG, [f"seed={seed}", "clock=virtual", f"schedule.mode={mode}", *more])
 
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "c.json")
@@ -35,23 +35,27 @@ def room(seed: int) -> dict:
             for dwell_ms in DWELLS_MS:
                 try:
                     runs[mode, dwell_ms] = two_frames(
-                        site(mode, calibration, sound, f"schedule.dwell_ms={dwell_ms}")
+                        loaded(mode, calibration, sound, f"schedule.dwell_ms={dwell_ms}")
                     )
                 except InputError:  # The dwell is too short for this mode.
                     runs[mode, dwell_ms] = None
         for dwell_ms in DWELLS_MS:
             runs["gliding", dwell_ms] = two_frames(
-                site("auto", calibration, sound, f"schedule.dwell_ms={dwell_ms}", "schedule.glide=true")
+                loaded("auto", calibration, sound, f"schedule.dwell_ms={dwell_ms}", "schedule.glide=true")
             )
-        runs["auto", "40 dBm of feed"] = two_frames(site("auto", calibration, sound, "radio.max_feed_dbm=40"))
-        best_db = snr_db(two_frames(told_the_truth(site("dynamic", calibration, "schedule.dwell_ms=2000"))))
+        runs["auto", "40 dBm of feed"] = two_frames(
+            loaded("auto", calibration, sound, "radio.max_feed_dbm=40")
+        )
+        best_db = snr_db(two_frames(told_the_truth(loaded("dynamic", calibration, "schedule.dwell_ms=2000"))))
         losses = {
             "measured": best_db - snr_db(runs["dynamic", 2000]),
-            "uncalibrated": best_db - snr_db(two_frames(site("dynamic", sound, "schedule.dwell_ms=2000"))),
+            "uncalibrated": best_db - snr_db(two_frames(loaded("dynamic", sound, "schedule.dwell_ms=2000"))),
         }
-        timed = site("auto", calibration)
+        timed = loaded("auto", calibration)
     began = time.process_time()
-    make_plan(Problem((1, 2, 3, 4), timed.channels, timed.actuators, timed.setup.schedule, timed.setup.radio))
+    make_plan(
+        Problem((1, 2, 3, 4), timed.channels, timed.actuators, timed.config.schedule, timed.config.radio)
+    )
     plan_ms = 1e3 * (time.process_time() - began)
     return {"runs": runs, "losses": losses, "residual_db": sounded["residual_db"], "plan_ms": plan_ms}
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from common import figure, finish, resident_mb, seconds
 
-from controller.assembly import Bench, Site
+from controller.assembly import LoadedConfig, RigParts
 from controller.cli.operating import run_until_signalled
 from controller.control import Control
 from controller.frames.events import DwellEnded
@@ -19,7 +19,7 @@ from tests.support.rigs import options, overrides, problem
 
 def run(frames: int, **settings: object) -> tuple[Control, dict, list[DwellEnded]]:
     events: list = []
-    control = Control(Bench(Site.load(None, overrides(**settings))))
+    control = Control(RigParts(LoadedConfig.load(None, overrides(**settings))))
     control.events.listeners.append(events.append)
     summary = run_until_signalled(control.clock, control.run(frames)).as_record()
     return control, summary, [event for event in events if isinstance(event, DwellEnded)]
@@ -35,7 +35,7 @@ def punctuality(rig: EmulatedRig) -> None:
         )
     finally:
         busy.kill()
-    due = np.array([dwell.start_s for dwell in dwells]) + control.events.epoch + control.setup.skew_s
+    due = np.array([dwell.start_s for dwell in dwells]) + control.events.epoch + control.config.skew_s
     moved = np.array([move["time_s"] for move in emulator.moves("move")[1:]])
     errors_ms = np.abs(moved[:, None] - due).min(1) * 1e3
     print(f"{len(moved)} moves over a pty beside a busy process, {summary['missed_dwells']} dwells missed")

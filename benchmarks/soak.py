@@ -108,7 +108,7 @@ async def main() -> dict:
 
 
 run.listen(forget)
-summary = run.bench.clock.run(main())
+summary = run.parts.clock.run(main())
 print(
     f"{summary['dwells']} dwells, {summary['missed_dwells']} missed; set off {counts}; {dict(audit.counts)}"
 )

@@ -5,30 +5,32 @@ from functools import partial
 
 import numpy as np
 
-from controller.assembly import Bench, Site
+from controller.assembly import LoadedConfig, RigParts
 from controller.control import Control
 from controller.scheduling.actuators import Actuators
 
 
-def told_the_truth(site: Site) -> Site:
+def told_the_truth(loaded: LoadedConfig) -> LoadedConfig:
     """It keeps any timings, and needs no margin in its feed gain."""
-    emulator, layout = site.setup.emulator, site.layout
-    shutters = Bench(site).emulator.devices[0].shutters
+    emulator, layout = loaded.config.emulator, loaded.layout
+    shutters = RigParts(loaded).emulator.devices[0].shutters
 
     def curve(row: int, positions: np.ndarray) -> np.ndarray:
         blades = np.repeat(positions[:, None], shutters.count, axis=1).astype(float)
         return shutters.response(blades, emulator.leakage)[:, row]
 
-    model = Actuators.build(layout, site.setup, {row: partial(curve, row) for row in range(shutters.count)})
+    model = Actuators.build(
+        layout, loaded.config, {row: partial(curve, row) for row in range(shutters.count)}
+    )
     lost_motion = shutters.backlash + 2 * emulator.stop_short * model.travel
-    times = {name: getattr(site.actuators, name) for name in ("cruise_s", "ramp_s", "lag_s")}
-    radio = site.setup.radio.model_copy(update={"margin_db": 0})
+    times = {name: getattr(loaded.actuators, name) for name in ("cruise_s", "ramp_s", "lag_s")}
+    radio = loaded.config.radio.model_copy(update={"margin_db": 0})
     actuators = replace(model, backlash=lost_motion, **times)
-    return replace(site, actuators=actuators, setup=site.setup.model_copy(update={"radio": radio}))
+    return replace(loaded, actuators=actuators, config=loaded.config.model_copy(update={"radio": radio}))
 
 
-def two_frames(site: Site) -> dict:
-    control = Control(Bench(site))
+def two_frames(loaded: LoadedConfig) -> dict:
+    control = Control(RigParts(loaded))
     return control.clock.run(control.run(2)).as_record()
 
 

@@ -53,16 +53,16 @@ class EmulatedRig:
 
         Whatever ports and receivers `config` names, emulated ones stand in for them.
         """
-        from controller.assembly import Bench, Site
-        from controller.assembly.setup import Setup, rehearsed
+        from controller.assembly import LoadedConfig, RigParts
+        from controller.assembly.rig_config import RigConfig, rehearsed
         from controller.config.loading import load
         from controller.control import Control
         from controller.frames.events import as_record
 
         path = Path(config) if config else None
-        site = Site.of(rehearsed(load(Setup, path, list((settings or {}).items()))), path)
+        loaded = LoadedConfig.of(rehearsed(load(RigConfig, path, list((settings or {}).items()))), path)
         events: list[dict[str, Any]] = []
-        control = Control(Bench(site))
+        control = Control(RigParts(loaded))
         control.events.listeners.append(lambda event: events.append(as_record(event)))
         return Outcome(control.clock.run(control.run(frames)).as_record(), events)
 

@@ -1,8 +1,21 @@
 """What every emulated board has in common."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
 
+import numpy as np
+
+from simulator.settings import EmulatorSettings
 from simulator.shutters import Shutters
+
+
+class Options(NamedTuple):
+    """What some kinds of board need besides their shutters and their address."""
+
+    settings: EmulatorSettings
+    rng: np.random.Generator
+    crc: bool
+    is_first_on_wire: bool
 
 
 class Device(ABC):
@@ -13,6 +26,10 @@ class Device(ABC):
         self.connected = True
         self.reply_delay_s = 0.0
         """How long the device paused before its latest reply."""
+
+    @classmethod
+    def build(cls, shutters: Shutters, address: int, options: Options) -> Self:
+        return cls(shutters, address)
 
     @abstractmethod
     def receive(self, data: bytes, now: float) -> bytes: ...

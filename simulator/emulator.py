@@ -10,10 +10,7 @@ from numpy.typing import NDArray
 
 from simulator.air import Air
 from simulator.cable import Complexes, Floats
-from simulator.device import Device
-from simulator.maestro import MaestroDevice
-from simulator.native import NativeDevice
-from simulator.servos import DynamixelDevice, FeetechDevice
+from simulator.device import Device, Options
 from simulator.settings import EmulatorSettings
 from simulator.shutters import Mounting, Shutters
 from simulator.wire import Wire
@@ -26,7 +23,7 @@ _LOOKS_AT_A_MOVER = 8
 class BoardBuild(NamedTuple):
     """One board to emulate. Boards with the same `link` share a wire."""
 
-    driver: str
+    kind: type[Device]
     link: str
     baud: int
     address: int
@@ -68,17 +65,8 @@ class Emulator:
             mechanics, electronics, noise = rng.spawn(3)
             shutters = Shutters(board.mounting, settings, mechanics, air.cable.table if air.cable else None)
             wire = self.wires.setdefault(board.link, Wire([], board.baud, settings.link, noise, loop))
-            device: Device
-            if board.driver == "native":
-                device = NativeDevice(
-                    shutters, board.address, electronics, settings.clock_ppm, settings.feedback
-                )
-            elif board.driver == "maestro":
-                device = MaestroDevice(shutters, board.address, board.crc, first=not wire.devices)
-            else:
-                device = {"dynamixel": DynamixelDevice, "feetech": FeetechDevice}[board.driver](
-                    shutters, board.address
-                )
+            options = Options(settings, electronics, board.crc, is_first_on_wire=not wire.devices)
+            device = board.kind.build(shutters, board.address, options)
             self.devices.append(device)
             wire.devices.append(device)
 

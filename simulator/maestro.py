@@ -1,11 +1,12 @@
 """An emulated Mini Maestro 24, set to take serial commands and otherwise as shipped."""
 
 from math import floor
+from typing import Self
 
 import numpy as np
 
 from firmware_protocol.maestro import CHANNELS, POLOLU_FORM, Command, Error, crc7
-from simulator.device import Device
+from simulator.device import Device, Options
 from simulator.shutters import Shutters
 
 _PERIOD_S = 0.02
@@ -30,6 +31,10 @@ class MaestroDevice(Device):
         self.limits = (3968, 8000)
         self._now = 0.0
         self.restart(0.0)
+
+    @classmethod
+    def build(cls, shutters: Shutters, address: int, options: Options) -> Self:
+        return cls(shutters, address, options.crc, options.is_first_on_wire)
 
     def restart(self, now: float) -> None:
         self.errors = Error(0)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from firmware_protocol.messages import (
     ticks_between,
 )
 from simulator.bootloader import Bootloader
-from simulator.device import Device
+from simulator.device import Device, Options
 from simulator.pca9685 import DECLARED_DELAY_US, PwmChips
 from simulator.shutters import Shutters
 
@@ -57,6 +58,10 @@ class NativeDevice(Device):
         self._reset(now=0.0)
         self.set_clock(int(rng.integers(2**32)), now=0.0)
         self._chips = None if feedback or core_only else PwmChips(shutters.count, rng)
+
+    @classmethod
+    def build(cls, shutters: Shutters, address: int, options: Options) -> Self:
+        return cls(shutters, address, options.rng, options.settings.clock_ppm, options.settings.feedback)
 
     def set_clock(self, ticks: int, now: float) -> None:
         self._ticks_at_zero = ticks - now * self._ticks_per_s

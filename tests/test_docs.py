@@ -11,7 +11,7 @@ import pytest
 
 import controller
 import controller.testing
-from controller.assembly import Setup
+from controller.assembly import RigConfig
 from controller.config.loading import keys_of, load
 from tests.support.paths import ROOT
 from tests.support.radio import converse
@@ -72,7 +72,7 @@ def test_python_examples_run(page, lcx_rig):
 def test_config_examples_load(page, tmp_path):
     for block in blocks(page, "toml"):
         (tmp_path / "rig.toml").write_text(block)
-        assert load(Setup, tmp_path / "rig.toml").model_fields_set
+        assert load(RigConfig, tmp_path / "rig.toml").model_fields_set
 
 
 def test_the_radio_requests_are_accepted():
@@ -89,7 +89,7 @@ def test_the_radio_requests_are_accepted():
 
 
 def test_every_config_key_and_public_name_is_documented():
-    page, keys = (ROOT / "docs" / "configuration.md").read_text(), list(keys_of(Setup))
+    page, keys = (ROOT / "docs" / "configuration.md").read_text(), list(keys_of(RigConfig))
     leaves = [key for key in keys if not any(other.startswith(f"{key}.") for other in keys)]
     assert [key for key in leaves if not re.search(rf"`([\w.]+\.)?{key.rpartition('.')[2]}`", page)] == []
     api = (ROOT / "docs" / "api.md").read_text()

@@ -3,17 +3,17 @@
 import shutil
 import tomllib
 
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 from tests.support.paths import DATA
 from tests.support.rigs import options
 
 
 def test_a_version_1_config_opens_whole():
-    setup = Site.load(DATA / "config-v1.toml", calibration=False).setup
-    read = setup.model_dump_json(exclude_unset=True).replace(f"{DATA}/", "")
-    assert type(setup).model_validate_json(read).model_dump(mode="json", exclude_unset=True) == tomllib.loads(
-        (DATA / "config-v1.toml").read_text()
-    )
+    config = LoadedConfig.load(DATA / "config-v1.toml", calibration=False).config
+    read = config.model_dump_json(exclude_unset=True).replace(f"{DATA}/", "")
+    assert type(config).model_validate_json(read).model_dump(
+        mode="json", exclude_unset=True
+    ) == tomllib.loads((DATA / "config-v1.toml").read_text())
 
 
 def test_a_version_1_sweep_journal_is_resumed(lcxctl, tmp_path):

@@ -10,7 +10,7 @@ from controller.api.callbacks import OwnReceiver, Worker
 from controller.api.rig import Rig
 from controller.api.session import Session
 from controller.arrays import Ints
-from controller.assembly import Bench, Setup, Site
+from controller.assembly import LoadedConfig, RigConfig, RigParts
 from controller.assembly.physics import spacing_warning
 from controller.config.loading import load
 from controller.control import Control, provenance
@@ -37,24 +37,24 @@ def open_rig(
     planner, may take.
     """
     _check_arguments(settings, receivers, timeout_s)
-    site, channels_to_come = _site(config, dict(settings or {}), has_own_receivers=bool(receivers))
+    loaded, channels_to_come = _load(config, dict(settings or {}), has_own_receivers=bool(receivers))
     # Someone trying the built-in emulator need not hear that it is uncalibrated.
-    if site.setup.calibration.file or not site.setup.emulated:
-        for warning in provenance.calibration_warnings(site):
+    if loaded.config.calibration.file or not loaded.config.emulated:
+        for warning in provenance.calibration_warnings(loaded):
             warn(warning)
-    if spacing := spacing_warning(site.setup):
+    if spacing := spacing_warning(loaded.config):
         warn(spacing)
-    bench = Bench(site.for_measuring(), prefer_virtual=True)
-    control = Control(bench)
+    parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
+    control = Control(parts)
     chosen: dict[int, Receiver] = {}
     for user, function in sorted((receivers or {}).items()):
-        worker = Worker(function, f"the receiver of user {user}", bench.clock, timeout_s)
-        chosen[int(user)] = OwnReceiver(worker, lambda: control.rig.state.positions, bench.clock)
-    if not chosen and (site.setup.receivers or bench.truth):
-        chosen = bench.receivers()
+        worker = Worker(function, f"the receiver of user {user}", parts.clock, timeout_s)
+        chosen[int(user)] = OwnReceiver(worker, lambda: control.rig.state.positions, parts.clock)
+    if not chosen and (loaded.config.receivers or parts.truth):
+        chosen = parts.receivers()
     session = Session(control, chosen)
     session.open()
-    return Rig(session, site, timeout_s, channels_to_come)
+    return Rig(session, loaded, timeout_s, channels_to_come)
 
 
 def _check_arguments(settings: object, receivers: object, timeout_s: object) -> None:
@@ -71,11 +71,13 @@ def _check_arguments(settings: object, receivers: object, timeout_s: object) -> 
         raise InputError(f"timeout_s is {checks.shown(timeout_s)}; give a positive number of seconds")
 
 
-def _site(config: object, settings: dict[str, Any], has_own_receivers: bool) -> tuple[Site, Path | None]:
-    path = None if config is None else checks.path(config, "config")
+def _load(
+    config_path: object, settings: dict[str, Any], has_own_receivers: bool
+) -> tuple[LoadedConfig, Path | None]:
+    path = None if config_path is None else checks.path(config_path, "config")
     if has_own_receivers:
         settings["receivers"] = []
-    setup = load(Setup, path, list(settings.items()))
+    config = load(RigConfig, path, list(settings.items()))
     # The channels file that a config names may be the one that is about to be measured.
-    to_come = setup.channels if setup.channels and not setup.channels.exists() else None
-    return Site.of(setup, path, measuring=bool(to_come)), to_come
+    to_come = config.channels if config.channels and not config.channels.exists() else None
+    return LoadedConfig.of(config, path, measuring=bool(to_come)), to_come

@@ -16,8 +16,8 @@ from controller.api.callbacks import OwnPlanner, OwnReceiver, Worker
 from controller.api.results import Calibrated, RunSummary
 from controller.api.session import Session, not_safe
 from controller.arrays import Complexes, Floats, Ints
-from controller.assembly import Site
-from controller.assembly.site import array_choice
+from controller.assembly import LoadedConfig
+from controller.assembly.loaded import array_choice
 from controller.channels import Channels, UserChannel
 from controller.config.schema import UserSettings
 from controller.control import provenance
@@ -44,13 +44,15 @@ class Rig:
     interrupted, sends the shutters to the safe state first. The rig can then be used again.
     """
 
-    def __init__(self, session: Session, site: Site, timeout_s: float, channels_to_come: Path | None) -> None:
+    def __init__(
+        self, session: Session, loaded: LoadedConfig, timeout_s: float, channels_to_come: Path | None
+    ) -> None:
         """`channels_to_come` is the config's channels file, if that did not exist when the rig was opened."""
         self._channels_to_come = channels_to_come
         self._session, self._control = session, session.control
-        self._site, self._timeout_s = site, timeout_s
+        self._loaded, self._timeout_s = loaded, timeout_s
         self._sounded: Channels | None = None
-        self._needs = dict(site.setup.user)
+        self._needs = dict(loaded.config.user)
         self._positions: dict[int, Position] = {}
         """For the next run."""
         self._is_running = False
@@ -70,7 +72,7 @@ class Rig:
 
     @property
     def slots(self) -> int:
-        return self._site.setup.cable.slots
+        return self._loaded.config.cable.slots
 
     @property
     def users(self) -> tuple[int, ...]:
@@ -80,12 +82,12 @@ class Rig:
     @property
     def shut_positions(self) -> Ints:
         """One per actuator, in its own counts: the end of its travel at which it is shut."""
-        return self._site.actuators.layout.shut.copy()
+        return self._loaded.actuators.layout.shut.copy()
 
     @property
     def open_positions(self) -> Ints:
         """One per actuator: the other end."""
-        return self._site.actuators.layout.open.copy()
+        return self._loaded.actuators.layout.open.copy()
 
     def set_apertures(self, apertures: ArrayLike) -> Floats:
         """Set one amplitude per slot, from 0 (shut) to 1 (open), and return once the shutters are still.
@@ -93,13 +95,13 @@ class Rig:
         Returns the apertures achieved, one per slot. They differ by rounding to a position, where slots share
         an actuator and so get their mean, and where a shutter is stuck.
         """
-        model = self._site.actuators
+        model = self._loaded.actuators
         wanted = checks.apertures(apertures, (self.slots,), "one per slot")
         return model.apertures_at(self._hold(model.positions_for(wanted)))
 
     def set_positions(self, positions: ArrayLike) -> Ints:
         """Set one position per actuator, in its own counts. Returns those achieved, once they are still."""
-        return self._hold(checks.positions(positions, self._site.layout))
+        return self._hold(checks.positions(positions, self._loaded.layout))
 
     def read(self, user: int = 1) -> complex | float:
         """One fresh reading of the gain from the feed: a complex amplitude or, with no phase, a power."""
@@ -113,7 +115,7 @@ class Rig:
 
         With `timing`, the servos are timed first. A rejected result replaces nothing, and raises RigError.
         """
-        out, outputs = checks.path(path, "path"), Outputs(self._site.path)
+        out, outputs = checks.path(path, "path"), Outputs(self._loaded.path)
         outputs.check(out, sweep.plot_of(out))
         (probe,) = self._receivers([self._probe_user()]).values()
         with self._session.in_use():
@@ -122,13 +124,13 @@ class Rig:
                 if timing:
                     self._time(probe, out, outputs)
                 statuses = self._sweep(probe, out, outputs)
-                self._site = self._site.calibrated_by(out)
+                self._loaded = self._loaded.calibrated_by(out)
             finally:
-                self._session.call(partial(self._use, self._site.for_measuring()))
+                self._session.call(partial(self._use, self._loaded.for_measuring()))
                 self._park()
         for replaced, backup in outputs.as_record()["backups"].items():
             warn(f"the earlier {replaced} is kept as {backup}")
-        for warning in self._site.warnings:
+        for warning in self._loaded.warnings:
             warn(warning)
         return Calibrated(out, statuses)
 
@@ -155,12 +157,12 @@ class Rig:
         in the caller's own thread. `log` is a file to append the run log to.
         """
         frames = checks.whole_number(frames, "frames")
-        self._site.require_shutters_that_shut()
+        self._loaded.require_shutters_that_shut()
         if not all(each is None or callable(each) for each in (planner, on_event)):
             raise InputError("planner and on_event must be functions, or None")
         log_path = None if log is None else checks.path(log, "log")
         if log_path:
-            refuse_config(log_path, self._site.path)
+            refuse_config(log_path, self._loaded.path)
             check_writable(log_path)
         with self._session.in_use(), ExitStack() as stack:
             told, source = self._channels_to_plan_on(channels)
@@ -221,8 +223,8 @@ class Rig:
         for doubt in self._session.park():
             warn(f"not safe: {doubt}")
 
-    async def _use(self, site: Site) -> None:
-        self._control.use(site)
+    async def _use(self, loaded: LoadedConfig) -> None:
+        self._control.use(loaded)
 
     def _receivers(self, users: Iterable[int] | None) -> dict[int, Receiver]:
         receivers = self._session.receivers
@@ -240,7 +242,7 @@ class Rig:
         return {user: receivers[user] for user in sorted(chosen)}
 
     def _probe_user(self) -> int:
-        settings = self._site.setup.calibration
+        settings = self._loaded.config.calibration
         return settings.receiver if "receiver" in settings.model_fields_set else min(self.users, default=1)
 
     def _learn_kinds(self, receivers: Iterable[Receiver]) -> None:
@@ -253,14 +255,14 @@ class Rig:
                     self._session.call(partial(self._control.read, [receiver]))
 
     def _time(self, probe: Receiver, out: Path, outputs: Outputs) -> None:
-        job = TimingJob(self._site, out)
-        self._session.call(partial(self._use, job.site))
+        job = TimingJob(self._loaded, out)
+        self._session.call(partial(self._use, job.loaded))
         timed = self._session.call(partial(self._control.time_moves, probe, _no_progress))
         if rejected := job.store(timed, outputs):
             raise RigError(f"the timing is rejected, and replaces nothing: {rejected}")
 
     def _sweep(self, probe: Receiver, out: Path, outputs: Outputs) -> tuple[str, ...]:
-        job = sweep.SweepJob(self._site, None, out, probe.has_phase)
+        job = sweep.SweepJob(self._loaded, None, out, probe.has_phase)
         try:
             calibration = self._session.call(partial(job.measure, self._control, probe, _no_progress))
         except BaseException:
@@ -283,7 +285,7 @@ class Rig:
         for note in notes:
             warn(note)
         self._sounded = replace(
-            stacked({user: each.channel for user, each in found.items()}, self._site.setup),
+            stacked({user: each.channel for user, each in found.items()}, self._loaded.config),
             residual_db=tuple(each.residual_db for each in found.values()),
             notes=notes,
         )
@@ -291,26 +293,28 @@ class Rig:
 
     def _channels_to_plan_on(self, given: object) -> tuple[dict[int, UserChannel], str]:
         """With their source, for the summary."""
-        setup = self._site.setup
+        config = self._loaded.config
         has_own_receivers = any(isinstance(each, OwnReceiver) for each in self._session.receivers.values())
         if given is not None and given is not self._sounded:
             channels, source = checks.channels(given, self.slots), "given from Python"
         elif self._sounded is not None:
             channels, source = self._sounded, provenance.SOUNDED
         elif self._channels_to_come:
-            channels = checks.channels(read_channels(self._channels_to_come, array_choice(setup)), self.slots)
+            channels = checks.channels(
+                read_channels(self._channels_to_come, array_choice(config)), self.slots
+            )
             source = str(self._channels_to_come)
-        elif provenance.sounds_first(setup, has_own_receivers):
+        elif provenance.sounds_first(config, has_own_receivers):
             channels, source = self._sound(self._receivers(None)), provenance.SOUNDED
-        elif self._positions and not setup.channels:
+        elif self._positions and not config.channels:
             return {}, "the cable's geometry, and reported positions"
         else:
-            channels, source = self._site.known, provenance.channels_source(setup)
-            if warning := provenance.room_model_warning(setup):
+            channels, source = self._loaded.known, provenance.channels_source(config)
+            if warning := provenance.room_model_warning(config):
                 warn(warning)
-        if source != provenance.SOUNDED and (warning := provenance.band_warning(setup, channels)):
+        if source != provenance.SOUNDED and (warning := provenance.band_warning(config, channels)):
             warn(warning)
-        truth = self._control.bench.truth
+        truth = self._control.parts.truth
         if truth and (strangers := sorted(set(channels.users) - truth.channels.keys())):
             raise InputError(
                 f"the emulated room has no {listed('user', strangers)} to score; raise room.users"
@@ -333,15 +337,15 @@ class Rig:
                 self._session.engine.post(partial(on_event, as_record(event)))
 
         async with AsyncExitStack() as stack:
-            control.use(self._site)
-            stack.callback(control.use, self._site.for_measuring())
+            control.use(self._loaded)
+            stack.callback(control.use, self._loaded.for_measuring())
             control.start_afresh(planner, dict(self._needs))
             self._is_running = True
             positions, self._positions = self._positions, {}
             stack.callback(setattr, self, "_is_running", False)
             control.events.listeners.append(pass_on)
             stack.callback(control.events.remove, pass_on)
-            if self._site.setup.radio.serve:
+            if self._loaded.config.radio.serve:
                 await stack.enter_async_context(RadioServer(control).serving())
             return await control.run_while_connected(
                 frames, channels, positions, self._session.receivers, log, source

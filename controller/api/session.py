@@ -29,7 +29,7 @@ class Session:
 
     def open(self) -> None:
         """Connect, and go to the safe state, so that every shutter's place is known."""
-        if not exits.close_at_exit(self.close) and not self.control.setup.emulated:
+        if not exits.close_at_exit(self.close) and not self.control.config.emulated:
             warn("the rig was opened outside the main thread, so SIGTERM would not make its shutters safe")
         self._cleanup.callback(exits.forget, self.close)
         self._cleanup.enter_context(self.control.listening(warn_of_fault))

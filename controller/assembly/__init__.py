@@ -1,7 +1,7 @@
 """Builds a rig from a config. Besides the command line and the studies, only this knows the emulator."""
 
-from controller.assembly.bench import Bench
-from controller.assembly.setup import Setup
-from controller.assembly.site import Site
+from controller.assembly.loaded import LoadedConfig
+from controller.assembly.parts import RigParts
+from controller.assembly.rig_config import RigConfig
 
-__all__ = ["Bench", "Setup", "Site"]
+__all__ = ["LoadedConfig", "RigConfig", "RigParts"]

@@ -196,7 +196,7 @@ def _standard_error_s(unknowns: Floats, jacobian: Floats, noise: float) -> float
 def _tail_s(traces: Sequence[Trace], allowed: MotionFit, besides_s: float, noise: float) -> float:
     """How much longer to wait if the shaft was seen creeping or ringing after its guard would have ended.
 
-    One such move alone may be a knock on the bench, or someone passing the probe.
+    One such move alone may be a knock on the parts, or someone passing the probe.
     """
     unsettled_until, settled_by = [], []
     for trace in traces:

@@ -39,20 +39,20 @@ def init(
 
 def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """List ports, check the boards, and read each receiver. Opening a port may reset an Arduino."""
-    from controller.assembly import Bench, Site
+    from controller.assembly import LoadedConfig, RigParts
     from controller.assembly.physics import spacing_warning
     from controller.cli.operating import run_until_signalled
     from controller.control import Control
     from controller.hardware.ports import list_ports
 
-    site = Site.load_as_calibrated_as_can_be(config, overrides or ())
-    if site.calibration_error:
-        warn(site.calibration_error)
-    for warning in site.warnings if site.setup.calibration.file else ():
+    loaded = LoadedConfig.load_as_calibrated_as_can_be(config, overrides or ())
+    if loaded.calibration_error:
+        warn(loaded.calibration_error)
+    for warning in loaded.warnings if loaded.config.calibration.file else ():
         warn(warning)
-    if spacing := spacing_warning(site.setup):
+    if spacing := spacing_warning(loaded.config):
         warn(spacing)
-    control = Control(Bench(site, prefer_virtual=True))
+    control = Control(RigParts(loaded, prefer_virtual=True))
     found = run_until_signalled(control.clock, control.scan())
     show({"ports": list_ports(), **found}, as_json, _describe_scan)
     if any(part["problems"] for part in (*found["boards"], *found["receivers"])):
@@ -99,24 +99,24 @@ def safe(
     as_json: AsJson = False,
 ) -> None:
     """Put every shutter in the safe state, and stop any controller that is driving them."""
-    from controller.assembly import Bench, Site
+    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import run_until_signalled
     from controller.clock import Clock
     from controller.control import Control
     from controller.remote.stop_socket import make_safe, stop_by_config
 
     try:
-        site = Site.load_as_calibrated_as_can_be(config, overrides or ())
+        loaded = LoadedConfig.load_as_calibrated_as_can_be(config, overrides or ())
     except InputError as error:
         # A slip in editing the config must not disable the stop.
         stopped = config and not clear and run_until_signalled(Clock(), stop_by_config(config))
         outcome = "The controller that runs it has been told to stop" if stopped else "Nothing was stopped"
         raise InputError(f"{error}\n{outcome}.") from None
-    if site.calibration_error:
+    if loaded.calibration_error:
         warn(
-            f"{site.calibration_error}\nWithout it, any shutter that it found reversed goes to the wrong end."
+            f"{loaded.calibration_error}\nWithout it, a shutter that it found reversed goes to the wrong end."
         )
-    control = Control(Bench(site))  # On the wall clock, which a running controller answers by.
+    control = Control(RigParts(loaded))  # On the wall clock, which a running controller answers by.
     boards = run_until_signalled(control.clock, make_safe(control, clear, warn))
     show({"boards": [board._asdict() for board in boards]}, as_json, _describe_safety)
     if not all(board.safe for board in boards):

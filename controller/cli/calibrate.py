@@ -61,24 +61,24 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Step each shutter open and shut, and fit its curve. Repeat the command to resume it."""
-    from controller.assembly import Bench, Site
+    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import exit_if_unsafe, operate
     from controller.cli.progress import progress
     from controller.control import Control
     from controller.files.outputs import Outputs
     from controller.workflows.sweep import SweepJob, plot_of
 
-    site = Site.load(config, overrides or (), channels, measuring=True, calibration=False)
-    outputs, actuator_of = Outputs(config), site.layout.actuator_of.tolist()
+    loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
+    outputs, actuator_of = Outputs(config), loaded.layout.actuator_of.tolist()
     outputs.check(out, plot_of(out))
     only = None
     if slots is not None:
         only = sorted({actuator_of[slot - 1] + 1 for slot in slot_list(slots, len(actuator_of), "--slots")})
-    bench, number = Bench(site, prefer_virtual=True), site.setup.calibration.receiver
-    probe = bench.receivers([number], across_band=False)[number]
-    job = SweepJob(site, only, out, probe.has_phase)
-    bench.site = job.site
-    control = Control(bench)
+    parts, number = RigParts(loaded, prefer_virtual=True), loaded.config.calibration.receiver
+    probe = parts.receivers([number], across_band=False)[number]
+    job = SweepJob(loaded, only, out, probe.has_phase)
+    parts.loaded = job.loaded
+    control = Control(parts)
     with progress("readings") as report:
         try:
             calibration = operate(control, lambda: job.measure(control, probe, report), [probe])
@@ -113,21 +113,21 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Fit curves to sweeps that were measured by other means."""
-    from controller.assembly import Site
+    from controller.assembly import LoadedConfig
     from controller.calibration.stored import Calibration
     from controller.calibration.tables import read_sweeps
     from controller.calibration.verdicts import judge
     from controller.files.outputs import Outputs, same_file
 
-    site, tied = (
-        Site.load(config, overrides or (), measuring=True, calibration=False),
+    loaded, tied = (
+        LoadedConfig.load(config, overrides or (), measuring=True, calibration=False),
         bool(config or overrides),
     )
     if out and same_file(out, table):
         raise InputError(f"--out {out} would overwrite the table; pick another name")
-    hz = site.setup.cable.frequency_hz if frequency_hz is None else frequency_hz
-    sweeps = read_sweeps(table, hz, units, site.layout if tied else None, trace)
-    rig = site.identity.model_copy(update={"frequency_hz": hz}) if tied else None
+    hz = loaded.config.cable.frequency_hz if frequency_hz is None else frequency_hz
+    sweeps = read_sweeps(table, hz, units, loaded.layout if tied else None, trace)
+    rig = loaded.identity.model_copy(update={"frequency_hz": hz}) if tied else None
     calibration = Calibration(rig=rig, actuators=judge(sweeps))
     if not _finish(calibration, [each.actuator for each in sweeps], out, Outputs(config), as_json):
         raise typer.Exit(1)

@@ -10,7 +10,7 @@ from controller.cli.common import AsJson, ChannelsPath, ConfigPath, Overrides, b
 from controller.errors import listed
 
 if TYPE_CHECKING:
-    from controller.assembly import Site
+    from controller.assembly import LoadedConfig
     from controller.procedures.timing_moves import Timed
 
 _SHOWN = {"tenth_ms": 0.1, "half_ms": 0.5, "stroke_ms": 1.0}
@@ -24,24 +24,24 @@ def timing(
     as_json: AsJson = False,
 ) -> None:
     """Time each actuator over short and long moves, so that guards fit them."""
-    from controller.assembly import Site
+    from controller.assembly import LoadedConfig
     from controller.cli.operating import exit_if_unsafe
     from controller.files.outputs import Outputs
     from controller.workflows.timing import TimingJob
 
-    site = Site.load(config, overrides or (), channels, measuring=True, calibration=False)
+    loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
     outputs = Outputs(config)
     outputs.check(out)
-    job = TimingJob(site, out)
-    timed, unsafe = _measure(job.site)
+    job = TimingJob(loaded, out)
+    timed, unsafe = _measure(job.loaded)
     rejected, (timings, too_slow) = job.store(timed, outputs), timed
 
-    travel = site.actuators.travel
+    travel = loaded.actuators.travel
     rows = [
         {
             **each.model_dump(),
             **{key: each.ms(share * travel[each.actuator - 1]) for key, share in _SHOWN.items()},
-            "assumed_ms": site.layout.stroke_s[each.actuator - 1] * 1e3,
+            "assumed_ms": loaded.layout.stroke_s[each.actuator - 1] * 1e3,
         }
         for each in timings
     ]
@@ -56,18 +56,18 @@ def timing(
         raise typer.Exit(1)
 
 
-def _measure(site: "Site") -> "tuple[Timed, list[str]]":
-    from controller.assembly import Bench
+def _measure(loaded: "LoadedConfig") -> "tuple[Timed, list[str]]":
+    from controller.assembly import RigParts
     from controller.cli.operating import operate
     from controller.cli.progress import progress
     from controller.control import Control
 
-    bench, number = Bench(site, prefer_virtual=True), site.setup.calibration.receiver
-    control = Control(bench)
+    parts, number = RigParts(loaded, prefer_virtual=True), loaded.config.calibration.receiver
+    control = Control(parts)
     # Until a native board is connected, we do not know whether it has feedback.
-    may_need_probe = not all(board.abilities.feedback for board in bench.boards)
-    has_probe = bool(site.setup.receivers) or site.setup.emulated
-    probe = bench.receivers([number], across_band=False)[number] if may_need_probe and has_probe else None
+    may_need_probe = not all(board.abilities.feedback for board in parts.boards)
+    has_probe = bool(loaded.config.receivers) or loaded.config.emulated
+    probe = parts.receivers([number], across_band=False)[number] if may_need_probe and has_probe else None
     with progress("actuators") as report:
         timed = operate(control, lambda: control.time_moves(probe, report), [probe] if probe else [])
     return timed, control.unsafe

@@ -13,16 +13,11 @@ from typing import Annotated, Any
 
 import typer
 
+from controller.devices import DRIVERS
 from controller.errors import InputError, listed
 from controller.limits import MAX_USERS
 
-
-class Device(StrEnum):
-    native = "native"
-    dynamixel = "dynamixel"
-    feetech = "feetech"
-    maestro = "maestro"
-
+Device = StrEnum("Device", list(DRIVERS))  # type: ignore[misc]
 
 ConfigPath = Annotated[
     Path | None,

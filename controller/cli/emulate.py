@@ -45,21 +45,23 @@ def emulate(
     as_json: AsJson = False,
 ) -> None:
     """Serve the emulated rig to other programs, until Ctrl-C."""
-    from controller.assembly import Site
-    from controller.assembly.setup import Setup, with_driver, with_real_parts_emulated
+    from controller.assembly import LoadedConfig
+    from controller.assembly.rig_config import RigConfig, with_driver, with_real_parts_emulated
     from controller.cli.operating import run_until_signalled
     from controller.cli.serving import serve
     from controller.clock import Clock
     from controller.config.loading import load
 
-    setup = load(Setup, config, overrides or ())
+    described = load(RigConfig, config, overrides or ())
     if device:
-        setup = with_driver(setup, device)
-    site = Site.of(with_real_parts_emulated(setup), config, channels, measuring=True, calibration=False)
+        described = with_driver(described, device)
+    loaded = LoadedConfig.of(
+        with_real_parts_emulated(described), config, channels, measuring=True, calibration=False
+    )
     clock = Clock()
     run_until_signalled(
         clock,
-        serve(site, clock, listen or ["pty"], truth, scpi, lambda ready: show(ready, as_json, _describe)),
+        serve(loaded, clock, listen or ["pty"], truth, scpi, lambda ready: show(ready, as_json, _describe)),
     )
 
 

@@ -11,7 +11,7 @@ from controller.errors import InputError
 
 if TYPE_CHECKING:
     from controller.arrays import Ints
-    from controller.assembly import Site
+    from controller.assembly import LoadedConfig
     from controller.files.targets import Targets
 
 _WAVES = 3
@@ -42,24 +42,26 @@ def move(
     as_json: AsJson = False,
 ) -> None:
     """Move some shutters and no others. With no target, wave them, to find them."""
-    from controller.assembly import Bench, Site
+    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import exit_if_unsafe, operate
     from controller.control import Control
     from controller.files.targets import read_targets
 
     if bool(slot) == bool(file) or (file and (position or aperture)):
         raise InputError("give either --slot, with any --position or --aperture, or --file")
-    site = Site.load(config, [*(overrides or ()), "safety.state=hold"], measuring=True, calibration=False)
-    count = site.setup.cable.slots
+    loaded = LoadedConfig.load(
+        config, [*(overrides or ()), "safety.state=hold"], measuring=True, calibration=False
+    )
+    count = loaded.config.cable.slots
     targets = (
         read_targets(file, count, variable) if file else _from_options(slot or [], position, aperture, count)
     )
     if targets.apertures:
-        site = site.calibrated_by(site.setup.calibration.file)
-    steps = _steps(targets, site)
-    control = Control(Bench(site.for_measuring(), prefer_virtual=True))
+        loaded = loaded.calibrated_by(loaded.config.calibration.file)
+    steps = _steps(targets, loaded)
+    control = Control(RigParts(loaded.for_measuring(), prefer_virtual=True))
     operate(control, lambda: control.move_only(steps, _WAVE_PAUSE_S if len(steps) > 1 else 0.0))
-    rows = site.layout.actuator_of.tolist()
+    rows = loaded.layout.actuator_of.tolist()
     moved = [
         {"slot": n, "actuator": rows[n - 1] + 1, "position": int(steps[-1][rows[n - 1]])}
         for n in targets.slots
@@ -89,11 +91,11 @@ def _from_options(
     return Targets(slots, for_each_slot(positions, "--position"), for_each_slot(apertures, "--aperture"))
 
 
-def _steps(targets: "Targets", site: "Site") -> "list[Ints]":
+def _steps(targets: "Targets", loaded: "LoadedConfig") -> "list[Ints]":
     """The positions to go to in turn, with -1 for each actuator that is left alone."""
     import numpy as np
 
-    layout, model = site.layout, site.actuators
+    layout, model = loaded.layout, loaded.actuators
     rows = layout.actuator_of[np.array(targets.slots) - 1]
     chosen = np.isin(model.rows, rows)
     if not (targets.positions or targets.apertures):

@@ -23,14 +23,14 @@ def read(
     as_json: AsJson = False,
 ) -> None:
     """Read the receivers, with the shutters wherever they stand."""
-    from controller.assembly import Bench, Site
+    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import run_until_signalled
     from controller.procedures.receiver_checks import take_readings
 
-    site = Site.load(config, overrides or (), channels, measuring=True, calibration=False)
-    bench = Bench(site, prefer_virtual=True)
-    receivers = bench.receivers(user, across_band=False)
-    taken = run_until_signalled(bench.clock, take_readings(receivers, count))
+    loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
+    parts = RigParts(loaded, prefer_virtual=True)
+    receivers = parts.receivers(user, across_band=False)
+    taken = run_until_signalled(parts.clock, take_readings(receivers, count))
     records = [_record(number, value, receivers[number].has_phase) for number, value in taken]
     show({"readings": records}, as_json, _describe)
 

@@ -36,16 +36,16 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Drive the shutters frame by frame, then make them safe."""
-    from controller.assembly import Bench, Site
+    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import exit_deadline, exit_if_unsafe, run_until_signalled, warn_unsafe
     from controller.cli.view import watching
     from controller.control import Control, provenance
     from controller.files.outputs import refuse_config
 
-    control = Control(Bench(Site.load(config, overrides or (), channels)))
+    control = Control(RigParts(LoadedConfig.load(config, overrides or (), channels)))
     if log:
         refuse_config(log, config)
-    for warning in provenance.warnings(control.bench.site):
+    for warning in provenance.warnings(control.parts.loaded):
         warn(warning)
     with exit_deadline() as exit_soon:
         try:
@@ -68,7 +68,7 @@ async def _serve_and_run(control: "Control", frames: int | None, log: Path | Non
 
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(serving_stops(control, warn))
-        if control.setup.radio.serve:
+        if control.config.radio.serve:
             radio = RadioServer(control)
             await stack.enter_async_context(radio.serving())
             where = "radio: requests at {requests}, grants at {grants}".format(**radio.endpoints)

@@ -1,4 +1,4 @@
-"""Puts a site's emulator on real endpoints, for `lcxctl emulate`."""
+"""Puts an emulated rig on real endpoints, for `lcxctl emulate`."""
 
 import asyncio
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import zmq
 import zmq.asyncio
 
 from controller.arrays import Floats
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 from controller.assembly.world import emulate
 from controller.clock import Clock
 from controller.config.schema import EMULATED
@@ -28,7 +28,7 @@ _TICK_S = 0.01
 
 
 async def serve(
-    site: Site,
+    loaded: LoadedConfig,
     clock: Clock,
     listen: list[str],
     truth: Path | None,
@@ -37,12 +37,12 @@ async def serve(
 ) -> None:
     """Serve until cancelled. `announce` is called once everything is ready."""
     # Boards that an entry was split into share its line, unless their addresses clash.
-    boards = site.layout.boards
+    boards = loaded.layout.boards
     clash = len({(board.entry, board.address) for board in boards}) < len(boards)
     links = [
         f"entry {board.entry}" if board.port == EMULATED and not clash else board.link for board in boards
     ]
-    emulator = emulate(site, clock, links)
+    emulator = emulate(loaded, clock, links)
     if len(listen) == 1 and (listen[0] == "pty" or listen[0].endswith((":0", ":*"))):
         listen = listen * len(emulator.wires)
     if len(listen) != len(emulator.wires):
@@ -50,7 +50,7 @@ async def serve(
 
     async with AsyncExitStack() as stack:
         sockets = [where for where in listen if where != "pty"]
-        context, secure = stack.enter_context(as_server(sockets, site.setup.zeromq))
+        context, secure = stack.enter_context(as_server(sockets, loaded.config.zeromq))
         endpoints = []
         for where, wire in zip(listen, emulator.wires.values(), strict=True):
             address = numeric_loopback(where)
@@ -62,16 +62,16 @@ async def serve(
                     f"--listen {where}: {error}; try tcp://127.0.0.1:0 for a free port"
                 ) from None
         if truth:
-            refuse_config(truth, site.path)
+            refuse_config(truth, loaded.path)
             file = stack.enter_context(closing(Appender(truth, "record of moves", b'{"time_s":')))
             for number, device in enumerate(emulator.devices, 1):
                 device.shutters.on_command = partial(_record, file, number)
         receivers = []
         for user in emulator.channels if scpi else ():
-            instrument = Instrument(str(scpi), partial(emulator.measure, user), site.setup.radio.power_w)
-            instrument.panel.across = partial(_sweep, emulator, user, site.setup.cable.frequency_hz)
+            instrument = Instrument(str(scpi), partial(emulator.measure, user), loaded.config.radio.power_w)
+            instrument.panel.across = partial(_sweep, emulator, user, loaded.config.cable.frequency_hz)
             receivers.append(await stack.enter_async_context(serve_scpi(instrument)))
-        device_kind = site.layout.boards[0].driver
+        device_kind = loaded.layout.boards[0].driver
         announce(
             {"endpoint": endpoints[0], "device": device_kind, "endpoints": endpoints, "receivers": receivers}
         )

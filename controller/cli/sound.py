@@ -24,7 +24,7 @@ from controller.errors import InputError, listed
 from controller.limits import MAX_USERS
 
 if TYPE_CHECKING:
-    from controller.assembly import Site
+    from controller.assembly import LoadedConfig
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ def sound(
     as_json: AsJson = False,
 ) -> None:
     """Measure each user's channel through the shutters."""
-    from controller.assembly import Site
+    from controller.assembly import LoadedConfig
     from controller.cli.operating import exit_if_unsafe
     from controller.files.matrices import ArrayChoice
     from controller.files.outputs import Outputs
@@ -62,16 +62,16 @@ def sound(
     from controller.workflows import sounding_files
 
     _check_files(out, patterns, readings, save_readings)
-    site, outputs = Site.load(config, overrides or (), channels, measuring=True), Outputs(config)
+    loaded, outputs = LoadedConfig.load(config, overrides or (), channels, measuring=True), Outputs(config)
     outputs.check(out, save_readings)
     if out and not readings:
-        sounding_files.earlier_channels(out, user, site.setup.cable.slots, site.setup)  # Fail early.
+        sounding_files.earlier_channels(out, user, loaded.config.cable.slots, loaded.config)  # Fail early.
     unsafe: list[str] = []
     if readings:
-        found = sounding_files.fit_readings(readings, site.setup.radio.power_dbm, user)
+        found = sounding_files.fit_readings(readings, loaded.config.radio.power_dbm, user)
     elif patterns:
-        codebook = read_patterns(patterns, ArrayChoice(variable, rows, site.setup.cable.slots))
-        held, unsafe = _live(site, user, lambda control, *more: control.hold_patterns(codebook, *more))
+        codebook = read_patterns(patterns, ArrayChoice(variable, rows, loaded.config.cable.slots))
+        held, unsafe = _live(loaded, user, lambda control, *more: control.hold_patterns(codebook, *more))
         if save_readings:  # At once, since a fit may yet fail.
             outputs.write(save_readings, readings_as_file(held, save_readings))
             save_readings = None
@@ -80,9 +80,9 @@ def sound(
             return exit_if_unsafe(unsafe)
         found = sounding_files.fit(held, patterns)
     else:
-        found, unsafe = _live(site, user, lambda control, *more: control.sound(*more))
+        found, unsafe = _live(loaded, user, lambda control, *more: control.sound(*more))
     assert out
-    kept, rejected = sounding_files.store(found, user, out, save_readings, outputs, site.setup)
+    kept, rejected = sounding_files.store(found, user, out, save_readings, outputs, loaded.config)
 
     users: list[dict[str, Any]] = [
         {
@@ -121,23 +121,23 @@ def _check_files(
         raise InputError("--out, --patterns, --readings and --save-readings must each name a different file")
 
 
-def _live(site: "Site", user: int | None, work: Callable[..., Awaitable[T]]) -> tuple[T, list[str]]:
+def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitable[T]]) -> tuple[T, list[str]]:
     """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
-    from controller.assembly import Bench
+    from controller.assembly import RigParts
     from controller.assembly.physics import spacing_warning
     from controller.cli.operating import operate
     from controller.cli.progress import progress
     from controller.control import Control
 
-    bench = Bench(site.for_measuring(), prefer_virtual=True)
-    one_probe = user and len(site.setup.receivers) == 1  # It has been carried to that user's place.
+    parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
+    one_probe = user and len(loaded.config.receivers) == 1  # It has been carried to that user's place.
     receivers = (
-        {user: bench.receivers([1])[1]} if user and one_probe else bench.receivers([user] if user else None)
+        {user: parts.receivers([1])[1]} if user and one_probe else parts.receivers([user] if user else None)
     )
-    control = Control(bench)
-    for warning in site.warnings if site.setup.calibration.file else ():
+    control = Control(parts)
+    for warning in loaded.warnings if loaded.config.calibration.file else ():
         warn(warning)
-    if spacing := spacing_warning(site.setup):
+    if spacing := spacing_warning(loaded.config):
         warn(spacing)
     with progress("readings") as report:
         found = operate(control, lambda: work(control, receivers, report), receivers.values())

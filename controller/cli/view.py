@@ -104,7 +104,7 @@ class _Panel:
         on_air, doing = (grant.user, f"serving user {grant.user}") if grant else (None, "guard")
         if isinstance(grant, GlideGrant) and grant.moving:
             doing += ", gliding"
-        kind = "delivered" if control.bench.truth else "estimated"
+        kind = "delivered" if control.parts.truth else "estimated"
         text.append(
             f"frame {state.frame}  {state.time_s:.1f} s  {stop if state.stop_wanted else doing}\n", "bold"
         )
@@ -114,7 +114,7 @@ class _Panel:
         most = max(self._console.height - 14, 4)
         first = plan.users.index(on_air) // most * most if on_air in plan.users else 0
         for user, rate, apertures in rows[first : first + most]:
-            slots = [apertures[actuator] / peak for actuator in control.bench.site.layout.actuator_of]
+            slots = [apertures[actuator] / peak for actuator in control.parts.loaded.layout.actuator_of]
             rates = f"{rate:7.3f}  {self._delivered.get(user, 0):9.3f}"
             bars = sparkline(slots, self._console.width - 29)
             line = f"{'>' if user == on_air else ' '} {user:4}  {rates}  {bars}"

@@ -1,32 +1,13 @@
 """Which board drives which actuators, and how each actuator is mounted."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.config.schema import EMULATED, BoardSettings, Config, Driver, Mounting
+from controller.devices import facts_of
 from controller.errors import InputError
-
-
-class _Family(NamedTuple):
-    capacity: int
-    baud: int
-    addresses: range
-    first_address: int
-    travel: tuple[int, int]
-    positions: range
-    is_bus: bool = False
-    """Each actuator has an address of its own."""
-
-
-_FAMILIES: dict[Driver, _Family] = {
-    "native": _Family(64, 115_200, range(256), 1, (1000, 2000), range(0xFFFF)),
-    "dynamixel": _Family(252, 1_000_000, range(253), 1, (1707, 2389), range(4096), is_bus=True),
-    "feetech": _Family(253, 1_000_000, range(254), 1, (1707, 2389), range(4096), is_bus=True),
-    "maestro": _Family(24, 115_200, range(128), 12, (4000, 8000), range(256, 2**14)),
-}
 
 
 @dataclass(frozen=True)
@@ -54,17 +35,17 @@ class BoardSpec:
 
     @property
     def addresses(self) -> range:
-        return range(self.address, self.address + (self.count if _FAMILIES[self.driver].is_bus else 1))
+        return range(self.address, self.address + (self.count if facts_of(self.driver).is_bus else 1))
 
     @property
     def usual_travel(self) -> tuple[int, int]:
-        return _FAMILIES[self.driver].travel
+        return facts_of(self.driver).usual_travel
 
     def as_usual_for(self, driver: Driver) -> "BoardSpec":
         """The same port, with another driver at its default settings."""
-        family = _FAMILIES[driver]
+        facts = facts_of(driver)
         return BoardSpec(
-            self.number, self.entry, driver, self.port, family.baud, family.first_address, self.span
+            self.number, self.entry, driver, self.port, facts.baud, facts.first_address, self.span
         )
 
     def __str__(self) -> str:
@@ -108,16 +89,16 @@ def lay_out(config: Config, slots: int) -> Layout:
             raise InputError(f"[actuator.{number}]: the rig has {len(sizes)} actuators; correct the number")
     rows = []
     for board in boards:
-        family = _FAMILIES[board.driver]
+        facts = facts_of(board.driver)
         for number in range(board.span.start + 1, board.span.stop + 1):
             own = config.actuator.get(number, Mounting()).model_dump(exclude_unset=True)
             mounting = config.actuators.model_copy(update=own)
-            low = family.travel[0] if mounting.min_position is None else mounting.min_position
-            high = family.travel[1] if mounting.max_position is None else mounting.max_position
-            if not family.positions[0] <= low < high <= family.positions[-1]:
+            low = facts.usual_travel[0] if mounting.min_position is None else mounting.min_position
+            high = facts.usual_travel[1] if mounting.max_position is None else mounting.max_position
+            if not facts.positions[0] <= low < high <= facts.positions[-1]:
                 raise InputError(
                     f"actuator {number} would travel from {low} to {high}; keep min_position below "
-                    f"max_position, both within {family.positions[0]} to {family.positions[-1]}, "
+                    f"max_position, both within {facts.positions[0]} to {facts.positions[-1]}, "
                     "and set reversed = true for a mirrored mounting"
                 )
             ends = (high, low) if mounting.reversed else (low, high)
@@ -152,13 +133,18 @@ def _place_boards(entries: list[BoardSettings], actuators: int) -> list[BoardSpe
     boards: list[BoardSpec] = []
     start = 0
     for number, entry in enumerate(entries, 1):
-        family = _FAMILIES[entry.driver]
+        facts = facts_of(entry.driver)
         stop = start + (entry.actuators or next(shares))
-        address = family.first_address if entry.address is None else entry.address
+        address = facts.first_address if entry.address is None else entry.address
         # More actuators than one board holds go on to boards at the following addresses.
-        for offset, first in enumerate(range(start, stop, family.capacity)):
-            span = slice(first, min(first + family.capacity, stop))
-            place = (entry.port, entry.baud or family.baud, address + offset * (not family.is_bus), span)
+        for offset, first in enumerate(range(start, stop, facts.capacity)):
+            span = slice(first, min(first + facts.capacity, stop))
+            place = (
+                entry.port,
+                entry.baud or facts.baud,
+                address if facts.is_bus else address + offset,
+                span,
+            )
             board = BoardSpec(len(boards) + 1, number, entry.driver, *place, entry.crc, entry.return_delay_us)
             _check_fits(board, boards)
             boards.append(board)
@@ -167,7 +153,7 @@ def _place_boards(entries: list[BoardSettings], actuators: int) -> list[BoardSpe
 
 
 def _check_fits(board: BoardSpec, others: list[BoardSpec]) -> None:
-    allowed = _FAMILIES[board.driver].addresses
+    allowed = facts_of(board.driver).addresses
     if board.addresses[-1] not in allowed:
         cure = f"the highest is {allowed[-1]}, so start lower or add a port"
         raise InputError(f"boards.{board.entry} needs address {board.addresses[-1]}; {cure}")

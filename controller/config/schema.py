@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Literal, Self, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Literal, Self, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from controller.devices import DRIVERS, RECEIVERS
 from controller.limits import MAX_READINGS, MAX_USERS
 
 EMULATED = "emulated"
@@ -23,7 +24,11 @@ _CASE_SPACING_HZ = 2e6
 """Fifty metres of cable spread a signal over a few hundred nanoseconds, so its channel changes this fast."""
 _MOST_BAND_CASES = 127
 
-Driver = Literal["native", "dynamixel", "feetech", "maestro"]
+if TYPE_CHECKING:
+    Driver = str
+    ReceiverKind = str
+else:
+    Driver, ReceiverKind = Literal[*DRIVERS], Literal[*RECEIVERS]
 Mode = Literal["auto", "static", "dynamic"]
 
 
@@ -151,7 +156,7 @@ class BoardSettings(Section):
 
 
 class ReceiverSettings(Section):
-    kind: Literal["pna", "rs", "ena", "librevna", "meter", "nrp", "gnuradio"]
+    kind: ReceiverKind
     resource: str = Field(min_length=1)
     gain_db: float = Field(0.0, ge=-300, le=300)
     bandwidth_hz: float = Field(100.0, ge=1, le=1e8)

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from controller.arrays import Floats, Ints
-from controller.assembly import Bench, Site
+from controller.assembly import LoadedConfig, RigParts
 from controller.background import Background
 from controller.calibration.fitting import Sweep
 from controller.calibration.journal import Journal
@@ -74,12 +74,12 @@ class RigState:
 class Control:
     """Every coroutine runs on `clock`. A Control connects once, through `connected` or `run`."""
 
-    def __init__(self, bench: Bench) -> None:
-        self.bench, self.setup, self.clock = bench, bench.setup, bench.clock
-        self.rig = Rig(bench.boards, bench.site.actuators, self.setup, self.clock)
+    def __init__(self, parts: RigParts) -> None:
+        self.parts, self.config, self.clock = parts, parts.config, parts.clock
+        self.rig = Rig(parts.boards, parts.loaded.actuators, self.config, self.clock)
         self.events = Events(self.clock)
         self.holding = Holding(self.rig)
-        self._run = Run(bench, self.rig, self.events)
+        self._run = Run(parts, self.rig, self.events)
         self._has_state = asyncio.Event()
         self._stopped_by_operator = False
         self._stops = 0
@@ -107,15 +107,15 @@ class Control:
     # Without connecting.
 
     async def scan(self) -> dict[str, Any]:
-        bench = self.bench
-        found = await scanning.scan(bench.boards, bench.site.actuators, self.setup, bench.link)
-        receivers = await check_receivers(bench.receivers() if self.setup.receivers else {})
-        return found | {"timing_source": provenance.timing_source(bench.site), "receivers": receivers}
+        parts = self.parts
+        found = await scanning.scan(parts.boards, parts.loaded.actuators, self.config, parts.link)
+        receivers = await check_receivers(parts.receivers() if self.config.receivers else {})
+        return found | {"timing_source": provenance.timing_source(parts.loaded), "receivers": receivers}
 
     async def make_safe(self, clear: bool = False, but_for: Collection[int] = ()) -> list[BoardSafety]:
         """Of every board but those numbered. With `clear`, a latched stop is lifted."""
-        boards = [board for board in self.bench.boards if board.spec.number not in but_for]
-        return await making_safe.make_safe(boards, self.bench.site.actuators, self.setup, clear)
+        boards = [board for board in self.parts.boards if board.spec.number not in but_for]
+        return await making_safe.make_safe(boards, self.parts.loaded.actuators, self.config, clear)
 
     # Procedures, while connected. A stop cuts each short with StoppedError.
 
@@ -128,10 +128,10 @@ class Control:
             await stack.enter_async_context(self.rig)
             yield
 
-    def use(self, site: Site) -> None:
-        """Go by this site's calibration from now on. It must describe the same rig."""
-        self.bench.site = site
-        self.rig.use(site.actuators)
+    def use(self, loaded: LoadedConfig) -> None:
+        """Go by this config's calibration from now on. It must describe the same rig."""
+        self.parts.loaded = loaded
+        self.rig.use(loaded.actuators)
 
     async def move_only(self, targets: Sequence[Ints], pause_s: float = 0.0) -> None:
         await self._in_charge(measuring.move_only(self.rig, targets, pause_s))
@@ -152,12 +152,12 @@ class Control:
     async def sound(
         self, receivers: Mapping[int, Receiver], progress: measuring.Progress
     ) -> dict[int, Sounded]:
-        return await self._in_charge(sounding.sound(self.rig, receivers, self.bench.rng, progress))
+        return await self._in_charge(sounding.sound(self.rig, receivers, self.parts.rng, progress))
 
     async def sweep(
         self, receiver: Receiver, actuators: Sequence[int], journal: Journal, progress: measuring.Progress
     ) -> list[Sweep]:
-        work = sweeping.sweep(self.rig, receiver, actuators, journal, self.bench.rng, progress)
+        work = sweeping.sweep(self.rig, receiver, actuators, journal, self.parts.rng, progress)
         return await self._in_charge(work)
 
     async def time_moves(self, probe: Receiver | None, progress: measuring.Progress) -> timing_moves.Timed:
@@ -198,10 +198,10 @@ class Control:
             outcome = "its emergency stop is now latched, until --clear"
             if lift:
                 outcome = "the stop is lifted"
-            elif each.board.spec.driver != "native":  # Only our own firmware remembers a stop.
+            elif not each.board.facts.remembers_a_stop:
                 outcome += " or its exit"
             remark = f"a controller is running, and {outcome}"
-            verdicts.append(making_safe.verdict(each.board, self.setup, each.doubt, remark))
+            verdicts.append(making_safe.verdict(each.board, self.config, each.doubt, remark))
         if lift:
             self.resume(by_operator=True)
         return verdicts
@@ -210,13 +210,13 @@ class Control:
 
     async def run(self, frames: int | None, log: Path | None = None) -> Summary:
         """Connect, run that many frames, and make safe. Cancelling also ends it in good order."""
-        self.bench.site.require_shutters_that_shut()
-        bench, sounds_first = self.bench, provenance.sounds_first(self.setup)
-        channels = None if sounds_first else bench.site.known.by_user()
+        self.parts.loaded.require_shutters_that_shut()
+        parts, sounds_first = self.parts, provenance.sounds_first(self.config)
+        channels = None if sounds_first else parts.loaded.known.by_user()
 
         async def connect_and_serve() -> list[str]:
-            follows = self.setup.sounding.on_drop_db and (self.setup.receivers or bench.truth)
-            needed = bench.receivers() if sounds_first or follows else {}
+            follows = self.config.sounding.on_drop_db and (self.config.receivers or parts.truth)
+            needed = parts.receivers() if sounds_first or follows else {}
             with suppress(asyncio.CancelledError):
                 async with AsyncExitStack() as stack:
                     receivers = needed or await self._receivers_that_answer(stack)
@@ -224,12 +224,12 @@ class Control:
                     await self._serve(frames, channels, {}, receivers, self._see_to_stops)
             return self.unsafe
 
-        return await self._logged(connect_and_serve, log, provenance.channels_source(self.setup))
+        return await self._logged(connect_and_serve, log, provenance.channels_source(self.config))
 
     def start_afresh(self, own_planner: OwnPlanner | None, needs: Mapping[int, UserSettings]) -> None:
         """Forget the last run, and count time from now, for `run_while_connected`."""
         self._run.stop_listening()
-        self._run = Run(self.bench, self.rig, self.events, own_planner)
+        self._run = Run(self.parts, self.rig, self.events, own_planner)
         self._run.planning.needs = needs
         self.events.epoch = self.clock.now()
         self._has_state.clear()
@@ -303,7 +303,7 @@ class Control:
         if not self._run.frames.in_use:
             return None
         return self._run.drift.hear(
-            user, power_dbm - self.setup.radio.noise_dbm, self._run.frames.in_use.plan
+            user, power_dbm - self.config.radio.noise_dbm, self._run.frames.in_use.plan
         )
 
     async def wait_for_state(self) -> RigState:
@@ -325,7 +325,7 @@ class Control:
             ready=rig.ready,
             users=list(self._run.planning.channels),
             unsounded=self._run.users.unsounded,
-            slots=self.setup.cable.slots,
+            slots=self.config.cable.slots,
             stuck=sorted(row + 1 for row in rig.state.stuck),
             detection_s=rig.timing.detection_s,
         )
@@ -351,8 +351,8 @@ class Control:
     async def _receivers_that_answer(self, stack: AsyncExitStack) -> dict[int, Receiver]:
         """A run that only checks itself with them goes on without any that fail."""
         found = {}
-        if self.setup.receivers and self.setup.sounding.during_grants:
-            for user, receiver in self.bench.receivers().items():
+        if self.config.receivers and self.config.sounding.during_grants:
+            for user, receiver in self.parts.receivers().items():
                 try:
                     found[user] = await stack.enter_async_context(receiver)
                 except (RigError, InputError) as error:
@@ -369,14 +369,14 @@ class Control:
         def summary() -> Summary:
             detection_ms = self.rig.timing.detection_s * 1e3
             return provenance.summary(
-                self.bench, self._run, channels_source, for_all, self.links(), detection_ms, unsafe
+                self.parts, self._run, channels_source, for_all, self.links(), detection_ms, unsafe
             )
 
         async with AsyncExitStack() as stack:
             run_log = None
             with suppress(asyncio.CancelledError):
                 if log:
-                    header = provenance.header(self.bench, channels_source)
+                    header = provenance.header(self.parts, channels_source)
                     run_log = await stack.enter_async_context(
                         RunLog.open(log, header, self.events, self._report)
                     )
@@ -399,7 +399,7 @@ class Control:
         run = self._run
         await run.begin(channels, receivers, positions)
         self._has_state.set()
-        watchdog_s = self.setup.safety.watchdog_ms / 1e3
+        watchdog_s = self.config.safety.watchdog_ms / 1e3
         helpers = [watch_for_stalls(self.clock, watchdog_s, run.ledger, self._report), run.follow_tags()]
         tasks = [asyncio.create_task(work) for work in helpers]
         try:

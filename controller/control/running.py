@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from controller.arrays import Floats
-from controller.assembly import Bench
+from controller.assembly import RigParts
 from controller.channels import UserChannel
 from controller.control.drift import DriftWatch
 from controller.control.following import Following, Position
@@ -27,25 +27,27 @@ _IDLE_S = 0.05
 
 
 class Run:
-    def __init__(self, bench: Bench, rig: Rig, events: Events, own_planner: OwnPlanner | None = None) -> None:
-        setup = bench.setup
-        self.tally = Tally(setup.schedule.min_rate)
+    def __init__(
+        self, parts: RigParts, rig: Rig, events: Events, own_planner: OwnPlanner | None = None
+    ) -> None:
+        config = parts.config
+        self.tally = Tally(config.schedule.min_rate)
         self.planning = Planning(rig, own_planner)
-        self.ledger = Ledger(setup, events, bench.truth)
-        self.users = Users(rig, self.planning, bench.rng)
+        self.ledger = Ledger(config, events, parts.truth)
+        self.users = Users(rig, self.planning, parts.rng)
         self._listening = listening = Listening(rig.clock, rig.report)
         self.following = following = Following(
-            rig, self.planning, self.users, listening, bench.geometry, bench.rng
+            rig, self.planning, self.users, listening, parts.geometry, parts.rng
         )
         self._checker = GrantChecker(
-            setup, rig.clock, listening, rig.report, following.is_followed, following.hear
+            config, rig.clock, listening, rig.report, following.is_followed, following.hear
         )
         self.frames = FrameLoop(rig, self.planning, self.ledger, events, listening, self._checker, following)
-        self.drift = DriftWatch(setup.sounding.on_drop_db, self.users, following, rig.report)
+        self.drift = DriftWatch(config.sounding.on_drop_db, self.users, following, rig.report)
         self.begun = asyncio.Event()
         """Set once there is a first plan, or a stop has put that off."""
         self.stop_after_frame = False
-        self._bench, self._rig, self._events = bench, rig, events
+        self._parts, self._rig, self._events = parts, rig, events
         self._is_paused = False
         """From a sounding that has taken users off the air, until their frames begin again."""
         events.listeners.append(self.tally)
@@ -124,7 +126,7 @@ class Run:
 
     async def follow_tags(self) -> None:
         """Pass on the positions that an emulated rig's tags report, until cancelled."""
-        async for user, place, error_m in self._bench.tag_reports():
+        async for user, place, error_m in self._parts.tag_reports():
             self.following.note_position(user, (place, error_m))
 
     async def min_rate_for_all(self) -> float | None:
@@ -141,11 +143,11 @@ class Run:
     def note_channel(self, user: int, channel: UserChannel | None) -> None:
         """A channel from the radio describes the room, so an emulated room follows it."""
         if channel is not None:
-            self._bench.place_user(user, channel, self._users_in_use())
+            self._parts.place_user(user, channel, self._users_in_use())
 
     def note_newcomer(self, user: int, place: Floats) -> None:
         """An emulated room seats a user whom it does not know at their reported place."""
-        self._bench.seat_user(user, place, {user, *self._users_in_use()})
+        self._parts.seat_user(user, place, {user, *self._users_in_use()})
 
     def _users_in_use(self) -> set[int]:
         in_frame = self.frames.in_use.problem.users if self.frames.in_use else ()

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
 from controller.config.layout import BoardSpec
 from controller.config.schema import ActuatorSettings
+from controller.devices import BoardFacts
 from controller.errors import BoardError, listed
 from controller.faults import FaultKind
 from controller.hardware.links import Link
@@ -27,7 +28,7 @@ class Abilities(NamedTuple):
     """The board takes its shutters to the safe state unaided when the host goes quiet."""
 
 
-class Duty(NamedTuple):
+class BoardLimits(NamedTuple):
     """What the config asks of one board's actuators."""
 
     low: Ints
@@ -81,9 +82,10 @@ class Board(ABC):
 
     spec: BoardSpec
     link: Link
-    duty: Duty
+    limits: BoardLimits
     health: LinkHealth = field(default_factory=LinkHealth)
 
+    facts: ClassVar[BoardFacts]
     abilities = Abilities(timed_moves=False, feedback=False, watchdog=False)
     delay_s = 0.0
     """How long after its stated time a move may begin."""
@@ -122,11 +124,11 @@ class Board(ABC):
     def tolerance(self, settings: ActuatorSettings) -> Floats:
         """By how many counts each shaft may miss."""
         least = 1 if "tolerance" in settings.model_fields_set else self.usual_miss
-        return np.maximum(settings.tolerance * (self.duty.high - self.duty.low), least)
+        return np.maximum(settings.tolerance * (self.limits.high - self.limits.low), least)
 
     def within_travel(self, positions: Floats) -> Ints:
         """The nearest positions that may be commanded. An unknown one gives the lower limit."""
-        return np.clip(np.nan_to_num(positions), self.duty.low, self.duty.high).round().astype(np.int64)
+        return np.clip(np.nan_to_num(positions), self.limits.low, self.limits.high).round().astype(np.int64)
 
     @abstractmethod
     async def survey(self, patience_s: float) -> Survey:

@@ -9,22 +9,18 @@ import zmq
 import zmq.asyncio
 
 from controller.arrays import Complexes
-from controller.config.schema import ReceiverSettings
 from controller.errors import InputError, RigError
-from controller.hardware.receivers import Receiver
+from controller.hardware.receivers import ConfiguredReceiver
 
 _TAGS_MARK = b"\xf0\x5f\x01"
 _TIMEOUT_MARGIN = 2
 """In the advice for a slow stream, whose rate is known only from a few samples."""
 
 
-class GnuRadioReceiver(Receiver):
+class GnuRadioReceiver(ConfiguredReceiver):
     """Each reading subscribes afresh, so that nothing queued anywhere before it can be read."""
 
     has_phase = False
-
-    def __init__(self, settings: ReceiverSettings) -> None:
-        self._settings, self.address = settings, settings.resource
 
     async def __aenter__(self) -> Self:
         self._context = zmq.asyncio.Context()

@@ -6,9 +6,10 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.config.layout import BoardSpec
+from controller.devices import BoardFacts
 from controller.errors import BoardError
 from controller.faults import FaultKind
-from controller.hardware.board import Abilities, BoardStatus, Duty, Survey
+from controller.hardware.board import Abilities, BoardLimits, BoardStatus, Survey
 from controller.hardware.links import Link
 from controller.hardware.untimed import TRIES, UntimedBoard
 from firmware_protocol.maestro import Command, Error, MaestroCodec
@@ -20,10 +21,18 @@ _MICRO_CHANNELS = 6
 class Maestro(UntimedBoard):
     """Actuator n, from 0, is channel n. Positions are quarter microseconds of pulse."""
 
+    facts = BoardFacts(
+        emulated_by="simulator.maestro:MaestroDevice",
+        capacity=24,
+        positions=range(256, 2**14),
+        usual_travel=(4000, 8000),
+        addresses=range(128),
+        first_address=12,
+    )
     abilities = Abilities(timed_moves=False, feedback=False, watchdog=False)
 
-    def __init__(self, spec: BoardSpec, link: Link, duty: Duty) -> None:
-        super().__init__(spec, link, duty)
+    def __init__(self, spec: BoardSpec, link: Link, limits: BoardLimits) -> None:
+        super().__init__(spec, link, limits)
         self._codec = codec = MaestroCodec(spec.address, spec.crc)
         self._get_errors = codec.command(Command.GET_ERRORS)
         self._get_all = b"".join(codec.command(Command.GET_POSITION, n) for n in range(spec.count))
@@ -34,7 +43,7 @@ class Maestro(UntimedBoard):
         probe = self._codec.command(Command.GET_POSITION, 0)
         if not await self._find(probe, lambda data: len(data) == 2, patience_s):
             raise self.silence()
-        moves = self._goal_packets(self.duty.low)
+        moves = self._goal_packets(self.limits.low)
         status_s = self.link.wire_s(len(self._get_all) + 2 * self.spec.count + 6) + self._latency_s
         self._set_timing(sum(map(len, moves)), status_s, _PULSE_PERIOD_S)
         return Survey(f"Maestro {self.spec.address}", [], [])

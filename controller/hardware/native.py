@@ -11,9 +11,10 @@ import numpy as np
 
 from controller.arrays import Ints
 from controller.config.layout import BoardSpec
+from controller.devices import BoardFacts
 from controller.errors import BoardError
 from controller.faults import FaultKind
-from controller.hardware.board import Abilities, Board, BoardStatus, Duty, Survey
+from controller.hardware.board import Abilities, Board, BoardLimits, BoardStatus, Survey
 from controller.hardware.bootloader import BootloaderGuard
 from controller.hardware.clocksync import ClockSync
 from controller.hardware.links import Link
@@ -54,8 +55,17 @@ class _Reply(NamedTuple):
 
 
 class NativeBoard(Board):
-    def __init__(self, spec: BoardSpec, link: Link, duty: Duty) -> None:
-        super().__init__(spec, link, duty)
+    facts = BoardFacts(
+        emulated_by="simulator.native:NativeDevice",
+        capacity=64,
+        positions=range(NO_POSITION),
+        usual_travel=(1000, 2000),
+        remembers_a_stop=True,
+        baud_rates=(115_200, 250_000, 500_000, 1_000_000, 57_600, 9600),
+    )
+
+    def __init__(self, spec: BoardSpec, link: Link, limits: BoardLimits) -> None:
+        super().__init__(spec, link, limits)
         link.keeps_dtr_up = True
         self.description: Description | None = None
         self._clock = link.clock
@@ -75,7 +85,7 @@ class NativeBoard(Board):
         await self.link.open()
         found = self._parse(Description.unpack, await self._greet(patience_s))
         missing = list(range(found.actuators if found.queue_depth else 0, self.spec.count))
-        if self.duty.low.min() < found.min_position or self.duty.high.max() > found.max_position:
+        if self.limits.low.min() < found.min_position or self.limits.high.max() > found.max_position:
             raise self.error(
                 FaultKind.MISMATCH,
                 f"it takes positions {found.min_position} to {found.max_position}; "
@@ -109,7 +119,7 @@ class NativeBoard(Board):
             raise self._lacks_outputs(survey.missing)
         if survey.stopped and not insist:
             raise self.latched()
-        await self._claim(self.duty.safe, min(patience_s, self.duty.watchdog_s + 0.2))
+        await self._claim(self.limits.safe, min(patience_s, self.limits.watchdog_s + 0.2))
 
     async def move(self, positions: Ints, at: float) -> None:
         assert self.description
@@ -189,7 +199,7 @@ class NativeBoard(Board):
             return await self._request(Kind.HELLO, give_up_s=patience_s)
         except BoardError as error:
             if error.kind is FaultKind.LOST:
-                bootloader.note_outage(self.duty.watchdog_s)
+                bootloader.note_outage(self.limits.watchdog_s)
             raise
 
     def _started_since_opening(self) -> bool:
@@ -217,7 +227,7 @@ class NativeBoard(Board):
         """Wait out the claim of a controller that has just died, but not that of a live one."""
         assert self.description
         safe = self._as_safe(goals)
-        claim = Claim(self.description.boot_id, round(self.duty.watchdog_s * 1e3), safe).pack()
+        claim = Claim(self.description.boot_id, round(self.limits.watchdog_s * 1e3), safe).pack()
         if self._claimed_safe not in (None, safe):
             self._claimed_safe = []  # Until the reply comes, the board may hold either list.
         deadline = self._clock.now() + patience_s

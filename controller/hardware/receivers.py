@@ -3,11 +3,14 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from controller.arrays import Complexes
+from controller.arrays import Complexes, Floats
+from controller.clock import Clock
+from controller.config.schema import ReceiverSettings
+from controller.devices import receiver_class
 
 EMULATED_READING_S = 0.01
 """How long a reading takes where no instrument sets the pace."""
@@ -39,6 +42,33 @@ class Receiver(ABC):
         """The same at the carrier, which is the middle case."""
         values = await self.read_band()
         return complex(values[len(values) // 2])
+
+
+class Signal(NamedTuple):
+    """What a receiver is to measure."""
+
+    frequency_hz: float
+    offsets_hz: Floats
+    """From the carrier to each case, evenly spaced. A receiver with no phase reads the carrier alone."""
+    feed_w: float
+    """The power that drives the cable, for a receiver that reads watts and not a gain."""
+
+
+class ConfiguredReceiver(Receiver):
+    """One that a config's [[receivers]] can name."""
+
+    def __init__(self, settings: ReceiverSettings, signal: Signal, clock: Clock) -> None:
+        """It must open nothing yet."""
+        self._settings, self._signal, self._clock = settings, signal, clock
+        self.address, self.has_phase = settings.resource, self.gives_phase(settings)
+
+    @classmethod
+    def gives_phase(cls, settings: ReceiverSettings) -> bool:
+        return cls.has_phase
+
+
+def gives_phase(settings: ReceiverSettings) -> bool:
+    return bool(receiver_class(settings.kind).gives_phase(settings))
 
 
 class InProcessReceiver(Receiver):

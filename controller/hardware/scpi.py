@@ -7,13 +7,13 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import Complexes
 from controller.clock import Clock
 from controller.config.schema import ReceiverSettings
 from controller.errors import RigError
 from controller.hardware.dialects import DIALECTS
 from controller.hardware.instruments import INSTRUMENTS, Instrument
-from controller.hardware.receivers import Receiver
+from controller.hardware.receivers import ConfiguredReceiver, Signal
 from controller.hardware.visa import TROUBLE
 
 T = TypeVar("T")
@@ -21,29 +21,21 @@ T = TypeVar("T")
 _SILENT_WAIT_S = 1.0
 
 
-class ScpiReceiver(Receiver):
+class ScpiReceiver(ConfiguredReceiver):
     """Leaving puts the operator's settings back, also after an error or a cancellation."""
 
-    def __init__(
-        self,
-        settings: ReceiverSettings,
-        frequency_hz: float,
-        feed_w: float,
-        clock: Clock,
-        offsets_hz: Floats | None = None,
-    ) -> None:
-        """An analyser sweeps across `offsets_hz`, which are evenly spaced about the carrier."""
-        self._settings, self._clock = settings, clock
-        self.address = settings.resource
-        self.has_phase = DIALECTS[settings.kind].has_phase
-        self._frequencies_hz = frequency_hz + (
-            offsets_hz if self.has_phase and offsets_hz is not None else np.zeros(1)
-        )
+    def __init__(self, settings: ReceiverSettings, signal: Signal, clock: Clock) -> None:
+        super().__init__(settings, signal, clock)
+        self._frequencies_hz = signal.frequency_hz + (signal.offsets_hz if self.has_phase else np.zeros(1))
         gain = 10 ** (settings.gain_db / 10)
-        self._scale = gain**-0.5 if self.has_phase else 1 / (gain * feed_w)
+        self._scale = gain**-0.5 if self.has_phase else 1 / (gain * signal.feed_w)
         self._instrument: Instrument
         self._leaving = False
         self._in_use = threading.Lock()  # A cancelled call runs on in its thread.
+
+    @classmethod
+    def gives_phase(cls, settings: ReceiverSettings) -> bool:
+        return DIALECTS[settings.kind].has_phase
 
     async def __aenter__(self) -> Self:
         self._instrument = INSTRUMENTS[self._settings.kind](self._settings, self._frequencies_hz)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from controller.config.layout import BoardSpec
 from controller.errors import BoardError
 from controller.faults import FaultKind
-from controller.hardware.board import Duty, Survey
+from controller.hardware.board import BoardLimits, Survey
 from controller.hardware.families import FAMILIES, IDENTITY_BYTES
 from controller.hardware.groupreads import GroupReader, Values
 from controller.hardware.links import Link
@@ -51,8 +51,8 @@ class Inspection(NamedTuple):
 class SurveyedBus(UntimedBoard):
     """Actuator n, from 0, is the servo whose ID is the board's address plus n."""
 
-    def __init__(self, spec: BoardSpec, link: Link, duty: Duty) -> None:
-        super().__init__(spec, link, duty)
+    def __init__(self, spec: BoardSpec, link: Link, limits: BoardLimits) -> None:
+        super().__init__(spec, link, limits)
         self._family = FAMILIES[spec.driver]
         self._codec, self._all = self._family.codec, list(range(spec.count))
         self._reader = GroupReader(self._codec, link, self._ask)
@@ -122,7 +122,7 @@ class SurveyedBus(UntimedBoard):
     def _judge(self, found: dict[int, Values]) -> list[tuple[int, Finding]]:
         family, findings = self._family, []
         for index, values in found.items():
-            travel = int(self.duty.high[index] - self.duty.low[index])
+            travel = int(self.limits.high[index] - self.limits.low[index])
             place = Place(self.spec.address + index, self.spec.addresses, travel)
             findings += [(index, finding) for finding in family.check(values, place)]
         findings += self._judge_errors(found)
@@ -221,7 +221,7 @@ class SurveyedBus(UntimedBoard):
             if values["mode"] != wanted:
                 mode = register_name(f"operating mode {values['mode']}", registers["mode"])
                 having[f"in {mode}; set position mode, {wanted}, {cure}"].append(index)
-            elif not values["low"] <= self.duty.low[index] < self.duty.high[index] <= values["high"]:
+            elif not values["low"] <= self.limits.low[index] < self.limits.high[index] <= values["high"]:
                 where = f"registers {registers['low'].address} and {registers['high'].address}"
                 limits = f"limited to positions {values['low']} to {values['high']} ({where})"
                 having[f"{limits}; narrow the config's travel, or widen the limits {cure}"].append(index)

@@ -8,9 +8,11 @@ import numpy as np
 
 from controller.arrays import Ints
 from controller.config.layout import BoardSpec
+from controller.devices import BoardFacts
 from controller.errors import BoardError, listed
 from controller.faults import FaultKind
-from controller.hardware.board import Abilities, BoardStatus, Duty
+from controller.hardware.board import Abilities, BoardLimits, BoardStatus
+from controller.hardware.families import FAMILIES
 from controller.hardware.groupreads import Values
 from controller.hardware.links import Link
 from controller.hardware.servo_checks import TOOL, register_name
@@ -18,6 +20,8 @@ from controller.hardware.servo_survey import Inspection, SurveyedBus
 from firmware_protocol import dynamixel
 from firmware_protocol.servobus import Instruction
 
+_SIXTY_DEGREES = (1707, 2389)
+"""About the middle of a turn of 4,096 counts."""
 _SET_UP_TRIES = 3
 _HEALTH_EVERY_S = 0.5
 _MOST_REPAIRS = 2
@@ -35,8 +39,8 @@ class ServoBus(SurveyedBus):
         20  # With no integral gain, as shipped, friction stops it short. ROBOTIS's examples allow this.
     )
 
-    def __init__(self, spec: BoardSpec, link: Link, duty: Duty) -> None:
-        super().__init__(spec, link, duty)
+    def __init__(self, spec: BoardSpec, link: Link, limits: BoardLimits) -> None:
+        super().__init__(spec, link, limits)
         self._first: list[int] = []
         self._set_up: dict[int, Values] = {}
         """The RAM registers that were set, as each servo then held them."""
@@ -275,3 +279,25 @@ class ServoBus(SurveyedBus):
         async with self.link.lock:
             for packet in packets:
                 self.link.write(packet)
+
+
+class DynamixelBus(ServoBus):
+    facts = BoardFacts(
+        emulated_by="simulator.servos:DynamixelDevice",
+        capacity=252,
+        positions=range(4096),
+        usual_travel=_SIXTY_DEGREES,
+        baud=1_000_000,
+        addresses=range(253),
+        is_bus=True,
+        baud_rates=FAMILIES["dynamixel"].baud_rates,
+    )
+
+
+class FeetechBus(ServoBus):
+    facts = DynamixelBus.facts._replace(
+        emulated_by="simulator.servos:FeetechDevice",
+        capacity=253,
+        addresses=range(254),
+        baud_rates=FAMILIES["feetech"].baud_rates,
+    )

@@ -16,7 +16,7 @@ from controller.arrays import Ints
 from controller.config.layout import BoardSpec
 from controller.errors import BoardError
 from controller.faults import FaultKind
-from controller.hardware.board import Board, BoardStatus, Duty
+from controller.hardware.board import Board, BoardLimits, BoardStatus
 from controller.hardware.links import Link
 
 TRIES = 5
@@ -27,8 +27,8 @@ _FIRST_WAIT_S = 0.1
 
 
 class UntimedBoard(Board):
-    def __init__(self, spec: BoardSpec, link: Link, duty: Duty) -> None:
-        super().__init__(spec, link, duty)
+    def __init__(self, spec: BoardSpec, link: Link, limits: BoardLimits) -> None:
+        super().__init__(spec, link, limits)
         self.goals = np.full(spec.count, -1)
         """As last written, or -1."""
         self._clock = link.clock
@@ -51,7 +51,7 @@ class UntimedBoard(Board):
         if self._stopped:
             raise self.error(FaultKind.STOPPED, "it has been stopped; resume it first")
         # Some servos clamp a goal silently and others ignore it, so the limits are kept here.
-        if ((positions >= 0) & ((positions < self.duty.low) | (positions > self.duty.high))).any():
+        if ((positions >= 0) & ((positions < self.limits.low) | (positions > self.limits.high))).any():
             raise self.error(FaultKind.REFUSED, "a position is outside min_position to max_position")
         self._pending.append((at, positions))
         self.link.reserved.append(at)

@@ -32,7 +32,7 @@ def verdict(board: Board, config: Config, doubt: str | None, remark: str = "") -
     if doubt:
         state = doubt.removeprefix(f"{board.spec}: ")
     else:
-        state = "left where it is" if board.duty.safe is None else config.safety.state
+        state = "left where it is" if board.limits.safe is None else config.safety.state
     if remark:
         state += f"; {remark}"
     return BoardSafety(board.spec.number, board.spec.port, not doubt, state, board.abilities.feedback)
@@ -81,12 +81,12 @@ async def make_safe(
 
 async def _in_waves(board: Board, config: Config) -> None:
     """A failure here only means that the rest start together."""
-    if board.duty.safe is None:
+    if board.limits.safe is None:
         return
     clock, stagger_s = board.link.clock, config.actuators.stagger_ms / 1e3
     wave_of = np.arange(board.spec.count) // (config.actuators.max_starts or board.spec.count)
     with suppress(BoardError):
         for wave in np.unique(wave_of):
             at = clock.now() + _MOVE_TRIES_IN_LEAD * board.move_s + stagger_s
-            await board.move(np.where(wave_of == wave, board.duty.safe, -1), at)
+            await board.move(np.where(wave_of == wave, board.limits.safe, -1), at)
             await clock.sleep_until(at + board.delay_s)

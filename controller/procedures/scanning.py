@@ -11,17 +11,15 @@ import numpy as np
 
 from controller.config.layout import BoardSpec
 from controller.config.schema import Config
+from controller.devices import DRIVERS, board_class, facts_of
 from controller.errors import BoardError
 from controller.faults import FaultKind
-from controller.hardware.board import CONNECT_PATIENCE_S, Board, Duty
-from controller.hardware.drivers import DRIVERS
-from controller.hardware.families import FAMILIES
+from controller.hardware.board import CONNECT_PATIENCE_S, Board, BoardLimits
 from controller.hardware.links import Link
 from controller.scheduling.actuators import Actuators
 from controller.supervision.timing import Timing
 
 _SLOW_ROUND_TRIP_S = 0.008
-_NATIVE_BAUD_RATES = (115_200, 250_000, 500_000, 1_000_000, 57_600, 9600)
 
 
 async def scan(
@@ -94,7 +92,9 @@ async def _hunt(silent: Board, make_link: Callable[[BoardSpec], Link]) -> str | 
     wanted = silent.spec
     for spec in _alternatives(wanted):
         link, limits = make_link(spec), spec.usual_travel
-        board = DRIVERS[spec.driver](spec, link, Duty(np.array(limits[:1]), np.array(limits[1:]), None, 1.0))
+        board = board_class(spec.driver)(
+            spec, link, BoardLimits(np.array(limits[:1]), np.array(limits[1:]), None, 1.0)
+        )
         try:
             await board.survey(0)
         except BoardError as error:
@@ -124,14 +124,11 @@ def _alternatives(wanted: BoardSpec) -> Iterator[BoardSpec]:
     """The Maestro goes first, since bytes that it does not know make it drop its servos."""
     one = replace(wanted, span=slice(0, 1))
     usual = {driver: one.as_usual_for(driver) for driver in DRIVERS}
-    rates = {"native": _NATIVE_BAUD_RATES, "maestro": ()} | {
-        name: each.baud_rates for name, each in FAMILIES.items()
-    }
     options = [usual["maestro"], replace(usual["maestro"], crc=True)]
     if "://" in wanted.port:  # The baud rate is not ours to set.
         options = [replace(spec, baud=wanted.baud) for spec in (*options, *usual.values())]
     else:
-        options += [replace(one, baud=baud) for baud in rates[wanted.driver]]
+        options += [replace(one, baud=baud) for baud in facts_of(wanted.driver).baud_rates]
         options += [*usual.values(), replace(usual["dynamixel"], baud=57_600)]  # The last is as shipped.
     seen = [one]
     for spec in options:

@@ -25,7 +25,7 @@ _MOST_QUEUED = 32
 class RadioServer:
     def __init__(self, control: Control) -> None:
         self.endpoints: dict[str, str] = {}
-        self._config, self._events = control.setup, control.events
+        self._config, self._events = control.config, control.events
         self.desk = RequestDesk(control, self._published_state)
         self._sequence = 0
         self._plan: dict[str, Any] | None = None

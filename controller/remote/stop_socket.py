@@ -18,7 +18,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 from controller.config.layout import BoardSpec
 from controller.config.schema import EMULATED
 from controller.control import Control
@@ -61,8 +61,8 @@ async def serving_stops(control: Control, warn: Callable[[str], None]) -> AsyncI
 
 async def make_safe(control: Control, clear: bool, warn: Callable[[str], None]) -> list[BoardSafety]:
     """Stop every controller of this account that has one of the ports, and see to the other boards here."""
-    site = control.bench.site
-    running = [] if control.clock.is_virtual else _controllers_of(site)
+    loaded = control.parts.loaded
+    running = [] if control.clock.is_virtual else _controllers_of(loaded)
     if not (running or control.clock.is_virtual):
         for folder, ports in _controllers():
             if _is_alive(folder):
@@ -70,10 +70,12 @@ async def make_safe(control: Control, clear: bool, warn: Callable[[str], None]) 
                     f"a controller of another rig is running, and was not stopped: {', '.join(sorted(ports))}"
                 )
     held = [
-        spec.number for spec in site.layout.boards if any(_place(spec, site) in ports for _, ports in running)
+        spec.number
+        for spec in loaded.layout.boards
+        if any(_place(spec, loaded) in ports for _, ports in running)
     ]
     direct, *answers = await asyncio.gather(
-        control.make_safe(clear, but_for=held), *(_ask(folder, site, clear) for folder, _ in running)
+        control.make_safe(clear, but_for=held), *(_ask(folder, loaded, clear) for folder, _ in running)
     )
     verdicts = {each.board: each for each in direct}
     # Where a second controller is just being refused a port, the one that has it knows best.
@@ -86,17 +88,17 @@ async def make_safe(control: Control, clear: bool, warn: Callable[[str], None]) 
 
 @asynccontextmanager
 async def _listening(control: Control) -> AsyncIterator[None]:
-    site = control.bench.site
+    loaded = control.parts.loaded
     answering: set[asyncio.Task[None]] = set()
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, ValueError), closing(writer):
             request = _Request.model_validate_json(await reader.readline())
             verdicts = await control.stop_for_operator(request.clear)
-            boards = zip(site.layout.boards, verdicts, strict=True)
+            boards = zip(loaded.layout.boards, verdicts, strict=True)
             reply = _Reply(
-                safety_state=site.setup.safety.state,
-                boards=[(_port(spec, site), spec.address, verdict) for spec, verdict in boards],
+                safety_state=loaded.config.safety.state,
+                boards=[(_port(spec, loaded), spec.address, verdict) for spec, verdict in boards],
             )
             writer.write(reply.model_dump_json().encode() + b"\n")
             await writer.drain()
@@ -109,9 +111,9 @@ async def _listening(control: Control) -> AsyncIterator[None]:
     with tempfile.TemporaryDirectory(prefix=_prefix(), dir=ROOT, ignore_cleanup_errors=True) as folder:
         server = await asyncio.start_unix_server(accept, Path(folder, _SOCKET))
         try:
-            ports = [_port(spec, site) for spec in site.layout.boards]
-            if site.path:
-                ports.append(_config_name(site.path))
+            ports = [_port(spec, loaded) for spec in loaded.layout.boards]
+            if loaded.path:
+                ports.append(_config_name(loaded.path))
             write_atomically(Path(folder, _PORTS), json.dumps(ports))
             yield
         finally:
@@ -147,25 +149,25 @@ def _is_alive(folder: Path) -> bool:
         return probe.connect_ex(str(folder / _SOCKET)) == 0
 
 
-async def _ask(folder: Path, site: Site, clear: bool) -> list[BoardSafety]:
+async def _ask(folder: Path, loaded: LoadedConfig, clear: bool) -> list[BoardSafety]:
     """That controller's verdicts on our boards, under our numbers."""
-    reply = await _request(folder, clear, site.actuators.longest_move_s())
+    reply = await _request(folder, clear, loaded.actuators.longest_move_s())
     if not reply:
         return []
     theirs = {(_resolved(port), address): verdict for port, address, verdict in reply.boards}
     verdicts = []
-    for spec in site.layout.boards:
-        if verdict := theirs.get((_place(spec, site), spec.address)):
-            if reply.safety_state != site.setup.safety.state:
-                states = f"its safety.state is {reply.safety_state}, not {site.setup.safety.state}"
+    for spec in loaded.layout.boards:
+        if verdict := theirs.get((_place(spec, loaded), spec.address)):
+            if reply.safety_state != loaded.config.safety.state:
+                states = f"its safety.state is {reply.safety_state}, not {loaded.config.safety.state}"
                 verdict = verdict._replace(safe=False, state=f"{states}: {verdict.state}")
             verdicts.append(verdict._replace(board=spec.number, port=spec.port))
     return verdicts
 
 
-def _controllers_of(site: Site) -> list[tuple[Path, set[str]]]:
+def _controllers_of(loaded: LoadedConfig) -> list[tuple[Path, set[str]]]:
     """The folder and the ports of each controller that shares a port with this rig."""
-    ours = {_place(spec, site) for spec in site.layout.boards}
+    ours = {_place(spec, loaded) for spec in loaded.layout.boards}
     return [(folder, ports) for folder, ports in _controllers() if ports & ours]
 
 
@@ -184,10 +186,10 @@ def _prefix() -> str:
     return f"lcxctl-{os.getuid()}-"
 
 
-def _port(spec: BoardSpec, site: Site) -> str:
+def _port(spec: BoardSpec, loaded: LoadedConfig) -> str:
     """A name that means the same in another process. An emulated rig goes by its config, or its folder."""
     if spec.port == EMULATED:
-        return f"{spec.link} of {(site.path or Path()).resolve()}"
+        return f"{spec.link} of {(loaded.path or Path()).resolve()}"
     if "://" in spec.port:
         return numeric_loopback(spec.port)
     return os.path.abspath(spec.port)
@@ -202,5 +204,5 @@ def _resolved(port: str) -> str:
     return os.path.realpath(port) if os.path.isabs(port) else port
 
 
-def _place(spec: BoardSpec, site: Site) -> str:
-    return _resolved(_port(spec, site))
+def _place(spec: BoardSpec, loaded: LoadedConfig) -> str:
+    return _resolved(_port(spec, loaded))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import Complexes, Floats
-from controller.assembly import Setup
+from controller.assembly import RigConfig
 from controller.assembly.physics import FINER, room_channels
 from controller.config.layout import group_labels, group_sizes, lay_out
 from controller.config.schema import ActuatorSettings, BoardSettings, Schedule
@@ -17,13 +17,13 @@ from controller.solvers import solve
 from controller.solvers.metrics import all_open_rates, rates_under, sum_rate
 from simulator.room import Room
 
-Schemes = Callable[[Setup, Room], dict[str, Floats]]
+Schemes = Callable[[RigConfig, Room], dict[str, Floats]]
 """Each scheme's rate for each user."""
 
 
-def _solved(setup: Setup, channels: Complexes, methods: tuple[str, ...]) -> dict[str, Floats]:
-    groups = group_labels(group_sizes(setup.actuators.groups, setup.cable.slots))
-    snr_db, min_rate = setup.radio.snr_db, setup.schedule.min_rate
+def _solved(config: RigConfig, channels: Complexes, methods: tuple[str, ...]) -> dict[str, Floats]:
+    groups = group_labels(group_sizes(config.actuators.groups, config.cable.slots))
+    snr_db, min_rate = config.radio.snr_db, config.schedule.min_rate
     return {"all open": all_open_rates(channels, snr_db)} | {
         f"{mode}{' binary' * binary}, {method}": solve(
             channels, mode, binary, method, snr_db, min_rate, groups
@@ -34,25 +34,25 @@ def _solved(setup: Setup, channels: Complexes, methods: tuple[str, ...]) -> dict
     }
 
 
-def _paper_and_best(setup: Setup, room: Room) -> dict[str, Floats]:
-    fixed = all_open_rates(room.fixed_array_channels(), setup.radio.snr_db)
-    return {"fixed antenna": fixed} | _solved(setup, room.channels(), ("paper", "best"))
+def _paper_and_best(config: RigConfig, room: Room) -> dict[str, Floats]:
+    fixed = all_open_rates(room.fixed_array_channels(), config.radio.snr_db)
+    return {"fixed antenna": fixed} | _solved(config, room.channels(), ("paper", "best"))
 
 
-def _best_alone(setup: Setup, room: Room) -> dict[str, Floats]:
-    return _solved(setup, room.channels(), ("best",))
+def _best_alone(config: RigConfig, room: Room) -> dict[str, Floats]:
+    return _solved(config, room.channels(), ("best",))
 
 
-def _quantized(setup: Setup, room: Room) -> dict[str, Floats]:
+def _quantized(config: RigConfig, room: Room) -> dict[str, Floats]:
     """Through the controller's own planner, beside plain rounding of the continuous optimum."""
-    channels, snr_db, steps = room.channels(), setup.radio.snr_db, (setup.actuators.levels or 2) - 1
-    settings = ActuatorSettings(groups=setup.actuators.groups, levels=steps + 1)
-    rig = setup.model_copy(update={"actuators": settings, "actuator": {}, "boards": [BoardSettings()]})
-    actuators = Actuators.build(lay_out(rig, setup.cable.slots), rig)
+    channels, snr_db, steps = room.channels(), config.radio.snr_db, (config.actuators.levels or 2) - 1
+    settings = ActuatorSettings(groups=config.actuators.groups, levels=steps + 1)
+    rig = config.model_copy(update={"actuators": settings, "actuator": {}, "boards": [BoardSettings()]})
+    actuators = Actuators.build(lay_out(rig, config.cable.slots), rig)
     results = {"all open": all_open_rates(channels, snr_db)}
     for mode in ("static", "dynamic"):
-        schedule = Schedule(mode=mode, min_rate=setup.schedule.min_rate)
-        plan = make_plan(Problem(tuple(range(len(channels))), channels, actuators, schedule, setup.radio))
+        schedule = Schedule(mode=mode, min_rate=config.schedule.min_rate)
+        plan = make_plan(Problem(tuple(range(len(channels))), channels, actuators, schedule, config.radio))
         exact = solve(
             channels, mode, snr_db=snr_db, min_rate=schedule.min_rate, groups=actuators.layout.actuator_of
         )
@@ -62,13 +62,13 @@ def _quantized(setup: Setup, room: Room) -> dict[str, Floats]:
     return results
 
 
-def _across_the_band(setup: Setup, room: Room) -> dict[str, Floats]:
+def _across_the_band(config: RigConfig, room: Room) -> dict[str, Floats]:
     """Each scheme is scored on finer frequencies than it was told of."""
-    told, true = (room_channels(room, setup, finer).gains for finer in (1, FINER))
-    snr_db, min_rate = setup.radio.snr_db, setup.schedule.min_rate
-    groups = group_labels(group_sizes(setup.actuators.groups, setup.cable.slots))
-    strongest = (np.abs(told.reshape(len(told), -1, setup.cable.slots)) ** 2).mean(1).argmax(1)
-    apertures = {"all open": np.ones(setup.cable.slots), "one slot": np.eye(setup.cable.slots)[strongest]}
+    told, true = (room_channels(room, config, finer).gains for finer in (1, FINER))
+    snr_db, min_rate = config.radio.snr_db, config.schedule.min_rate
+    groups = group_labels(group_sizes(config.actuators.groups, config.cable.slots))
+    strongest = (np.abs(told.reshape(len(told), -1, config.cable.slots)) ** 2).mean(1).argmax(1)
+    apertures = {"all open": np.ones(config.cable.slots), "one slot": np.eye(config.cable.slots)[strongest]}
     for mode in ("static", "dynamic"):
         for name, channels in (("best", told), ("at the carrier", room.channels())):
             apertures[f"{mode}, {name}"] = solve(
@@ -112,13 +112,13 @@ STUDIES = {
 }
 
 
-def run_trial(name: str, setups: list[Setup], trial: int) -> dict[str, Any]:
+def run_trial(name: str, setups: list[RigConfig], trial: int) -> dict[str, Any]:
     """One random room at each swept value. It depends on the seed and the trial's number alone."""
     results: dict[str, list[tuple[float, float]]] = {}
-    for setup in setups:
-        room = Room.draw(setup.cable, setup.room, np.random.default_rng([setup.seed, 3, trial]))
-        least = setup.schedule.min_rate
-        for scheme, rates in STUDIES[name].schemes(setup, room).items():
+    for config in setups:
+        room = Room.draw(config.cable, config.room, np.random.default_rng([config.seed, 3, trial]))
+        least = config.schedule.min_rate
+        for scheme, rates in STUDIES[name].schemes(config, room).items():
             results.setdefault(scheme, []).append(
                 (round(sum_rate(rates, least), 9), float(np.mean(rates < least)))
             )

@@ -15,7 +15,7 @@ from pydantic import BaseModel, FiniteFloat, ValidationError
 from scipy.stats import t as student
 
 from controller.arrays import Floats
-from controller.assembly import Setup
+from controller.assembly import RigConfig
 from controller.config.loading import Override, load
 from controller.errors import InputError, RigError
 from controller.files.jsonl import Appender, read_records
@@ -49,23 +49,23 @@ class Summary(NamedTuple):
     trials: int
 
 
-def setups_of(name: str, config: Path | None, overrides: Sequence[Override]) -> list[Setup]:
+def setups_of(name: str, config: Path | None, overrides: Sequence[Override]) -> list[RigConfig]:
     study = STUDIES[name]
-    return [load(Setup, config, [*overrides, (study.key, value)]) for value in study.values]
+    return [load(RigConfig, config, [*overrides, (study.key, value)]) for value in study.values]
 
 
 def run_study(
     name: str,
-    setups: list[Setup],
+    setups: list[RigConfig],
     trials: int,
     journal: Path,
-    spread: Callable[[str, list[Setup], list[int]], Trials],
+    spread: Callable[[str, list[RigConfig], list[int]], Trials],
     progress: Callable[[int, int], object],
 ) -> Summary:
     """Trials that `journal` already holds for these settings are not run again."""
     # Defaults are left out, so that a key added by a later release does not orphan a journal.
     described = json.dumps(
-        [name, *(setup.model_dump(include=_RELEVANT, exclude_defaults=True) for setup in setups)]
+        [name, *(config.model_dump(include=_RELEVANT, exclude_defaults=True) for config in setups)]
     )
     settings = hashlib.sha256(described.encode()).hexdigest()[:16]
     done = {trial.trial: trial.results for trial in _kept(journal, len(setups)) if trial.settings == settings}
@@ -104,7 +104,7 @@ def _kept(journal: Path, points: int) -> Iterator[_Trial]:
             yield trial
 
 
-def on_cores(jobs: int | None, name: str, setups: list[Setup], trials: list[int]) -> Trials:
+def on_cores(jobs: int | None, name: str, setups: list[RigConfig], trials: list[int]) -> Trials:
     from joblib import Parallel, delayed
 
     parallel = Parallel(n_jobs=jobs or -1, return_as="generator_unordered")
@@ -118,7 +118,7 @@ def on_cores(jobs: int | None, name: str, setups: list[Setup], trials: list[int]
         yield from results
 
 
-def on_cluster(address: str, name: str, setups: list[Setup], trials: list[int]) -> Trials:
+def on_cluster(address: str, name: str, setups: list[RigConfig], trials: list[int]) -> Trials:
     try:
         from distributed import Client, as_completed
     except ImportError:

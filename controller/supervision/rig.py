@@ -157,7 +157,7 @@ class Rig:
         self.state.retime(self.timing.applied_to(actuators))
         safe = actuators.layout.safe(self.config.safety.state)
         for each in self.supervisors:
-            old = each.board.duty.safe
+            old = each.board.limits.safe
             if safe is not None and (safe[each.board.spec.span] != old).any():
                 each.change_safe_positions(safe[each.board.spec.span])
 

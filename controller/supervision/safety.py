@@ -21,7 +21,7 @@ class SafetyCheck:
 
     async def make_safe(self, command: Command, stroke_s: float) -> BoardStatus:
         """Gives the status in which the shutters ended up. Any that jams is told to stop pushing."""
-        board, safe = self._board, self._board.duty.safe
+        board, safe = self._board, self._board.limits.safe
         await command(safe)
         # Without feedback, only the time that a whole stroke takes can vouch for the shafts.
         arrival = board.link.clock.now() + board.move_s + board.delay_s
@@ -44,7 +44,7 @@ class SafetyCheck:
 
     def astray(self, status: BoardStatus) -> Bools:
         """Which actuators this status does not show in the safe state. An unknown position is not safe."""
-        safe = self._board.duty.safe
+        safe = self._board.limits.safe
         if safe is None:
             return np.zeros(len(status.positions), bool)
         return ~(np.abs(status.positions - safe) <= self._tolerance)

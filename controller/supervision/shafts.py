@@ -143,7 +143,7 @@ class ShaftWatch:
 
     def give_up(self) -> None:
         """Plan around the whole board: safe if its watchdog sees to that, and otherwise as last heard."""
-        resting, safe = self._resting, self._board.duty.safe
+        resting, safe = self._resting, self._board.limits.safe
         if self._board.abilities.watchdog and safe is not None:
             resting = safe.astype(float)
         self._pin(dict(enumerate(resting.tolist())) | self._jammed | self._dead)

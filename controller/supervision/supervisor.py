@@ -98,7 +98,7 @@ class BoardSupervisor:
 
     def change_safe_positions(self, safe: Ints) -> None:
         """A board learns where its watchdog should send the shutters as it connects, so connect again."""
-        self.board.duty = self.board.duty._replace(safe=safe)
+        self.board.limits = self.board.limits._replace(safe=safe)
         self._interrupt(Trigger.OBJECTION)
 
     def has_confirmed(self, time: float) -> bool:
@@ -196,7 +196,7 @@ class BoardSupervisor:
             self._silent_since = np.inf
             return Trigger.OBJECTION
         self._silent_since = min(self._silent_since, now)
-        at_rest_by = self._silent_since + self.board.duty.watchdog_s + self._stroke_s
+        at_rest_by = self._silent_since + self.board.limits.watchdog_s + self._stroke_s
         return Trigger.LONG_SILENCE if now > at_rest_by else Trigger.SILENCE
 
     # The work of each state.
@@ -281,9 +281,9 @@ class BoardSupervisor:
             return Trigger.SILENCE
         command = self.board.stop if self.wanted is Wanted.STOP else self.board.release
         if self.wanted is Wanted.RELEASE and self._owes_latch:
-            await self.board.stop(self.board.duty.safe)
+            await self.board.stop(self.board.limits.safe)
         self._stopped_as = await self._safety.make_safe(command, self._stroke_s)
-        holds_still = self.board.duty.safe is None and self.board.abilities.feedback
+        holds_still = self.board.limits.safe is None and self.board.abilities.feedback
         if holds_still and (goals := self._shafts.goals_to_hold(self._stopped_as)) is not None:
             await command(goals)  # Or a servo that has jammed would push on, and move once it is free.
             await self._read_status()

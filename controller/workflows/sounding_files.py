@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.assembly import Setup
+from controller.assembly import RigConfig
 from controller.assembly.physics import is_for_band
-from controller.assembly.setup import POWER_ONLY
 from controller.channels import Channels, UserChannel
 from controller.errors import InputError, listed
 from controller.files.channels import channels_as_file, read_channels
 from controller.files.matrices import ArrayChoice
 from controller.files.outputs import Outputs, rejected_name
 from controller.files.readings import Sounding, read_readings, readings_as_file
+from controller.hardware.receivers import gives_phase
 from controller.sounding.estimate import Trust
 from controller.sounding.patterns import readings_needed
 from controller.sounding.sparse import Sounded
@@ -43,12 +43,12 @@ def fit(tables: dict[int, Sounding], path: Path) -> dict[int, Sounded]:
     return found
 
 
-def earlier_channels(out: Path, user: int | None, slots: int, setup: Setup) -> dict[int, UserChannel]:
+def earlier_channels(out: Path, user: int | None, slots: int, config: RigConfig) -> dict[int, UserChannel]:
     """What `out` holds for this cable. With `user`, anything else there is an error, and not replaced."""
     try:
         earlier = read_channels(out, ArrayChoice(rows="users")) if out.exists() else None
         rows = earlier.by_user() if earlier is not None else {}
-        if earlier is not None and _is_for_another_band(earlier, setup):
+        if earlier is not None and _is_for_another_band(earlier, config):
             raise InputError(f"{out} is for another band than the config's; pick another --out")
         if rows and (theirs := rows[1].gains.shape[1]) != slots:
             raise InputError(f"{out} has {theirs} slots and the sounding {slots}; pick another --out")
@@ -63,23 +63,19 @@ def earlier_channels(out: Path, user: int | None, slots: int, setup: Setup) -> d
     return rows
 
 
-def _is_for_another_band(channels: Channels, setup: Setup) -> bool:
+def _is_for_another_band(channels: Channels, config: RigConfig) -> bool:
     if channels.frequencies_hz is not None:
-        return not is_for_band(channels, setup)
-    receivers = setup.receivers
-    has_phase = (
-        any(each.kind not in POWER_ONLY for each in receivers)
-        if receivers
-        else not setup.emulator.receiver.power_only
-    )
-    return has_phase and setup.radio.cases > 1 and channels.gains.ndim == 2
+        return not is_for_band(channels, config)
+    receivers = config.receivers
+    has_phase = any(map(gives_phase, receivers)) if receivers else not config.emulator.receiver.power_only
+    return has_phase and config.radio.cases > 1 and channels.gains.ndim == 2
 
 
-def stacked(rows: dict[int, UserChannel], setup: Setup) -> Channels:
+def stacked(rows: dict[int, UserChannel], config: RigConfig) -> Channels:
     """With the frequencies, if the cases are those of the config's band."""
     channels = Channels.stack(rows)
-    if channels.shape[1:-1] == (setup.radio.cases,):
-        return replace(channels, frequencies_hz=setup.cable.frequency_hz + setup.offsets_hz)
+    if channels.shape[1:-1] == (config.radio.cases,):
+        return replace(channels, frequencies_hz=config.cable.frequency_hz + config.offsets_hz)
     return channels
 
 
@@ -89,14 +85,14 @@ def store(
     out: Path,
     save_readings: Path | None,
     outputs: Outputs,
-    setup: Setup,
+    config: RigConfig,
 ) -> tuple[list[int], list[int]]:
     """Write the files, and give the users kept from before and those whose sounding is rejected.
 
     If any is rejected, no file is replaced: the results go beside them.
     """
     slots = next(iter(found.values())).channel.gains.shape[1]
-    earlier = earlier_channels(out, user, slots, setup)
+    earlier = earlier_channels(out, user, slots, config)
     rows = earlier | {number: each.channel for number, each in found.items()}
     if missing := sorted(set(range(1, max(rows))) - set(rows)):
         raise InputError(f"the readings lack {listed('user', missing)}; number the users from 1")
@@ -109,7 +105,7 @@ def store(
     def write(path: Path, content: str | bytes) -> None:
         outputs.write(rejected_name(path) if rejected and path.exists() else path, content)
 
-    write(out, channels_as_file(stacked({number: rows[number] for number in sorted(rows)}, setup), out))
+    write(out, channels_as_file(stacked({number: rows[number] for number in sorted(rows)}, config), out))
     if save_readings:
         write(
             save_readings,

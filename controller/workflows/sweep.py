@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 from controller.calibration.journal import Journal, header_of
 from controller.calibration.replacing import earlier_timings, objection
 from controller.calibration.stored import Calibration, Curve
@@ -21,24 +21,24 @@ from controller.procedures.measuring import Progress
 class SweepJob:
     """Making one checks the files, and moves nothing. With `only`, the other actuators keep their curves."""
 
-    def __init__(self, site: Site, only: list[int] | None, out: Path, has_phase: bool) -> None:
-        self._uncalibrated = site = site.uncalibrated()
-        self.actuators = only or list(range(1, len(site.layout.sizes) + 1))
-        self._kept = _kept(site, out, self.actuators) if only and out.exists() else []
-        self._timings, _ = earlier_timings(out, site.identity)
+    def __init__(self, loaded: LoadedConfig, only: list[int] | None, out: Path, has_phase: bool) -> None:
+        self._uncalibrated = loaded = loaded.uncalibrated()
+        self.actuators = only or list(range(1, len(loaded.layout.sizes) + 1))
+        self._kept = _kept(loaded, out, self.actuators) if only and out.exists() else []
+        self._timings, _ = earlier_timings(out, loaded.identity)
         unfinished = out.with_name(out.name + ".partial")
-        self.site = self._site_for(self._kept or _in_use(site, unfinished))
+        self.loaded = self._site_for(self._kept or _in_use(loaded, unfinished))
         """What the rig goes by while it is swept."""
-        shut = self.site.actuators.layout.shut.tolist()
-        header = {"rig": site.identity.model_dump(), "shut": shut, "has_phase": has_phase}
+        shut = self.loaded.actuators.layout.shut.tolist()
+        header = {"rig": loaded.identity.model_dump(), "shut": shut, "has_phase": has_phase}
         self._journal = Journal(
-            unfinished, header | site.setup.calibration.model_dump(include={"steps", "receiver"})
+            unfinished, header | loaded.config.calibration.model_dump(include={"steps", "receiver"})
         )
         if self._journal.readings:
             warn(f"resuming from {sum(map(len, self._journal.readings.values()))} readings in {unfinished}")
 
     async def measure(self, control: Control, probe: Receiver, progress: Progress) -> Calibration:
-        control.use(self.site)
+        control.use(self.loaded)
         with closing(self._journal):
             sweeps = await control.sweep(probe, self.actuators, self._journal, progress)
         shut = self._uncalibrated.layout.shut
@@ -57,7 +57,7 @@ class SweepJob:
         if not any(readings[number] for number in readings.keys() - set(self.actuators)):
             self._journal.path.unlink(missing_ok=True)
 
-    def _site_for(self, curves: list[Curve]) -> Site:
+    def _site_for(self, curves: list[Curve]) -> LoadedConfig:
         return self._uncalibrated.with_shut_ends_of(curves).for_measuring(self._timings)
 
 
@@ -80,19 +80,19 @@ def store(calibration: Calibration, measured: Collection[int], out: Path, output
     return rejected
 
 
-def _in_use(site: Site, unfinished: Path) -> list[Curve]:
+def _in_use(loaded: LoadedConfig, unfinished: Path) -> list[Curve]:
     """The curves that the config names, if they fit this rig. They know which end is shut."""
-    if header_of(unfinished).get("shut") == site.layout.shut.tolist():
+    if header_of(unfinished).get("shut") == loaded.layout.shut.tolist():
         return []  # It was begun without them, and must go on in the same way.
-    calibration = Calibration.read_if_usable(site.setup.calibration.file)
-    fits = calibration and calibration.rig and not calibration.rig.differences(site.identity)
+    calibration = Calibration.read_if_usable(loaded.config.calibration.file)
+    fits = calibration and calibration.rig and not calibration.rig.differences(loaded.identity)
     return calibration.actuators if calibration and fits else []
 
 
-def _kept(site: Site, out: Path, redone: list[int]) -> list[Curve]:
+def _kept(loaded: LoadedConfig, out: Path, redone: list[int]) -> list[Curve]:
     earlier = Calibration.read(out)
     if (
-        differences := earlier.rig.differences(site.identity, but_for=redone)
+        differences := earlier.rig.differences(loaded.identity, but_for=redone)
         if earlier.rig
         else ["having no rig"]
     ):

@@ -22,7 +22,7 @@ both_rates = pytest.mark.parametrize("baud", [115_200, 250_000])
 def rig(*faults, baud=115_200, **settings):
     emulator = {"ideal": True, "faults": list(faults), "link": {"bootloader": True}}
     run = Recording(**{**SMALL, "boards": [{"baud": baud}], "emulator": emulator, **settings})
-    run.device, run.at = run.bench.emulator.devices[0], run.bench.clock.loop.call_at
+    run.device, run.at = run.parts.emulator.devices[0], run.parts.clock.loop.call_at
     return run
 
 
@@ -72,7 +72,7 @@ def test_a_bootloader_that_is_held_already_and_not_reset_by_opening(baud):
 
 
 def test_a_packet_whose_end_looks_like_a_header_does_not_hide_the_request_to_leave():
-    request = rig().bench.boards[0].link.bootloader.request_to_leave
+    request = rig().parts.boards[0].link.bootloader.request_to_leave
     for tail in range(4):
         bootloader = Bootloader()
         bootloader.enter(0)
@@ -108,7 +108,7 @@ def test_stops_and_resumes_do_not_break_the_silence():
             await supervised.wait_for_verdict(1)
             assert supervised.unsafe == [] and is_shut(run)
 
-    run.bench.clock.run(main())
+    run.parts.clock.run(main())
 
 
 def test_no_silence_holds_back_a_stop_while_the_watchdog_has_yet_to_act():
@@ -121,9 +121,9 @@ def test_a_dead_board_does_not_silence_a_line_that_it_shares():
     run = rig(
         {"kind": "vanish", "at_s": 3, "board": 2}, boards=[{"baud": 250_000}, {"baud": 250_000, "address": 2}]
     )
-    first, second = run.bench.boards
+    first, second = run.parts.boards
     second.link = first.link
-    run.bench.emulator.wires[first.spec.link].devices.append(run.bench.emulator.devices[1])
+    run.parts.emulator.wires[first.spec.link].devices.append(run.parts.emulator.devices[1])
     run.run(10)
     assert run.faults and not any("board 1" in fault.message for fault in run.faults)
 

@@ -21,11 +21,11 @@ def test_it_declares_the_delay_of_the_firmware_and_really_has_one():
     source = (FIRMWARE / "mega2560" / "main.c").read_text()
     declared_ms = int(re.search(r"#define OUTPUT_DELAY_US (\d+)", source)[1]) / 1e3
     run, late_ms = run_and_lateness_ms(feedback=False)
-    assert run.bench.boards[0].delay_s * 1e3 == pytest.approx(declared_ms)
+    assert run.parts.boards[0].delay_s * 1e3 == pytest.approx(declared_ms)
     assert 1.5 < late_ms.min() < 6 and 22 < late_ms.max() < declared_ms
     assert run.summary["disturbed_grants"] == 0 and run.wrong_positions() == []
 
 
 def test_a_board_with_feedback_has_none():
     run, late_ms = run_and_lateness_ms(feedback=True)
-    assert run.bench.boards[0].delay_s == 0 and late_ms.max() < 0.2
+    assert run.parts.boards[0].delay_s == 0 and late_ms.max() < 0.2

@@ -6,7 +6,7 @@ import skrf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 from controller.assembly.physics import loaded_cable
 from simulator.cable import OUR_TABLE
 from simulator.room import LIGHT_M_PER_S
@@ -16,7 +16,7 @@ CARRIER = np.zeros(1)
 
 
 def cable(**more):
-    return loaded_cable(Site.load(None, overrides(emulator__slot="two_blades", **more)).setup)
+    return loaded_cable(LoadedConfig.load(None, overrides(emulator__slot="two_blades", **more)).config)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from simulator.people import Replayed, path_for
 from simulator.room import Room
 from simulator.settings import Cable, Movement, RoomSettings
 from tests.support.people import HALL
-from tests.support.rigs import Recording, bench
+from tests.support.rigs import Recording, parts
 
 FLOOR, START = np.array([50.0, 20.0]), np.array([3.0, -2.0])
 
@@ -79,7 +79,7 @@ def test_a_replayed_walk_is_scored_by_the_channels_of_its_own_time():
 def test_a_bad_replay_names_the_file_and_the_cure(tmp_path, arrays, words):
     np.savez(tmp_path / "walk.npz", **arrays)
     with pytest.raises(InputError, match=f"walk.npz.*{words}"):
-        bench(emulator__replay={"file": tmp_path / "walk.npz"})
+        parts(emulator__replay={"file": tmp_path / "walk.npz"})
 
 
 @pytest.mark.parametrize(
@@ -94,4 +94,4 @@ def test_a_bad_replay_names_the_file_and_the_cure(tmp_path, arrays, words):
 )
 def test_movements_that_cannot_happen_are_refused(emulator, words):
     with pytest.raises(InputError, match=words):
-        bench(emulator=emulator)
+        parts(emulator=emulator)

@@ -111,7 +111,7 @@ class Tap:
 )
 def test_our_drivers_send_what_the_sdks_would(device, sdk, handler, goal, block):
     run, sent = Recording(boards__1__driver=device, cable__slots=20), []
-    emulated = run.bench.emulator.devices[0]
+    emulated = run.parts.emulator.devices[0]
     receive = emulated.receive
     emulated.receive = lambda data, now: sent.append(data) or receive(data, now)
     run.run(1)
@@ -147,13 +147,13 @@ def test_our_drivers_send_what_the_sdks_would(device, sdk, handler, goal, block)
 )
 def test_our_probe_and_set_up_are_what_the_sdks_would_send(device, sdk, handler, left, writes):
     run, sent = Recording(boards__1__driver=device, cable__slots=3), []
-    emulated = run.bench.emulator.devices[0]
+    emulated = run.parts.emulator.devices[0]
     for index in range(3):
         for register in left:
             emulated.put(index, register, 7)
     receive = emulated.receive
     emulated.receive = lambda data, now: sent.append(data) or receive(data, now)
-    run.bench.clock.run(run.bench.boards[0].connect(1))
+    run.parts.clock.run(run.parts.boards[0].connect(1))
 
     tap = Tap()
     if device == "dynamixel":

@@ -24,29 +24,29 @@ BUS_SERVO_MISS = 20
 
 class Audit:
     def __init__(self, run, sounding_s=0.0, longest_share=1.0):
-        self.control, self.emulator, self.loop = run.control, run.bench.emulator, run.bench.clock.loop
+        self.control, self.emulator, self.loop = run.control, run.parts.emulator, run.parts.clock.loop
         self.violations = []
         self.worst = Counter()
         """The longest of each wait that was seen, in seconds."""
         self.counts = Counter()
         self.has_users = True
         self._sounding_s = sounding_s
-        setup, layout = run.bench.setup, run.bench.site.layout
+        config, layout = run.parts.config, run.parts.loaded.layout
         self._boards = layout.boards
         self._board_of = np.repeat(np.arange(len(self._boards)), [board.count for board in self._boards])
-        self._safe = layout.shut if setup.safety.state == "shut" else layout.open
+        self._safe = layout.shut if config.safety.state == "shut" else layout.open
         on_a_bus = np.array([board.driver in ("dynamixel", "feetech") for board in self._boards])[
             self._board_of
         ]
         self._tolerance = (
-            np.maximum(setup.actuators.tolerance * (layout.high - layout.low), BUS_SERVO_MISS * on_a_bus) + 1
+            np.maximum(config.actuators.tolerance * (layout.high - layout.low), BUS_SERVO_MISS * on_a_bus) + 1
         )
-        self._tolerance += run.bench.site.actuators.backlash / 2  # A plan gives the blade's position.
-        self._stroke_s = layout.stroke_s.max() + setup.actuators.settle_ms / 1e3
-        self._dwell_s = longest_share * setup.schedule.dwell_ms / 1e3
+        self._tolerance += run.parts.loaded.actuators.backlash / 2  # A plan gives the blade's position.
+        self._stroke_s = layout.stroke_s.max() + config.actuators.settle_ms / 1e3
+        self._dwell_s = longest_share * config.schedule.dwell_ms / 1e3
         senses = [
-            board.driver != "maestro" and (board.driver != "native" or setup.emulator.feedback)
-            for board in self._boards
+            config.emulator.feedback if board.spec.driver == "native" else type(board).abilities.feedback
+            for board in run.parts.boards
         ]
         self._has_feedback = np.array(senses)[self._board_of]
 

@@ -17,7 +17,7 @@ import openpyxl
 import pyvisa
 from scipy.io import savemat
 
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 from controller.assembly.physics import loaded_cable
 from controller.calibration.tables import read_sweeps
 from controller.calibration.verdicts import judge
@@ -40,7 +40,7 @@ from simulator.scpi import Instrument
 from tests.support import wire
 from tests.support.boards import BOOT_ID, EmulatedBoard
 from tests.support.paths import DATA, FIRMWARE, ROOT, SUPPORT
-from tests.support.rigs import Recording
+from tests.support.rigs import CARRIER, Recording
 
 _TOKENS = [
     *b"0 -1 1 2 0.0 -0 1e308 -1e308 1e-320 1e29 -1e29 1e15 4096 65535".split(),
@@ -145,8 +145,10 @@ def arrays(rng, folder):
 
 def slot_tables(rng, folder):
     table = _file(folder, "slot.csv", rng, OUR_TABLE.read_text())
-    site = Site.load(None, [("emulator.slot_table", table), "emulator.slot=two_blades", "cable.slots=3"])
-    assert np.isfinite(loaded_cable(site.setup).waves(np.array([0, 0.3, 1]), np.zeros(1)).drives).all()
+    loaded = LoadedConfig.load(
+        None, [("emulator.slot_table", table), "emulator.slot=two_blades", "cable.slots=3"]
+    )
+    assert np.isfinite(loaded_cable(loaded.config).waves(np.array([0, 0.3, 1]), np.zeros(1)).drives).all()
 
 
 def sweeps(rng, folder):
@@ -197,10 +199,12 @@ def exports(rng, folder):
     assert trace is None or point.trace.name == trace.upper()
 
 
-def _plan(site):
-    users = tuple(range(len(site.channels)))
-    if site.channels.size < 1000:
-        plan = make_plan(Problem(users, site.channels, site.actuators, site.setup.schedule, site.setup.radio))
+def _plan(loaded):
+    users = tuple(range(len(loaded.channels)))
+    if loaded.channels.size < 1000:
+        plan = make_plan(
+            Problem(users, loaded.channels, loaded.actuators, loaded.config.schedule, loaded.config.radio)
+        )
         assert np.isfinite([plan.goodput, *(dwell.feed_gain for dwell in plan.dwells)]).all()
 
 
@@ -210,7 +214,7 @@ def configs(rng, folder):
     ]
     bare = [re.sub(rb"#.*", b"", sample) for sample in samples]
     _plan(
-        Site.load(
+        LoadedConfig.load(
             _file(folder, "rig.toml", rng, *bare, bare[-1], bare[-1]), measuring=True, calibration=False
         )
     )
@@ -221,7 +225,7 @@ def calibrations(rng, folder):
     for curve in whole["actuators"]:
         curve |= {key: curve[key][::32] for key in ("positions", "amplitudes", "phases_deg")}
     path = _file(folder, "c.json", rng, json.dumps(whole, indent=0))
-    _plan(Site.load(None, [("cable.slots", 6), ("calibration.file", path)]))
+    _plan(LoadedConfig.load(None, [("cable.slots", 6), ("calibration.file", path)]))
 
 
 def logs(rng, folder):
@@ -248,7 +252,7 @@ def replies(rng, folder):
     """A run in which replies are mangled, half of them behind a good checksum."""
     driver = rng.choice(["native", "dynamixel", "feetech", "maestro"])
     run = Recording(boards__1__driver=driver, cable__slots=3, room__users=2, schedule__mode="dynamic")
-    device, chance = run.bench.emulator.devices[0], rng.choice([0.03, 0.3])
+    device, chance = run.parts.emulator.devices[0], rng.choice([0.03, 0.3])
     receive = device.receive
 
     def spoil(body):
@@ -272,15 +276,15 @@ def replies(rng, folder):
 
     device.receive = mangled
     with contextlib.suppress(RigError):
-        summary = run.bench.clock.run(asyncio.wait_for(run.control.run(3), 300))
+        summary = run.parts.clock.run(asyncio.wait_for(run.control.run(3), 300))
         json.dumps(summary.as_record(), allow_nan=False)
 
 
 def devices(rng, folder):
     """Emulated servos under any request."""
     run = Recording(boards__1__driver=rng.choice(["dynamixel", "feetech", "maestro"]), cable__slots=3)
-    device = run.bench.emulator.devices[0]
-    run.bench.clock.loop.close()
+    device = run.parts.emulator.devices[0]
+    run.parts.clock.loop.close()
     for step in range(100):
         data = bytes(
             rng.choice([0, 0, 1, 2, 4, 12, 40, 42, 64, 116, 0xAA, 0x84, 0x9F, 0x90, 255])
@@ -332,7 +336,7 @@ def instruments(rng, folder):
     clock = Clock()
 
     async def read():
-        async with ScpiReceiver(settings, 3.5e9, 0.1, clock) as receiver:
+        async with ScpiReceiver(settings, CARRIER, clock) as receiver:
             assert np.isfinite([await receiver.read() for _ in range(3)]).all()
 
     with (

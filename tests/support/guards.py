@@ -23,13 +23,13 @@ def unkind(rig, **settings):
 
 def guard_excess(run):
     """For each dwell of the plan: its guard, less the board's own delay, over the true need, less 1."""
-    positions, devices = np.array(run.plans[-1].positions, float), run.bench.emulator.devices
+    positions, devices = np.array(run.plans[-1].positions, float), run.parts.emulator.devices
     distances = np.abs(positions - np.roll(positions, 1, axis=0))
-    spans = [board.span for board in run.bench.site.layout.boards]
+    spans = [board.span for board in run.parts.loaded.layout.boards]
     true_s = np.hstack(
         [each.shutters.travel_s(distances[:, span]) for each, span in zip(devices, spans, strict=True)]
     )
-    need_s = true_s.max(1) + run.bench.setup.actuators.settle_ms / 1e3
+    need_s = true_s.max(1) + run.parts.config.actuators.settle_ms / 1e3
     guards_s = np.array([dwell.guard_ms for dwell in run.dwells[-len(positions) :]]) / 1e3
     moves = guards_s > 0
     return ((guards_s - run.control.rig.timing.delay_s) / need_s - 1)[moves]

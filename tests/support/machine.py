@@ -11,15 +11,9 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from controller.frames.events import Grant
 from controller.remote.desk import RequestDesk
 from tests.support.audit import GRANTS_WITHIN_S, Audit
-from tests.support.rigs import Recording
+from tests.support.rigs import DRIVERS, Recording
 
-RIGS = {
-    "native": {"driver": "native"},
-    "native without feedback": {"driver": "native"},
-    "dynamixel": {"driver": "dynamixel"},
-    "feetech": {"driver": "feetech"},
-    "maestro": {"driver": "maestro"},
-}
+RIGS = {name: {"driver": name} for name in DRIVERS} | {"native without feedback": {"driver": "native"}}
 SLOTS, DWELL_S, LEAD_S = 4, 0.3, 0.2
 WITH_RECEIVERS, EVERYONE = (1, 2), (1, 2, 3, 4)
 SHARES = (0.8, 1.0, 1.5)
@@ -73,7 +67,7 @@ class SupervisedRig(RuleBasedStateMachine):
             actuators={"max_starts": max_starts} if max_starts else {},
             emulator={"ideal": True, "feedback": "without" not in self.rig_name},
         )
-        self.control, self.loop, self.last_words = self.run.control, self.run.bench.clock.loop, last_words
+        self.control, self.loop, self.last_words = self.run.control, self.run.parts.clock.loop, last_words
         self.audit, self.desk = Audit(self.run, self.sounding_s, max(SHARES)), RequestDesk(self.control)
         self.joined, self.last_frame_of = set(WITH_RECEIVERS), {}
         self.by_operator, self.tasks = False, []
@@ -124,7 +118,7 @@ class SupervisedRig(RuleBasedStateMachine):
             self.by_operator = True
             self.audit.expect_stop()
             verdicts = await self.control.stop_for_operator(clear=False)
-            specs = self.run.bench.site.layout.boards
+            specs = self.run.parts.loaded.layout.boards
             self.audit.check_claim([str(specs[each.board - 1]) for each in verdicts if not each.safe])
 
         if lift:
@@ -214,7 +208,7 @@ class SupervisedRig(RuleBasedStateMachine):
 
     @rule(user=st.sampled_from(WITH_RECEIVERS), seed=st.integers(0, 50), then=pauses)
     def shift_in_the_seat(self, user, seed, then):
-        channels = self.run.bench.emulator.channels
+        channels = self.run.parts.emulator.channels
         channels[user] = channels[user] * np.exp(2j * np.pi * np.random.default_rng(seed).random(SLOTS))
         self._wait(then)
 
@@ -232,12 +226,12 @@ class SupervisedRig(RuleBasedStateMachine):
 
     @rule(board=boards, length=lengths, then=pauses)
     def cut(self, board, length, then):
-        self._fault(self.audit.cut, board % len(self.run.bench.boards), length)
+        self._fault(self.audit.cut, board % len(self.run.parts.boards), length)
         self._wait(then)
 
     @rule(board=boards, then=pauses)
     def restart(self, board, then):
-        self._fault(self.audit.restart, board % len(self.run.bench.boards))
+        self._fault(self.audit.restart, board % len(self.run.parts.boards))
         self._wait(then)
 
     @rule(actuator=actuators, length=lengths, then=pauses)
@@ -279,7 +273,7 @@ class SupervisedRig(RuleBasedStateMachine):
             self.counts.update({"sequences": 1, "seconds": round(self.loop.time())})
         finally:
             self.running.cancel()
-            self.run.bench.clock.run(asyncio.wait([self.running]))
+            self.run.parts.clock.run(asyncio.wait([self.running]))
 
     def _wait_for(self, condition):
         """The audit ends a wait for anything that is promised."""
@@ -303,10 +297,10 @@ class SupervisedRig(RuleBasedStateMachine):
             return {event.user for event in self.run.events[first:] if isinstance(event, Grant)}
 
         def is_parked():
-            off = self.run.bench.emulator.positions() != self.run.bench.site.layout.safe(safe_state)
+            off = self.run.parts.emulator.positions() != self.run.parts.loaded.layout.safe(safe_state)
             return not np.delete(off, [number - 1 for number in self.control.state().stuck]).any()
 
-        safe_state = self.run.bench.setup.safety.state
+        safe_state = self.run.parts.config.safety.state
         self._wait_for((lambda: served() >= self.joined) if self.joined else is_parked)
         assert self.loop.time() - began < GRANTS_WITHIN_S + self.sounding_s + 2 * LONGEST_FRAME_S
         state = self.control.state()

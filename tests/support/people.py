@@ -22,7 +22,7 @@ def reseating(seed, first_at_s, users=4):
 
 def _channels(run, user, start_s, stop_s):
     """Moments × cases × slots."""
-    emulator = run.bench.emulator
+    emulator = run.parts.emulator
     times = (
         run.control.events.epoch
         - emulator.started_at
@@ -33,16 +33,16 @@ def _channels(run, user, start_s, stop_s):
 
 
 def _goodput_of_one_slot(run, slot_for):
-    setup, total, last = run.bench.setup, 0.0, None
-    dwell_s, users = setup.schedule.dwell_ms / 1e3, run.dwells[0].users
+    config, total, last = run.parts.config, 0.0, None
+    dwell_s, users = config.schedule.dwell_ms / 1e3, run.dwells[0].users
     for dwell in run.dwells:
         snr = np.abs(_channels(run, dwell.user, dwell.start_s, dwell.start_s + dwell_s)) ** 2 * 10 ** (
-            setup.radio.snr_db / 10
+            config.radio.snr_db / 10
         )
         slot = slot_for(dwell.user, snr.mean((0, 1)))
-        guard_s = 0 if slot == last else (setup.actuators.stroke_ms + setup.actuators.settle_ms) / 1e3
+        guard_s = 0 if slot == last else (config.actuators.stroke_ms + config.actuators.settle_ms) / 1e3
         capacity, last = np.log2(1 + snr[..., slot]).mean(), slot
-        if capacity / users >= setup.schedule.min_rate:
+        if capacity / users >= config.schedule.min_rate:
             total += capacity * (1 - guard_s / dwell_s)
     return total / len(run.dwells)
 

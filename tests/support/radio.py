@@ -84,7 +84,7 @@ def converse(script, early=False, radio_class=Radio, **settings):
                 running.cancel()
                 run.summary = (await running).as_record()
 
-    return run, run.bench.clock.run(main())
+    return run, run.parts.clock.run(main())
 
 
 converse_directly = partial(converse, radio_class=DirectRadio)

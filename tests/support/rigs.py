@@ -5,12 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from controller.assembly import Bench, Site
+from controller import devices
+from controller.assembly import LoadedConfig, RigParts
 from controller.control import Control
 from controller.frames.events import DwellEnded, Fault, Grant, PlanAdopted
+from controller.hardware.receivers import Signal
 from controller.scheduling.problem import Problem
 
-DRIVERS = ["native", "dynamixel", "feetech", "maestro"]
+DRIVERS = list(devices.DRIVERS)
+CARRIER = Signal(3.5e9, np.zeros(1), feed_w=0.1)
 SMALL = {"cable__slots": 8, "room__length_m": 8, "room__width_m": 4, "schedule__mode": "dynamic"}
 
 
@@ -31,36 +34,41 @@ def toml(value):
     return json.dumps(value if isinstance(value, bool | int | float) else str(value))
 
 
-def bench(config=None, **settings):
-    return Bench(Site.load(config, overrides(**{"clock": "virtual", **settings})))
+def parts(config=None, **settings):
+    return RigParts(LoadedConfig.load(config, overrides(**{"clock": "virtual", **settings})))
 
 
 def problem(**settings):
-    site = Site.load(None, overrides(**{"emulator__ideal": True, **settings}))
-    users = tuple(range(1, len(site.channels) + 1))
+    loaded = LoadedConfig.load(None, overrides(**{"emulator__ideal": True, **settings}))
+    users = tuple(range(1, len(loaded.channels) + 1))
     return Problem(
-        users, site.channels, site.actuators, site.setup.schedule, site.setup.radio, needs=site.setup.user
+        users,
+        loaded.channels,
+        loaded.actuators,
+        loaded.config.schedule,
+        loaded.config.radio,
+        needs=loaded.config.user,
     )
 
 
 def now(run):
-    return run.bench.clock.now()
+    return run.parts.clock.now()
 
 
 def is_shut(run):
-    layout = run.bench.site.layout
+    layout = run.parts.loaded.layout
     return np.allclose(
-        run.bench.emulator.positions(), layout.shut, rtol=0, atol=0.02 * (layout.high - layout.low).max()
+        run.parts.emulator.positions(), layout.shut, rtol=0, atol=0.02 * (layout.high - layout.low).max()
     )
 
 
 class Recording:
     def __init__(self, config=None, **settings):
-        self.bench = bench(config, **settings)
+        self.parts = parts(config, **settings)
         self.events, self.moves = [], []
-        self.control = Control(self.bench)
+        self.control = Control(self.parts)
         self.listen(self.events.append)
-        for board, device in zip(self.bench.site.layout.boards, self.bench.emulator.devices, strict=True):
+        for board, device in zip(self.parts.loaded.layout.boards, self.parts.emulator.devices, strict=True):
             device.shutters.on_command = partial(self._note, board.span, device.shutters)
 
     def _note(self, span, shutters, time, cause, commanded, resting):
@@ -69,7 +77,7 @@ class Recording:
         self.moves.append((time, cause, span, commanded))
 
     def run(self, frames):
-        self.summary = self.bench.clock.run(self.control.run(frames)).as_record()
+        self.summary = self.parts.clock.run(self.control.run(frames)).as_record()
         return self
 
     async def run_forever(self):
@@ -89,7 +97,7 @@ class Recording:
     def wrong_positions(self):
         """True moves, once frames began, that were not to the positions of the dwell in which they fell."""
         dwells, plans = self.dwells, {plan.number: plan for plan in self.plans}
-        dwell_s = self.bench.setup.schedule.dwell_ms / 1e3
+        dwell_s = self.parts.config.schedule.dwell_ms / 1e3
         starts = np.array([dwell.start_s for dwell in dwells]) + self.control.events.epoch
         wrong = []
         for time, cause, span, commanded in self.moves:

@@ -5,8 +5,8 @@ import numpy as np
 
 class Sampler:
     def __init__(self, run):
-        self._emulator, self._events = run.bench.emulator, run.control.events
-        self._snr, self._grants = 10 ** (run.bench.setup.radio.snr_db / 10), {}
+        self._emulator, self._events = run.parts.emulator, run.control.events
+        self._snr, self._grants = 10 ** (run.parts.config.radio.snr_db / 10), {}
         self.bits = self.most_radiated = self.worst_shortfall = 0.0
         self.moving_under_still_grants = 0
         run.listen(self._hear)

@@ -16,7 +16,7 @@ IDEAL = {**SMALL, "emulator.ideal": True}
 
 
 def truth(rig):
-    return rig._control.bench.emulator
+    return rig._control.parts.emulator
 
 
 def openings(rig):

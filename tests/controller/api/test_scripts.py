@@ -107,7 +107,7 @@ print(flush=True)
 def test_shutters_go_back_after_a_watchdog_but_not_after_a_stop(tmp_path):
     path = config(tmp_path)
     with open_rig(path, {"clock": "wall", "emulator.ideal": True}) as rig:
-        loop, (device,) = rig._control.clock.loop, rig._control.bench.emulator.devices
+        loop, (device,) = rig._control.clock.loop, rig._control.parts.emulator.devices
 
         def shafts_after(seconds):
             time.sleep(seconds)

@@ -13,7 +13,7 @@ from controller.calibration.stored import Calibration
 from controller.scheduling.actuators import ramped_s
 from tests.support.guards import UNKIND_RIGS, guard_excess, unkind
 from tests.support.paths import DATA, ROOT
-from tests.support.rigs import Recording, bench, options
+from tests.support.rigs import Recording, options, parts
 
 TINY = {"cable__slots": 4, "room__length_m": 4, "room__width_m": 4}
 
@@ -70,9 +70,9 @@ def test_a_shaft_that_rings_is_given_time_to_settle(lcxctl, driver):
 def test_a_jammed_servo_is_named_and_taken_for_the_slowest(lcxctl, feedback):
     rig = {**TINY, "emulator__feedback": feedback, "emulator__stroke_ms": 200}
     result = time(lcxctl, **rig, emulator__faults=[{"kind": "jam", "actuator": 2}]).json
-    site = bench(**rig, calibration__file="c.json").site
-    assert result["untimed"] == [2] and any("no timing for actuator 2" in each for each in site.warnings)
-    assert site.actuators.stroke_s[1] == site.actuators.stroke_s.max() > 0.18
+    loaded = parts(**rig, calibration__file="c.json").loaded
+    assert result["untimed"] == [2] and any("no timing for actuator 2" in each for each in loaded.warnings)
+    assert loaded.actuators.stroke_s[1] == loaded.actuators.stroke_s.max() > 0.18
 
 
 def test_a_timing_that_does_worse_replaces_nothing(lcxctl, tmp_path):
@@ -143,7 +143,7 @@ def test_timings_and_curves_keep_each_other(lcxctl, tmp_path, order):
 def test_a_sweep_does_not_take_an_untimed_slow_servo_for_backlash(lcxctl):
     rig = {**TINY, "emulator": {"feedback": False, "stroke_factors": [1.4, 1.4], "ramp_ms": 40}}
     slots = lcxctl("calibrate", "sweep", "--out", "c.json", "--json", *options(**rig)).json["slots"]
-    truth = bench(**rig).emulator.devices[0].shutters.backlash
+    truth = parts(**rig).emulator.devices[0].shutters.backlash
     np.testing.assert_allclose([slot["backlash"] for slot in slots], truth, atol=4)
 
 
@@ -166,8 +166,8 @@ def test_scan_and_run_say_when_stroke_times_are_assumed(lcxctl):
 def test_the_frozen_version_2_calibration_opens_whole(tmp_path):
     calibration = Calibration.read(DATA / "calibration-v2.json")
     assert calibration.as_json() == (DATA / "calibration-v2.json").read_text()
-    site = bench(**TINY, calibration__file=DATA / "calibration-v2.json").site
-    assert (site.is_timed, site.has_curves, site.warnings) == (True, True, ())
+    loaded = parts(**TINY, calibration__file=DATA / "calibration-v2.json").loaded
+    assert (loaded.is_timed, loaded.has_curves, loaded.warnings) == (True, True, ())
 
 
 def test_the_realistic_rig_from_timing_to_a_run(lcxctl, tmp_path):
@@ -198,7 +198,7 @@ def test_a_calibrated_rig_never_radiates_too_much(lcxctl, more):
     def look(event):
         if event.type == "dwell":
             grant = next(each for each in run.grants if each.number == event.number)
-            amplitudes = run.bench.emulator.amplitudes(grant.stop_s - 0.01)
+            amplitudes = run.parts.emulator.amplitudes(grant.stop_s - 0.01)
             radiated.append(grant.feed_gain * np.sum(np.abs(amplitudes) ** 2))
 
     run.listen(look)
@@ -215,7 +215,7 @@ def test_a_rehearsal_has_only_what_the_hardware_has(lcx_rig, feedback, noticed):
 
 def test_timings_in_another_drivers_counts_are_neither_used_nor_carried_over(lcxctl, tmp_path):
     assert time(lcxctl, **TINY, boards__1__driver="maestro").code == 0
-    assert not bench(**TINY, calibration__file="c.json").site.is_timed
+    assert not parts(**TINY, calibration__file="c.json").loaded.is_timed
     outcome = lcxctl("calibrate", "sweep", "--out", "c.json", *options(**TINY))
     assert outcome.code == 0 and "are left out" in outcome.err
     assert Calibration.read(tmp_path / "c.json").timings == []

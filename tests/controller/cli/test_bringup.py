@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 from tests.support import processes
 from tests.support.rigs import DRIVERS, Recording, options
 
@@ -52,7 +52,7 @@ def test_scan_names_a_protocol_mismatch_and_moves_nothing(lcxctl, lcx_rig, monke
 def test_move_moves_one_shutter_and_safe_shuts_it(lcxctl, lcx_rig, driver):
     emulator = lcx_rig.serve("--device", driver, *options(cable__slots=8, emulator__ideal=True))
     rig = options(cable__slots=8, boards=[{"driver": driver, "port": emulator.endpoint}])
-    shut = Site.load(None, rig[1::2]).layout.shut.tolist()
+    shut = LoadedConfig.load(None, rig[1::2]).layout.shut.tolist()
     assert lcxctl("scan", *rig).code == 0 and emulator.moves() == []
     assert "actuator.3.max_position=9000" in lcxctl("move", "--slot", 3, "--position", 9000, *rig).err
     position = lcxctl("move", "--slot", 3, "--aperture", 0.5, "--json", *rig).json["position"]
@@ -82,4 +82,4 @@ def test_safe_latches_the_stop_of_a_board_that_is_being_driven(lcxctl, lcx_rig):
 def test_init_never_overwrites_and_keeps_a_port_as_text(lcxctl, tmp_path):
     port = '\\\\.\\COM"10'
     assert (lcxctl("init", "--port", port).code, lcxctl("init").code) == (0, 2)
-    assert Site.load(tmp_path / "rig.toml").setup.boards[0].port == port
+    assert LoadedConfig.load(tmp_path / "rig.toml").config.boards[0].port == port

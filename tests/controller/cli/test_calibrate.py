@@ -6,7 +6,7 @@ import pytest
 from controller.errors import RigError
 from controller.hardware.native import NativeBoard
 from controller.hardware.receivers import InProcessReceiver
-from tests.support.rigs import Recording, bench, options
+from tests.support.rigs import Recording, options, parts
 
 SMALL = {"cable__slots": 10, "room__length_m": 10, "room__width_m": 4, "room__users": 2}
 
@@ -18,7 +18,7 @@ def sweep(lcxctl, *more, **settings):
 def test_a_sweep_finds_the_emulators_curves_phase_and_backlash(lcxctl):
     drifting = {"drift_db_per_min": 0.2, "drift_deg_per_min": 5}
     slots = sweep(lcxctl, emulator__receiver=drifting).json["slots"]
-    truth = bench(**SMALL).emulator.devices[0].shutters
+    truth = parts(**SMALL).emulator.devices[0].shutters
     assert {slot["status"] for slot in slots} == {"good"}
     for wanted in ("0.25", "0.5", "0.75"):
         reached = truth.response(np.array([slot["position_at"][wanted] for slot in slots]))
@@ -50,7 +50,7 @@ def test_planted_defects_are_named_and_the_run_copes(lcxctl):
     assert found == ["good"] * 3 + ["reversed", "good", "good", "non-monotone"] + ["good"] * 3
     run = Recording(**SMALL, **defects, calibration__file="c.json").run(1)
     assert run.moves[-1][3][3] == 2000  # Safe means shut, which for this one is the other end.
-    assert len(run.bench.site.warnings) == 2
+    assert len(run.parts.loaded.warnings) == 2
 
 
 def test_an_interrupted_sweep_resumes_with_no_reading_lost(lcxctl, tmp_path, monkeypatch):
@@ -131,13 +131,15 @@ def test_a_reversed_shutter_stays_so_when_redone_until_it_is_put_right(lcxctl):
     sweep(lcxctl, emulator__reversed=[3, 7], calibration__steps=6)
     assert statuses(sweep(lcxctl, "--slots", "2-3", emulator__reversed=[3, 7]), "reversed") == [3, 7]
     assert statuses(sweep(lcxctl, "--slots", "3", emulator__reversed=[7]), "reversed") == [7]
-    assert bench(**SMALL, calibration__file="c.json", actuator={"7": {"reversed": True}}).site.warnings == ()
+    assert (
+        parts(**SMALL, calibration__file="c.json", actuator={"7": {"reversed": True}}).loaded.warnings == ()
+    )
     assert "frequency" in sweep(lcxctl, "--slots", "3", cable__frequency_hz=2.4e9).err
 
 
 def test_large_backlash_is_not_taken_for_a_falling_curve(lcxctl):
     slots = sweep(lcxctl, emulator__backlash=0.15).json["slots"]
-    truth = bench(**SMALL, emulator__backlash=0.15).emulator.devices[0].shutters
+    truth = parts(**SMALL, emulator__backlash=0.15).emulator.devices[0].shutters
     assert {slot["status"] for slot in slots} == {"good"}
     np.testing.assert_allclose([slot["backlash"] for slot in slots], truth.backlash, atol=8)
 
@@ -157,7 +159,7 @@ def test_a_power_meter_finds_the_curves_despite_leakage_even_if_interrupted(lcxc
         and statuses(resumed, "reversed") == [4]
         and len(statuses(resumed, "good")) == 9
     )
-    truth = bench(**SMALL, **rig).emulator.devices[0].shutters
+    truth = parts(**SMALL, **rig).emulator.devices[0].shutters
     for wanted in ("0.25", "0.5", "0.75"):
         reached = truth.response(np.array([slot["position_at"][wanted] for slot in resumed.json["slots"]]))
         np.testing.assert_allclose(np.abs(reached), float(wanted), atol=0.035)

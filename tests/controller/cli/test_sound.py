@@ -3,7 +3,7 @@ import pytest
 
 from controller.files.channels import read_channels
 from tests.support.paths import DATA
-from tests.support.rigs import bench, options
+from tests.support.rigs import options, parts
 from tests.support.soundings import loss_db
 
 SMALL = {"cable__slots": 12, "room__length_m": 12, "room__users": 2}
@@ -23,7 +23,7 @@ def test_saved_readings_give_the_same_channels(lcxctl, tmp_path, power_only):
     assert lcxctl("sound", "--readings", "r.csv", "--out", "table.csv").code == 0
     live, table = (read_channels(tmp_path / name) for name in ("live.csv", "table.csv"))
     np.testing.assert_allclose(np.abs(live), np.abs(table), rtol=1e-6)
-    assert loss_db(bench(**SMALL).site.channels[1], table[1]) < 0.01
+    assert loss_db(parts(**SMALL).loaded.channels[1], table[1]) < 0.01
 
     lines = (tmp_path / "r.csv").read_text().splitlines()
     for count, code in ((1, 2), (14, 0)):
@@ -35,7 +35,7 @@ def test_saved_readings_give_the_same_channels(lcxctl, tmp_path, power_only):
 def test_users_can_be_sounded_one_at_a_time(lcxctl, tmp_path):
     codes = [lcxctl("sound", "--out", "h.csv", "--user", user, *options(**SMALL)).code for user in (2, 1, 2)]
     assert codes == [2, 0, 0]
-    np.testing.assert_allclose(read_channels(tmp_path / "h.csv"), bench(**SMALL).site.channels, atol=1e-5)
+    np.testing.assert_allclose(read_channels(tmp_path / "h.csv"), parts(**SMALL).loaded.channels, atol=1e-5)
 
 
 def test_a_jammed_slot_is_said_to_be_unmeasured(lcxctl):

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 from controller.files.readings import read_readings
-from tests.support.rigs import bench, options
+from tests.support.rigs import options, parts
 
 SMALL = {"cable__slots": 4, "room__length_m": 4, "room__width_m": 4, "emulator__ideal": True}
 
@@ -25,7 +25,7 @@ def test_many_slots_are_set_and_then_read_through_an_analyser(lcxctl, lcx_rig, t
     ):
         assert lcxctl("move", *words, *rig).code == 0 and served.moves()[-1]["positions"] == positions
     readings = lcxctl("read", "--count", 2, "--json", *rig).json["readings"]
-    expected = bench(**SMALL).site.channels[0] @ [1, 0.5, 0.25, 0]
+    expected = parts(**SMALL).loaded.channels[0] @ [1, 0.5, 0.25, 0]
     assert [complex(each["re"], each["im"]) for each in readings] == pytest.approx([expected] * 2, abs=3e-7)
 
 
@@ -50,7 +50,7 @@ def test_a_codebook_is_held_in_order_and_its_readings_fit_later(lcxctl, tmp_path
     scipy.io.savemat(tmp_path / "book.mat", {"W": codebook.T, "f": 3.5e9})
     assert lcxctl("sound", "--patterns", "book.mat", "--save-readings", saved, *options(**SMALL)).code == 0
     patterns, values = read_readings(tmp_path / saved, 20)[3]
-    channels = bench(**SMALL).site.channels
+    channels = parts(**SMALL).loaded.channels
     np.testing.assert_allclose(values, codebook @ channels[2], atol=3e-7)
     assert patterns.tolist() == codebook.tolist()
     assert lcxctl("sound", "--readings", saved, "--out", "h.mat").code == 0

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.assembly import Setup, Site
+from controller.assembly import LoadedConfig, RigConfig
 from controller.config.loading import load
 from controller.errors import InputError
 from tests.support.paths import ROOT
@@ -10,8 +10,8 @@ from tests.support.paths import ROOT
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
 def test_every_example_loads(path):
-    site = Site.load(path)
-    assert site.layout.sizes.sum() == site.channels.shape[-1]
+    loaded = LoadedConfig.load(path)
+    assert loaded.layout.sizes.sum() == loaded.channels.shape[-1]
 
 
 @pytest.mark.parametrize(
@@ -44,13 +44,13 @@ def test_every_example_loads(path):
 def test_a_mistake_is_named_with_its_place_and_cure(tmp_path, text, message):
     (tmp_path / "rig.toml").write_text(text)
     with pytest.raises(InputError) as error:
-        Site.load(tmp_path / "rig.toml")
+        LoadedConfig.load(tmp_path / "rig.toml")
     assert "rig.toml" in str(error.value) and message in str(error.value)
 
 
 def test_overrides_reach_into_lists_and_numbered_tables():
-    setup = load(Setup, None, ["boards.1.baud=9600", "boards.2.port=COM3", "actuator.7.reversed=true"])
-    assert (setup.boards[0].baud, setup.boards[1].port, setup.actuator[7].reversed) == (9600, "COM3", True)
+    config = load(RigConfig, None, ["boards.1.baud=9600", "boards.2.port=COM3", "actuator.7.reversed=true"])
+    assert (config.boards[0].baud, config.boards[1].port, config.actuator[7].reversed) == (9600, "COM3", True)
 
 
 @pytest.mark.parametrize(
@@ -58,10 +58,10 @@ def test_overrides_reach_into_lists_and_numbered_tables():
 )
 def test_a_bad_override_is_named(override):
     with pytest.raises(InputError, match="--set"):
-        load(Setup, None, ["seed=1", override])
+        load(RigConfig, None, ["seed=1", override])
 
 
 def test_paths_are_relative_to_where_they_were_written(tmp_path):
     (tmp_path / "rig.toml").write_text('channels = "a.csv"', encoding="utf-16")
-    assert load(Setup, tmp_path / "rig.toml").channels == tmp_path / "a.csv"
-    assert load(Setup, tmp_path / "rig.toml", ["channels=b.csv"]).channels == Path("b.csv")
+    assert load(RigConfig, tmp_path / "rig.toml").channels == tmp_path / "a.csv"
+    assert load(RigConfig, tmp_path / "rig.toml", ["channels=b.csv"]).channels == Path("b.csv")

@@ -97,7 +97,7 @@ def test_a_port_that_hangs_on_opening(lcx_rig, monkeypatch):
         return await running
 
     run.listen(note)
-    unsafe = run.bench.clock.run(main())["unsafe"]
+    unsafe = run.parts.clock.run(main())["unsafe"]
     assert waits[0] and len(unsafe) == 1 and emulator.endpoint in unsafe[0]
 
 

@@ -24,7 +24,7 @@ async def while_open(radio):
 def test_a_stop_that_is_lost_in_an_outage_is_sent_again(driver, outage_s):
     async def script(radio):
         await while_open(radio)
-        device = radio.run.bench.emulator.devices[0]
+        device = radio.run.parts.emulator.devices[0]
         device.connected = False
         asyncio.get_running_loop().call_later(outage_s, setattr, device, "connected", True)
         reply = await radio.try_to("stop", now=True)
@@ -40,7 +40,7 @@ def test_a_stop_that_is_lost_in_an_outage_is_sent_again(driver, outage_s):
 def test_a_stop_that_cannot_be_confirmed_names_the_board(driver, at_once):
     async def script(radio):
         await while_open(radio)
-        radio.run.bench.emulator.devices[1].connected = False
+        radio.run.parts.emulator.devices[1].connected = False
         asked = now(radio.run)
         reply = await radio.try_to("stop", now=at_once)
         assert now(radio.run) - asked < 1.5
@@ -58,7 +58,7 @@ def test_a_resume_that_is_lost_in_an_outage_is_sent_again():
     async def script(radio):
         await radio.ask("stop", now=True)
         await asyncio.sleep(3)
-        device = radio.run.bench.emulator.devices[0]
+        device = radio.run.parts.emulator.devices[0]
         device.connected = False
         await radio.ask("resume")
         await asyncio.sleep(1.5)
@@ -94,7 +94,7 @@ def test_a_stop_cuts_a_sounding_short_and_a_resume_repeats_it(at_start, at_once)
 
 def test_a_stop_while_connecting_reaches_the_boards_that_have_answered():
     async def script(radio):
-        emulator = radio.run.bench.emulator
+        emulator = radio.run.parts.emulator
         emulator.devices[0].shutters.command(np.full(4, 2000.0), 0)
         emulator.devices[1].connected = False
         reply = await radio.try_to("stop", now=True)
@@ -135,7 +135,7 @@ def test_a_board_that_restarts_while_stopped_is_stopped_again(driver):
     async def script(radio):
         await while_open(radio)
         await radio.ask("stop", now=True)
-        device, layout = radio.run.bench.emulator.devices[0], radio.run.bench.site.layout
+        device, layout = radio.run.parts.emulator.devices[0], radio.run.parts.loaded.layout
         device.restart(now(radio.run))
         device.shutters.command(layout.open.astype(float), now(radio.run))  # Limp shutters swing open.
         await asyncio.sleep(2)
@@ -148,8 +148,8 @@ def test_a_board_that_restarts_while_stopped_is_stopped_again(driver):
 def test_a_jam_keeps_a_stop_in_doubt_is_not_pushed_and_is_shut_once_it_is_free(driver):
     async def script(radio):
         await while_open(radio)
-        shutters = radio.run.bench.emulator.devices[0].shutters
-        index = int(radio.run.bench.emulator.positions().argmax())
+        shutters = radio.run.parts.emulator.devices[0].shutters
+        index = int(radio.run.parts.emulator.positions().argmax())
         shutters.jam(index, True, now(radio.run))
         reply = await radio.try_to("stop", now=True)
         assert not reply["ok"] and f"actuator {index + 1} is jammed" in reply["error"]
@@ -185,7 +185,7 @@ def test_a_run_that_ends_with_a_shutter_jammed_open_says_so(lcxctl, driver):
     outcome = lcxctl("run", "--frames", 2, *options(**rig, emulator__faults=jam))
     assert outcome.code == 1 and "not made safe" in outcome.err and "actuator 3 is jammed" in outcome.err
     run = Recording(**rig, emulator__faults=jam).run(2)
-    assert run.bench.emulator.devices[0].shutters.commanded[2] == run.bench.site.layout.shut[2]
+    assert run.parts.emulator.devices[0].shutters.commanded[2] == run.parts.loaded.layout.shut[2]
 
 
 @with_feedback
@@ -206,7 +206,7 @@ def test_a_measurement_is_kept_but_fails_if_the_rig_is_left_unsafe(lcxctl, tmp_p
 @every_driver
 def test_leaving_outlasts_a_short_outage_and_any_number_of_cancellations(driver):
     run = Recording(**SMALL, boards__1__driver=driver, safety__watchdog_ms=20_000)
-    device = run.bench.emulator.devices[0]
+    device = run.parts.emulator.devices[0]
 
     async def main():
         running = asyncio.create_task(run.run_forever())
@@ -219,7 +219,7 @@ def test_leaving_outlasts_a_short_outage_and_any_number_of_cancellations(driver)
         device.connected = True
         return await running
 
-    assert run.bench.clock.run(main())["unsafe"] == [] and is_shut(run)
+    assert run.parts.clock.run(main())["unsafe"] == [] and is_shut(run)
     assert run.of(Withdrawal)[-1].reason == "the run has ended"
     assert run.of(Withdrawal)[-1].number == run.grants[-1].number
 
@@ -237,7 +237,7 @@ def test_holding_still_is_confirmed_only_once_the_shutters_are_still(driver):
     async def script(radio):
         await radio.frames(1)
         await midway(radio)
-        shutters = radio.run.bench.emulator.devices[0].shutters
+        shutters = radio.run.parts.emulator.devices[0].shutters
         assert shutters.moving(now(radio.run)).any()
         await radio.ask("stop", now=True)
         assert not shutters.moving(now(radio.run)).any()
@@ -250,14 +250,14 @@ def test_a_servo_that_jams_as_the_rig_is_told_to_hold_stops_pushing(driver):
     async def script(radio):
         await radio.frames(1)
         await midway(radio)
-        shutters = radio.run.bench.emulator.devices[0].shutters
+        shutters = radio.run.parts.emulator.devices[0].shutters
         index = int(np.abs(shutters.commanded - shutters.shafts(now(radio.run))).argmax())
         shutters.jam(index, True, now(radio.run))
         await radio.ask("stop", now=True)
-        held = radio.run.bench.emulator.positions()
+        held = radio.run.parts.emulator.positions()
         shutters.jam(index, False, now(radio.run))
         await asyncio.sleep(2)
-        np.testing.assert_allclose(radio.run.bench.emulator.positions(), held, atol=0.5)
+        np.testing.assert_allclose(radio.run.parts.emulator.positions(), held, atol=0.5)
 
     converse_directly(script, **HOLDING, boards__1__driver=driver)
 
@@ -266,7 +266,7 @@ def test_a_servo_that_jams_as_the_rig_is_told_to_hold_stops_pushing(driver):
 def test_a_stop_that_the_end_of_the_run_overtakes_is_still_latched(in_an_outage):
     async def script(radio):
         await radio.frames(1)
-        device = radio.run.bench.emulator.devices[0]
+        device = radio.run.parts.emulator.devices[0]
         device.connected = not in_an_outage
         await radio.try_to("stop", now=in_an_outage)
         asyncio.get_running_loop().call_later(1, setattr, device, "connected", True)

@@ -13,7 +13,7 @@ from firmware_protocol.framing import Packet
 from firmware_protocol.messages import Kind
 from tests.support.paths import DATA
 from tests.support.radio import converse_directly
-from tests.support.rigs import SMALL, Recording, bench, is_shut, now, options
+from tests.support.rigs import SMALL, Recording, is_shut, now, options, parts
 
 CHANNEL = [[1e-3, 0]] * 8
 
@@ -52,7 +52,7 @@ def test_an_operators_stop_outranks_the_radio():
 
 def test_an_operator_can_lift_a_latch_that_someone_else_set():
     async def script(radio):
-        radio.run.bench.emulator.devices[0].receive(Packet(1, Kind.STOP, 1, 0).encode(), now(radio.run))
+        radio.run.parts.emulator.devices[0].receive(Packet(1, Kind.STOP, 1, 0).encode(), now(radio.run))
         await asyncio.sleep(5)
         assert "safe --clear" in (await radio.try_to("resume"))["error"]
         await radio.ask("stop", now=True)  # Which must not make the latch the radio's to lift.
@@ -156,7 +156,7 @@ def test_a_dwell_is_given_up_only_if_its_move_cannot_arrive(mode, stall_s, reaso
 
     def stall_before_the_next_dispatch(event):
         if event.type == "grant" and event.number == 2:
-            run.bench.clock.loop.call_at(event.stop_s - 0.2 - 1e-6, run.bench.clock.stall, stall_s)
+            run.parts.clock.loop.call_at(event.stop_s - 0.2 - 1e-6, run.parts.clock.stall, stall_s)
 
     run.listen(stall_before_the_next_dispatch)
     assert [each.reason for each in run.run(1).of(Withdrawal)] == reasons
@@ -209,9 +209,9 @@ def test_the_log_and_the_summary_say_where_things_come_from(
     ],
 )
 def test_hardware_is_sounded_where_it_can_be_and_warned_of_where_not(settings, guessed, sounds):
-    real = bench(clock="wall", boards__1__port="unopened", **settings)
-    header = provenance.header(real, provenance.channels_source(real.setup))
-    assert any("room model" in each for each in provenance.warnings(real.site)) == guessed
+    real = parts(clock="wall", boards__1__port="unopened", **settings)
+    header = provenance.header(real, provenance.channels_source(real.config))
+    assert any("room model" in each for each in provenance.warnings(real.loaded)) == guessed
     assert (header.channels_source == "sounded through the shutters", bool(header.room)) == (sounds, guessed)
     assert header.started and header.goodput_source == "estimate" and "exactly" not in header.channels_source
 
@@ -243,7 +243,7 @@ def test_a_clear_does_not_lift_a_stop_that_came_after_it(by_operator):
     async def script(radio):
         control = radio.run.control
         await control.stop_for_operator(clear=False)
-        radio.run.bench.emulator.devices[0].connected = False
+        radio.run.parts.emulator.devices[0].connected = False
         await asyncio.sleep(1)
         clearing = asyncio.create_task(control.stop_for_operator(clear=True))
         await asyncio.sleep(0.5)

@@ -138,11 +138,11 @@ def test_a_sounding_of_noise_does_not_replace_a_channel(monkeypatch):
 def test_the_others_stay_on_the_air_while_an_absent_board_puts_a_sounding_off():
     async def script(radio):
         await radio.ask("leave", user=2)
-        radio.run.bench.emulator.devices[1].connected = False
+        radio.run.parts.emulator.devices[1].connected = False
         await asyncio.sleep(4)
         await radio.ask("join", user=2)
         assert await served(radio) == {1, 3, 4}
-        radio.run.bench.emulator.devices[1].connected = True
+        radio.run.parts.emulator.devices[1].connected = True
         await asyncio.sleep(5)
         assert await served(radio) == {1, 2, 3, 4}
 
@@ -185,4 +185,4 @@ def test_visitors_leave_nothing_behind():
             await radio.ask("leave", user=user)
 
     run, _ = converse_directly(script, **SOUNDED, room__users=1)
-    assert len(run.bench.emulator.channels) <= 4 and len(run.control._run.drift._trends) <= 2
+    assert len(run.parts.emulator.channels) <= 4 and len(run.control._run.drift._trends) <= 2

@@ -13,10 +13,10 @@ from controller.following.staleness import phase_errors
 from controller.following.stepping import Landmark
 from controller.following.surroundings import find_seat
 from controller.following.track import Track
-from tests.support.rigs import bench
+from tests.support.rigs import parts
 
-BENCH = bench()
-GEOMETRY, ROOM = BENCH.geometry, BENCH.site.room
+BENCH = parts()
+GEOMETRY, ROOM = BENCH.geometry, BENCH.loaded.room
 SEAT = np.array([4.3, 3.0])
 
 
@@ -29,9 +29,9 @@ def capacity(channel, apertures):
 
 
 def test_the_geometry_is_that_of_an_empty_room():
-    empty = bench(room__scatterers=0, radio__bandwidth_hz=6e6, actuators__groups=[5] * 10)
-    offsets, point = empty.setup.offsets_hz, np.append(SEAT, 0)
-    expected = empty.site.room.channels_across(offsets)(point).reshape(3, 10, 5).sum(2)
+    empty = parts(room__scatterers=0, radio__bandwidth_hz=6e6, actuators__groups=[5] * 10)
+    offsets, point = empty.config.offsets_hz, np.append(SEAT, 0)
+    expected = empty.loaded.room.channels_across(offsets)(point).reshape(3, 10, 5).sum(2)
     np.testing.assert_allclose(empty.geometry.gains(SEAT), expected, rtol=1e-3)
 
 

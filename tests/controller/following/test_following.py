@@ -173,7 +173,7 @@ def test_a_radio_can_have_a_user_served_by_position_alone():
         return rough
 
     run, rough = converse_directly(script)
-    best_slot = np.log2(1 + 10**8.4 * np.abs(run.bench.emulator.channels[9]).max() ** 2) / 5
+    best_slot = np.log2(1 + 10**8.4 * np.abs(run.parts.emulator.channels[9]).max() ** 2) / 5
     assert rough > 0.85 * best_slot and last_rate(run, 9) > 1.1 * best_slot
 
 

@@ -20,7 +20,7 @@ def test_rates_and_totals_are_weighted_by_time():
         grant.user: grant.stop_s - dwell.start_s for grant, dwell in zip(run.grants, run.dwells, strict=True)
     }
     assert lengths_s == pytest.approx({1: 0.5, 2: 1.5, 3: 0.5, 4: 0.25})
-    capacities = 4 * solve(run.bench.site.channels).rates
+    capacities = 4 * solve(run.parts.loaded.channels).rates
     users = run.summary["users"]
     assert [user["delivered_rate"] for user in users] == pytest.approx(
         capacities * [1, 3, 1, 0.5] / 5.5, rel=1e-4

@@ -3,7 +3,7 @@ import pytest
 
 from firmware_protocol import dynamixel
 from tests.support.paths import ROOT
-from tests.support.rigs import Recording, bench, options
+from tests.support.rigs import Recording, options, parts
 
 families = pytest.mark.parametrize("driver", ["dynamixel", "feetech", "maestro"])
 
@@ -13,14 +13,14 @@ def test_fifty_shutters_calibrate_sound_and_run(lcxctl, driver):
     rig = {"boards__1__driver": driver, "calibration__steps": 5}
     slots = lcxctl("calibrate", "sweep", "--out", "c.json", "--json", *options(**rig)).json["slots"]
     assert {slot["status"] for slot in slots} == {"good"} and len(slots) == 50
-    halves, emulated = np.array([slot["position_at"]["0.5"] for slot in slots]), bench(**rig)
-    for board, device in zip(emulated.site.layout.boards, emulated.emulator.devices, strict=True):
+    halves, emulated = np.array([slot["position_at"]["0.5"] for slot in slots]), parts(**rig)
+    for board, device in zip(emulated.loaded.layout.boards, emulated.emulator.devices, strict=True):
         np.testing.assert_allclose(np.abs(device.shutters.response(halves[board.span])), 0.5, atol=0.02)
 
     run = Recording(**rig, calibration__file="c.json", sounding__at_start=True).run(3)
     assert run.faults == [] and run.summary["disturbed_grants"] == 0
     assert run.summary["goodput"] == pytest.approx(run.summary["planned_goodput"], rel=0.02)
-    assert getattr(run.bench.emulator.devices[0], "eeprom_writes", 0) == 0
+    assert getattr(run.parts.emulator.devices[0], "eeprom_writes", 0) == 0
 
 
 @families
@@ -48,7 +48,7 @@ def test_more_servos_than_a_packet_or_a_bus_holds(driver):
     run = Recording(
         boards__1__driver=driver, cable__slots=300, emulator__ideal=True, schedule__mode="dynamic"
     ).run(1)
-    assert len(run.bench.boards) == 2 and run.summary["goodput"] == pytest.approx(
+    assert len(run.parts.boards) == 2 and run.summary["goodput"] == pytest.approx(
         run.summary["planned_goodput"]
     )
 
@@ -67,7 +67,7 @@ def test_a_move_that_a_stalled_host_missed_is_never_made(driver):
 
 def test_a_bus_watchdog_left_by_another_program_is_cleared():
     run = Recording(boards__1__driver="dynamixel", cable__slots=4)
-    run.bench.emulator.devices[0].put(2, dynamixel.BUS_WATCHDOG, -1)
+    run.parts.emulator.devices[0].put(2, dynamixel.BUS_WATCHDOG, -1)
     assert run.run(1).faults == []
 
 

@@ -27,8 +27,8 @@ SMALL = {"cable__slots": 12, "room__length_m": 12, "schedule__mode": "dynamic"}
 def rig(driver, *faults, link=None, **settings):
     emulator = {"ideal": True, "faults": list(faults), "link": link or {}}
     run = Recording(**{**SMALL, "boards": [{"driver": driver}], "emulator": emulator, **settings})
-    run.device, run.wire = run.bench.emulator.devices[0], next(iter(run.bench.emulator.wires.values()))
-    run.at = run.bench.clock.loop.call_at
+    run.device, run.wire = run.parts.emulator.devices[0], next(iter(run.parts.emulator.wires.values()))
+    run.at = run.parts.clock.loop.call_at
     return run
 
 
@@ -41,8 +41,8 @@ def ends_well(run, frames=8):
 
 
 def safe_positions(run):
-    run.bench.clock.stall(1)
-    return run.bench.emulator.positions() == run.bench.site.layout.shut
+    run.parts.clock.stall(1)
+    return run.parts.emulator.positions() == run.parts.loaded.layout.shut
 
 
 @every_driver
@@ -65,7 +65,7 @@ def test_1_the_return_delay_is_written_only_when_asked():
 @every_driver
 def test_2_a_reset_on_opening_and_its_boot_noise_are_waited_out(driver):
     run = rig(driver, link={"boot_ms": 3000})
-    link, opened = run.bench.boards[0].link, []
+    link, opened = run.parts.boards[0].link, []
 
     async def open_and_reset():
         opened.append(run.wire.opened(link._deliver))
@@ -128,7 +128,7 @@ def test_5_ctrl_c_leaves_the_shutters_safe_and_the_port_free(driver, lcx_rig, lc
         **SMALL, boards=[{"driver": driver, "port": emulator.endpoint}], schedule__dwell_ms=250
     )
     run = processes.start("run", *settings)
-    shut = rig(driver).bench.site.layout.shut.tolist()
+    shut = rig(driver).parts.loaded.layout.shut.tolist()
     processes.wait_for(lambda: any(move["positions"] != shut for move in emulator.moves()))
     for _ in range(3):  # An impatient user.
         run.send_signal(signal.SIGINT)
@@ -170,7 +170,7 @@ def test_6_an_adapter_that_comes_back_under_its_stable_name(driver, lcx_rig, tmp
 def test_7_starts_are_capped_and_staggered(driver):
     run = rig(driver, actuators__max_starts=3)
     assert ends_well(run, 2) == [] and run.summary["disturbed_grants"] == 0
-    held, starts = run.bench.site.layout.shut.astype(float), []
+    held, starts = run.parts.loaded.layout.shut.astype(float), []
     for time_s, _, _, commanded in run.moves:
         starts += [time_s] * np.count_nonzero(np.abs(commanded - held) > 0)
         held = np.where(np.isnan(commanded), held, commanded)
@@ -197,7 +197,7 @@ def test_8_a_latched_error_is_named_and_cleared_a_limited_number_of_times(driver
 @pytest.mark.parametrize("driver", [*BUSES, "maestro"])
 def test_9_no_goal_is_written_out_of_range_or_after_a_stop(driver):
     run = rig(driver)
-    board, layout = run.bench.boards[0], run.bench.site.layout
+    board, layout = run.parts.boards[0], run.parts.loaded.layout
 
     async def main():
         await board.connect(1)
@@ -209,7 +209,7 @@ def test_9_no_goal_is_written_out_of_range_or_after_a_stop(driver):
             await board.move(layout.open, board.link.clock.now())
         await asyncio.sleep(1)
 
-    run.bench.clock.run(main())
+    run.parts.clock.run(main())
     assert safe_positions(run).all() and not any((move[3] > layout.shut).any() for move in run.moves)
 
 
@@ -226,7 +226,7 @@ def test_9_a_move_is_confirmed_by_the_shaft_and_limits_are_checked_first(driver)
 @bus_servos
 def test_10_a_position_just_below_zero_is_negative_and_a_leap_is_unknown(driver):
     run = rig(driver, actuators={"min_position": 0, "max_position": 500})
-    board, shutters = run.bench.boards[0], run.device.shutters
+    board, shutters = run.parts.boards[0], run.device.shutters
 
     async def main():
         await board.connect(1)
@@ -238,7 +238,7 @@ def test_10_a_position_just_below_zero_is_negative_and_a_leap_is_unknown(driver)
             seen.append((await board.status()).positions[0])
         return seen
 
-    np.testing.assert_equal(run.bench.clock.run(main()), [-5, np.nan])
+    np.testing.assert_equal(run.parts.clock.run(main()), [-5, np.nan])
 
 
 def test_11_replies_that_need_stuffing_are_read():

@@ -13,6 +13,7 @@ from controller.errors import RigError
 from controller.hardware.dialects import DIALECTS
 from controller.hardware.scpi import ScpiReceiver
 from simulator.scpi import Instrument, serve_scpi
+from tests.support.rigs import CARRIER
 
 GAINS = [0.1 - 0.05j, -0.02 + 0.3j, 0.004j]
 kinds = pytest.mark.parametrize("kind", DIALECTS)
@@ -45,7 +46,7 @@ def use(instrument, work, **settings):
             chosen = ReceiverSettings(
                 **{"kind": instrument.kind, "resource": resource, "timeout_s": 2, **settings}
             )
-            return await work(ScpiReceiver(chosen, 3.5e9, 0.1, clock))
+            return await work(ScpiReceiver(chosen, CARRIER, clock))
 
     return clock.run(main())
 

@@ -18,7 +18,7 @@ from controller.hardware.dialects import DIALECTS
 from controller.hardware.gnuradio import GnuRadioReceiver
 from controller.hardware.scpi import ScpiReceiver
 from simulator.scpi import Instrument, serve_scpi
-from tests.support.rigs import options
+from tests.support.rigs import CARRIER, options
 
 
 def counting(kind, variety=Instrument):
@@ -35,7 +35,7 @@ def readings(instrument, count=3, **settings):
             chosen = ReceiverSettings(
                 **{"kind": instrument.kind, "resource": resource, "timeout_s": 1, **settings}
             )
-            async with ScpiReceiver(chosen, 3.5e9, 0.1, clock) as receiver:
+            async with ScpiReceiver(chosen, CARRIER, clock) as receiver:
                 return [await receiver.read() for _ in range(count)]
 
     return clock.run(main())
@@ -102,7 +102,7 @@ def stream_readings(flowgraph, messages, **settings):
     async def main():
         found = []
         chosen = ReceiverSettings(kind="gnuradio", resource=resource, flush_ms=5, **settings)
-        async with GnuRadioReceiver(chosen) as receiver:
+        async with GnuRadioReceiver(chosen, CARRIER, None) as receiver:
             for message in messages:
                 time.sleep(0.05)  # Old samples pile up.
                 sending[0] = message

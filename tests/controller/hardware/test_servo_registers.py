@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from controller.assembly import Site
+from controller.assembly import LoadedConfig
 from controller.errors import RigError
 from controller.procedures.making_safe import make_safe
 from firmware_protocol import dynamixel, feetech
@@ -29,8 +29,8 @@ def rig(driver, registers=None, only=None, faults=(), slots=4, **settings):
         emulator={"ideal": True, "faults": list(faults)},
         **settings,
     )
-    run.device, run.board = run.bench.emulator.devices[0], run.bench.boards[0]
-    run.at = run.bench.clock.loop.call_at
+    run.device, run.board = run.parts.emulator.devices[0], run.parts.boards[0]
+    run.at = run.parts.clock.loop.call_at
     for index in range(slots) if only is None else [only]:
         for register, value in (registers or {}).items():
             run.device.put(index, register, value)
@@ -41,7 +41,7 @@ def scan(run):
     """Gives the problems and the notes as text, after checking that nothing was written."""
     receive, sent = run.device.receive, []
     run.device.receive = lambda data, now: sent.append(run.device.codec.open(data)) or receive(data, now)
-    (report,) = run.bench.clock.run(run.control.scan())["boards"]
+    (report,) = run.parts.clock.run(run.control.scan())["boards"]
     assert {each.code for each in sent if each} <= {Instruction.PING, Instruction.READ, Instruction.SYNC_READ}
     return "\n".join(report["problems"]), "\n".join(report["notes"])
 
@@ -115,15 +115,15 @@ def test_a_firmware_that_trims_the_speed_is_accepted():
 @pytest.mark.parametrize("low", [0, 1800])
 def test_setting_the_speed_does_not_let_a_servo_chase_an_old_goal(low):
     run = rig("feetech", STOPS_AT_SPEED_0 | {feetech.MIN_POSITION: low})
-    run.board.duty.low[:] = 1800  # With a limit of 1800, the shafts start beyond it.
+    run.board.limits.low[:] = 1800  # With a limit of 1800, the shafts start beyond it.
     run.device.receive(run.device.codec.write(2, feetech.GOAL.address, feetech.GOAL.pack(2300)), 0)
 
     async def main():
         await run.board.connect(1)
         await asyncio.sleep(1)
 
-    run.bench.clock.run(main())
-    assert run.device.get(1, feetech.GOAL_SPEED) > 0 and run.bench.emulator.positions()[1] == 1707
+    run.parts.clock.run(main())
+    assert run.device.get(1, feetech.GOAL_SPEED) > 0 and run.parts.emulator.positions()[1] == 1707
 
 
 def test_a_brown_out_that_the_next_goal_hides_is_noticed():
@@ -249,11 +249,13 @@ def test_a_firmware_without_the_factory_registers_still_runs():
 def test_a_servo_that_cannot_work_does_not_keep_the_rest_from_going_safe():
     run = rig("feetech", {feetech.P_GAIN: 0}, only=2)
     run.device.shutters.command(np.full(4, 2300.0), 0)
-    run.bench.clock.stall(1)
-    site = run.bench.site
-    (verdict,) = run.bench.clock.run(make_safe(run.bench.boards, site.actuators, site.setup, clear=False))
+    run.parts.clock.stall(1)
+    loaded = run.parts.loaded
+    (verdict,) = run.parts.clock.run(
+        make_safe(run.parts.boards, loaded.actuators, loaded.config, clear=False)
+    )
     assert not verdict.safe and "actuator 3 is unusable, as the P gain" in verdict.state
-    assert run.bench.emulator.positions().tolist() == [1707, 1707, 2300, 1707]
+    assert run.parts.emulator.positions().tolist() == [1707, 1707, 2300, 1707]
 
 
 @bus_servos
@@ -317,7 +319,7 @@ def test_one_step_of_speed_at_rest_is_not_motion_but_a_move_is(driver, registers
         await asyncio.sleep(1)
         return during.moving.tolist(), (await run.board.status()).moving.tolist()
 
-    assert run.bench.clock.run(main()) == ([True, False, False, False], [False] * 4)
+    assert run.parts.clock.run(main()) == ([True, False, False, False], [False] * 4)
 
 
 @bus_servos
@@ -331,7 +333,7 @@ def test_the_split_shown_in_a_starter_loads(driver, tmp_path):
     text = (ROOT / "configs" / f"{driver}.toml").read_text()
     text = re.sub(r"^# (?=\[\[boards|driver|port|baud|address)", "", text, flags=re.MULTILINE)
     (tmp_path / "rig.toml").write_text(text)
-    boards = Site.load(tmp_path / "rig.toml").layout.boards
+    boards = LoadedConfig.load(tmp_path / "rig.toml").layout.boards
     assert [board.count for board in boards] == [13, 13, 12, 12] and len({each.port for each in boards}) == 4
 
 
@@ -351,7 +353,7 @@ def test_each_servo_is_stamped_just_before_it_was_sampled(driver, first):
         run.device.shutters.command(np.full(50, 2389.0), started)
         return started, await run.board.status()
 
-    started, status = run.bench.clock.run(main())
+    started, status = run.parts.clock.run(main())
     truly_at = started + (status.positions - 1707) / 682 * 0.150
     half_a_count_s = 0.150 / 682 / 2
     assert (truly_at - status.sampled_at > -half_a_count_s).all()
@@ -369,7 +371,7 @@ def test_a_servo_that_was_not_read_has_no_time():
         run.device.unplugged.add(2)
         return await run.board.status()
 
-    assert np.isnan(run.bench.clock.run(main()).sampled_at).tolist() == [False, False, True, False]
+    assert np.isnan(run.parts.clock.run(main()).sampled_at).tolist() == [False, False, True, False]
 
 
 def test_every_servo_in_the_wrong_mode_is_named_at_once():

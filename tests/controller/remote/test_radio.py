@@ -83,7 +83,7 @@ def test_stop_makes_the_shutters_safe_and_resume_carries_on(now):
         await radio.next("grant")
         await radio.ask("stop", now=now)
         await asyncio.sleep(5)
-        positions, state = radio.run.bench.emulator.positions(), await radio.ask("state")
+        positions, state = radio.run.parts.emulator.positions(), await radio.ask("state")
         await radio.ask("resume")
         await radio.frames(2)
         return positions, state

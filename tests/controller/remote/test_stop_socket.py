@@ -11,7 +11,7 @@ import pytest
 import zmq
 
 from tests.support import processes
-from tests.support.rigs import DRIVERS, SMALL, bench, options
+from tests.support.rigs import DRIVERS, SMALL, options, parts
 
 QUICK = {**SMALL, "schedule__dwell_ms": 250}
 
@@ -54,7 +54,7 @@ def test_safe_stops_a_run_that_holds_the_port_and_clear_lets_it_go_on(lcxctl, lc
     emulator, rig = serve(lcx_rig, driver)
     run = start("run", *rig)
     wait_for_moves(emulator)
-    shut = bench(**SMALL, boards__1__driver=driver).site.layout.shut.tolist()
+    shut = parts(**SMALL, boards__1__driver=driver).loaded.layout.shut.tolist()
     (board,) = lcxctl("safe", "--json", *rig).json["boards"]
     assert board["safe"] and "latched" in board["state"] and board["feedback"] == (driver != "maestro")
     moves = len(emulator.moves())

@@ -11,7 +11,7 @@ from controller.calibration.stored import Calibration
 from controller.files.channels import read_channels
 from tests.support.paths import DATA
 from tests.support.radio import converse_directly
-from tests.support.rigs import Recording, bench, options
+from tests.support.rigs import Recording, options, parts
 from tests.support.soundings import loss_db
 
 LOADED = {"emulator.slot": "two_blades", "schedule.mode": "dynamic", "cable.slots": 24, "room.length_m": 24}
@@ -30,7 +30,7 @@ SMALL = {"cable__slots": 8, "room__length_m": 8, "room__users": 2, "emulator__id
 def test_readings_alone_come_close_to_the_linear_cables_optimum(tmp_path, more, loss_db):
     with open_rig(settings=LOADED | more) as rig:
         rig.calibrate(tmp_path / "c.json")
-        summary, true = rig.run(1, rig.sound()), rig._site.known
+        summary, true = rig.run(1, rig.sound()), rig._loaded.known
     delivered = sum(user["delivered_rate"] for user in summary["users"])
     assert delivered > solve(true, background=true.background).sum_rate - loss_db / 3
     assert summary["measured_sum_rate"] == pytest.approx(delivered, rel=0.01) == summary["planned_sum_rate"]
@@ -42,7 +42,7 @@ def test_one_user_needs_half_as_many_readings_as_there_are_slots(lcxctl, tmp_pat
         rig = {"seed": seed, "emulator__slot": "two_blades", "room__users": 1}
         taken = lcxctl("sound", "--out", f"{seed}.csv", "--json", *options(**rig)).json["readings"]
         found.append(
-            (taken, loss_db(bench(**rig).site.channels[0], read_channels(tmp_path / f"{seed}.csv")[0]))
+            (taken, loss_db(parts(**rig).loaded.channels[0], read_channels(tmp_path / f"{seed}.csv")[0]))
         )
     assert (np.median(found, axis=0) <= [26, 0.3]).all()
 
@@ -77,7 +77,7 @@ def test_a_poor_fit_names_its_cause(cause):
 def test_the_background_is_stored_and_planned_with(lcxctl, tmp_path):
     rig = {**SMALL, "room__background_db": 13, "schedule__mode": "dynamic"}
     assert lcxctl("sound", "--out", "h.csv", *options(**rig)).code == 0
-    stored, true = read_channels(tmp_path / "h.csv"), bench(**rig).site.known
+    stored, true = read_channels(tmp_path / "h.csv"), parts(**rig).loaded.known
     np.testing.assert_allclose(stored.background, true.background, rtol=0.01)
     with open_rig(settings={key.replace("__", "."): value for key, value in rig.items()}) as opened:
         kept, dropped = (opened.run(1, each)["goodput"] for each in (stored, stored.gains))
@@ -122,7 +122,7 @@ def test_an_analyser_reads_the_band_in_one_sweep(lcx_rig, kind):
     real = {"boards.1.port": served.endpoint, "receivers": [{"kind": kind, "resource": served.receivers[0]}]}
     with open_rig(settings={"cable.slots": 2, "radio.bandwidth_hz": 2e7, **real}) as opened:
         found = opened.sound()
-    true = bench(**rig).site.known
+    true = parts(**rig).loaded.known
     np.testing.assert_allclose(found, true, atol=5e-7)
     np.testing.assert_array_equal(found.frequencies_hz, true.frequencies_hz)
 
@@ -135,7 +135,7 @@ def test_another_rooms_channels_on_hardware_are_a_notice_and_never_headed_delive
     receivers = [{"kind": "pna", "resource": each} for each in served.receivers]
     real = options(**rig, boards__1__port=served.endpoint, receivers=receivers)
     for name, scale in (("right", 1), ("wrong", np.exp(1j * np.arange(8) ** 2))):
-        np.save(tmp_path / f"{name}.npy", bench(**rig).site.channels * scale)
+        np.save(tmp_path / f"{name}.npy", parts(**rig).loaded.channels * scale)
     right = lcxctl("run", "--frames", 2, "--channels", "right.npy", "--json", *real).json
     assert (
         right["measured_sum_rate"] == pytest.approx(right["planned_sum_rate"], rel=0.01)

@@ -13,7 +13,7 @@ from controller.supervision.shutters import ShutterState
 from controller.supervision.states import TRANSITIONS, State, Trigger
 from controller.supervision.stillness import wait_until_still
 from controller.supervision.timing import Timing
-from tests.support.rigs import bench
+from tests.support.rigs import parts
 
 ALL = slice(0, 4)
 
@@ -21,7 +21,7 @@ ALL = slice(0, 4)
 def shutters(backlash=0.0, **settings):
     """Four actuators from 1000 to 2000, with a stroke of 100 ms and 10.1 ms to settle."""
     return ShutterState(
-        replace(bench(cable__slots=4, **settings).site.actuators, backlash=np.full(4, backlash))
+        replace(parts(cable__slots=4, **settings).loaded.actuators, backlash=np.full(4, backlash))
     )
 
 
@@ -81,17 +81,17 @@ def board(link, timed, move_s, status_s, delay_s=0.0, give_up_s=0.0):
 
 
 def test_the_busiest_link_sets_each_time():
-    rig = bench(cable__slots=4)
+    rig = parts(cable__slots=4)
     boards = [
         board("a", True, 0.02, 0.01, delay_s=0.034, give_up_s=0.4),
         board("a", True, 0.03, 0.02),
         board("b", False, 0.007, 0.04, delay_s=0.03, give_up_s=0.9),
         board("b", False, 0.004, 0.03),
     ]
-    timing = Timing.of(boards, rig.setup)
+    timing = Timing.of(boards, rig.config)
     assert timing == pytest.approx(Timing(0.05, 0.081, 0.4, 0.041, 0.14, 0.081 + 1.3 * 0.14 + 0.9))
-    assert Timing.of(boards[:1], rig.setup)[2:5] == pytest.approx((0.2, 0.034, 0.1))
-    model = timing.applied_to(rig.site.actuators)
+    assert Timing.of(boards[:1], rig.config)[2:5] == pytest.approx((0.2, 0.034, 0.1))
+    model = timing.applied_to(rig.loaded.actuators)
     assert (model.settle_s, model.stagger_s) == pytest.approx((0.0511, 0.075))
 
 

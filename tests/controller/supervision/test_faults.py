@@ -29,7 +29,7 @@ def kinds(run):
 def test_a_jammed_shutter_is_named_and_planned_around_where_it_stuck(mode):
     run = rehearse({"kind": "jam", "actuator": 42, "at_s": 5.6}, schedule__mode=mode)
     assert kinds(run) == ["unconfirmed", "jam"] and "actuator 42" in run.faults[1].message
-    stuck_at = run.bench.emulator.positions()[41]
+    stuck_at = run.parts.emulator.positions()[41]
     assert stuck_at > 1000 and {dwell[41] for dwell in run.plans[-1].positions} == {round(stuck_at)}
     assert run.plans[-1].goodput > run.plans[-2].goodput  # Better than carrying on with the old plan.
     assert {withdrawal.number for withdrawal in run.of(Withdrawal)} & {grant.number for grant in run.grants}
@@ -71,7 +71,7 @@ def test_the_run_names_a_fault_and_carries_on(fault, named, mode):
 def test_clock_wrap_and_host_jitter_cost_nothing(fault):
     run = rehearse(fault)
     assert (run.summary["missed_dwells"], run.summary["disturbed_grants"]) == (0, 0)
-    assert fault["kind"] != "clock_wrap" or run.bench.emulator.devices[0].ticks(run.bench.clock.now()) < 30e6
+    assert fault["kind"] != "clock_wrap" or run.parts.emulator.devices[0].ticks(run.parts.clock.now()) < 30e6
 
 
 def test_the_other_boards_carry_on_without_one_that_is_gone_for_good():

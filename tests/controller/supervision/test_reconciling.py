@@ -16,7 +16,7 @@ JAM = {"kind": "jam", "actuator": 7, "at_s": 3}
 
 def rig(*faults, **settings):
     run = Recording(**SMALL | {"emulator__ideal": True, "emulator__faults": list(faults)} | settings)
-    run.device, run.at = run.bench.emulator.devices[0], run.bench.clock.loop.call_at
+    run.device, run.at = run.parts.emulator.devices[0], run.parts.clock.loop.call_at
     return run
 
 
@@ -30,7 +30,7 @@ def test_a_jammed_servo_is_told_to_stop_pushing_and_stays_put_when_it_frees(driv
     run, strain = rig(JAM | {"for_s": 12}, *then, boards__1__driver=driver), []
 
     def look():
-        strain.append(abs(run.device.shutters.commanded[6] - run.bench.emulator.positions()[6]))
+        strain.append(abs(run.device.shutters.commanded[6] - run.parts.emulator.positions()[6]))
 
     for time_s in (6.9, 12):
         run.at(time_s, look)
@@ -44,9 +44,9 @@ def test_a_jammed_shutter_is_still_watched(driver):
     run = rig(JAM | {"for_s": 5}, boards__1__driver=driver)
 
     def knock():
-        layout = run.bench.site.layout
+        layout = run.parts.loaded.layout
         middle = (layout.shut[6] + layout.open[6]) / 2
-        far_end = layout.shut[6] if run.bench.emulator.positions()[6] > middle else layout.open[6]
+        far_end = layout.shut[6] if run.parts.emulator.positions()[6] > middle else layout.open[6]
         run.device.shutters.command(np.where(np.arange(8) == 6, far_end, np.nan), now(run), "fault")
 
     run.at(10.2, knock)
@@ -78,7 +78,7 @@ def test_an_absent_board_is_taken_to_be_where_it_was_last_heard(driver, cut_s):
     run.listen(cut_between_moves)
     run.run(8)
     assert "absent" in kinds(run)
-    assert run.plans[-1].positions[0][:4] == run.bench.emulator.positions()[:4].tolist()
+    assert run.plans[-1].positions[0][:4] == run.parts.emulator.positions()[:4].tolist()
 
 
 @pytest.mark.parametrize("driver", ["dynamixel", "feetech"])
@@ -116,7 +116,7 @@ def test_only_a_long_stall_withdraws_the_grants(stall_s, withdrawn):
 
 def test_a_bug_in_a_driver_ends_the_run_with_the_shutters_safe():
     run = rig()
-    board = run.bench.boards[0]
+    board = run.parts.boards[0]
     status = board.status
 
     async def broken_once():
@@ -126,7 +126,7 @@ def test_a_bug_in_a_driver_ends_the_run_with_the_shutters_safe():
     run.at(3, setattr, board, "status", broken_once)
     with pytest.raises(ZeroDivisionError):
         run.run(10)
-    assert now(run) < 5 and (run.bench.emulator.positions() == 1000).all()
+    assert now(run) < 5 and (run.parts.emulator.positions() == 1000).all()
 
 
 def test_a_rig_whose_boards_are_all_gone_grants_nothing():
@@ -137,8 +137,8 @@ def test_a_rig_whose_boards_are_all_gone_grants_nothing():
 
 def test_a_silent_board_is_asked_less_and_less_often():
     run = rig({"kind": "vanish", "at_s": 1}, schedule__mode="static")
-    health, counts = run.bench.boards[0].health, []
+    health, counts = run.parts.boards[0].health, []
     for time_s in (20, 60):
         run.at(time_s, lambda: counts.append(health.requests))
-    run.bench.clock.run(asyncio.wait_for(run.run_forever(), 61))
+    run.parts.clock.run(asyncio.wait_for(run.run_forever(), 61))
     assert 15 <= counts[1] - counts[0] <= 20

@@ -14,14 +14,14 @@ OPEN, SHUT = np.full(8, 2000), np.full(8, 1000)
 
 def connected(work, *faults, **settings):
     run = Recording(**SMALL | {"emulator": {"ideal": True, "faults": list(faults)}} | settings)
-    run.rig, run.device = run.control.rig, run.bench.emulator.devices[0]
+    run.rig, run.device = run.control.rig, run.parts.emulator.devices[0]
 
     async def main():
         async with run.control.connected():
             await asyncio.wait_for(work(run), 1000)
             run.left_at = now(run)
 
-    run.bench.clock.run(main())
+    run.parts.clock.run(main())
     return run
 
 
@@ -44,11 +44,11 @@ def test_a_move_returns_as_soon_as_it_is_confirmed():
 
 def test_a_hurried_move_that_is_late_gets_a_longer_lead():
     async def work(run):
-        run.bench.clock.loop.call_later(0.001, run.bench.clock.stall, 0.08)
-        await run.rig.go(run.bench.site.layout.open, run.rig.measuring_lead)
+        run.parts.clock.loop.call_later(0.001, run.parts.clock.stall, 0.08)
+        await run.rig.go(run.parts.loaded.layout.open, run.rig.measuring_lead)
         assert [fault.kind for fault in run.faults] == ["late", "recovered"]
         asked = now(run)
-        await run.rig.go(run.bench.site.layout.shut, run.rig.measuring_lead)
+        await run.rig.go(run.parts.loaded.layout.shut, run.rig.measuring_lead)
         assert 0.05 < run.moves[-1][0] - asked < 0.06
 
     connected(work, boards__1__driver="feetech")
@@ -85,7 +85,7 @@ def test_a_board_is_absent_only_once_its_watchdog_has_shut_it(watchdog_ms):
         run.device.connected, run.cut_at = False, now(run)
         while not run.rig.absent:
             await asyncio.sleep(0.01)
-        assert (run.bench.emulator.positions()[:4] == 1000).all() and run.rig.ready
+        assert (run.parts.emulator.positions()[:4] == 1000).all() and run.rig.ready
         assert 0.5 < now(run) - run.cut_at - watchdog_ms / 1e3 < 2
         await run.rig.go(SHUT)
         assert run.control.state().stuck == [1, 2, 3, 4] and run.control.boards_ready == 1
@@ -109,7 +109,7 @@ def test_a_short_outage_costs_little_more_than_itself():
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_stop_follows_a_returning_board_within_a_second(driver):
     async def work(run):
-        await run.rig.go(run.bench.site.layout.open)
+        await run.rig.go(run.parts.loaded.layout.open)
         for outage_s in (9.0, 9.7, 10.4):
             run.device.connected = False
             await run.control.stop(now=True)
@@ -118,7 +118,7 @@ def test_a_stop_follows_a_returning_board_within_a_second(driver):
             await asyncio.sleep(1)
             assert run.control.state().stopped and is_shut(run)
             run.control.resume()
-            await run.rig.go(run.bench.site.layout.open)
+            await run.rig.go(run.parts.loaded.layout.open)
 
     connected(work, boards__1__driver=driver)
 
@@ -202,13 +202,13 @@ def test_holding_still_is_safe_wherever_the_shutters_are():
         assert (await run.control.stop(now=True)).stopped
 
     run = connected(work, safety__state="hold", actuators__max_starts=2)
-    assert (run.bench.emulator.positions() == 2000).all() and run.control.unsafe == []
+    assert (run.parts.emulator.positions() == 2000).all() and run.control.unsafe == []
 
 
 def test_a_fault_while_leaving_in_waves_delays_safety_only_briefly():
     async def work(run):
         await run.rig.go(OPEN)
-        run.bench.emulator.devices[1].connected = False
+        run.parts.emulator.devices[1].connected = False
 
     run = connected(work, boards=[{}, {}], actuators__max_starts=2, safety__watchdog_ms=60_000)
     released_at = next(time for time, cause, *_ in run.moves if cause == "release")
@@ -221,10 +221,10 @@ def test_a_cancellation_while_leaving_is_passed_on_once_the_shutters_are_safe():
     async def visit():
         async with run.control.connected():
             await run.control.rig.go(OPEN)
-            run.bench.clock.loop.call_later(0.01, asyncio.current_task().cancel)
+            run.parts.clock.loop.call_later(0.01, asyncio.current_task().cancel)
 
     with pytest.raises(asyncio.CancelledError):
-        run.bench.clock.run(visit())
+        run.parts.clock.run(visit())
     assert is_shut(run)
 
 

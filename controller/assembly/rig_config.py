@@ -7,18 +7,18 @@ from pydantic import BaseModel, model_validator
 from controller.arrays import Floats
 from controller.config.layout import Layout
 from controller.config.schema import EMULATED, Config
+from controller.devices import facts_of
 from controller.errors import InputError
 from controller.files.replay import Recording
+from controller.hardware.receivers import gives_phase
 from controller.limits import MAX_SLOTS, MAX_USERS
 from simulator.room import band_offsets_hz
 from simulator.settings import Cable, EmulatorSettings, RoomSettings
 
-POWER_ONLY = ("meter", "nrp", "gnuradio")
-
 Settings = TypeVar("Settings", bound=BaseModel)
 
 
-class Setup(Config):
+class RigConfig(Config):
     """A whole config file: the controller's sections, and those that describe the world."""
 
     cable: Cable = Cable()
@@ -42,20 +42,20 @@ class Setup(Config):
         return band_offsets_hz(self.radio.bandwidth_hz, self.radio.cases)
 
 
-def with_driver(setup: Setup, driver: str) -> Setup:
-    boards = [board.model_copy(update={"driver": driver}) for board in setup.boards]
-    return setup.model_copy(update={"boards": boards})
+def with_driver(config: RigConfig, driver: str) -> RigConfig:
+    boards = [board.model_copy(update={"driver": driver}) for board in config.boards]
+    return config.model_copy(update={"boards": boards})
 
 
-def rehearsed(setup: Setup) -> Setup:
+def rehearsed(config: RigConfig) -> RigConfig:
     """With emulated boards and receivers, on the virtual clock, in place of the config's."""
-    setup = with_real_parts_emulated(setup)
-    boards = [board.model_copy(update={"port": EMULATED}) for board in setup.boards]
-    radio = setup.radio.model_copy(update={"serve": False})
-    return setup.model_copy(update={"boards": boards, "receivers": [], "radio": radio, "clock": "virtual"})
+    config = with_real_parts_emulated(config)
+    boards = [board.model_copy(update={"port": EMULATED}) for board in config.boards]
+    radio = config.radio.model_copy(update={"serve": False})
+    return config.model_copy(update={"boards": boards, "receivers": [], "radio": radio, "clock": "virtual"})
 
 
-def with_real_parts_emulated(setup: Setup) -> Setup:
+def with_real_parts_emulated(config: RigConfig) -> RigConfig:
     """An emulator that stands in for real parts has only what they have, unless [emulator] says otherwise."""
 
     def unless_set(section: Settings, **values: object) -> Settings:
@@ -63,26 +63,26 @@ def with_real_parts_emulated(setup: Setup) -> Setup:
             update={key: value for key, value in values.items() if key not in section.model_fields_set}
         )
 
-    emulator = setup.emulator
-    ports = [board.port for board in setup.boards if board.driver == "native" and board.port != EMULATED]
+    emulator = config.emulator
+    ports = [board.port for board in config.boards if board.driver == "native" and board.port != EMULATED]
     if ports:
         emulator = unless_set(emulator, feedback=False)
     if any("://" not in port for port in ports):
         emulator = emulator.model_copy(update={"link": unless_set(emulator.link, bootloader=True)})
-    if any(receiver.kind in POWER_ONLY for receiver in setup.receivers):
+    if not all(map(gives_phase, config.receivers)):
         emulator = emulator.model_copy(update={"receiver": unless_set(emulator.receiver, power_only=True)})
-    return setup.model_copy(update={"emulator": emulator})
+    return config.model_copy(update={"emulator": emulator})
 
 
-def check_emulator(setup: Setup, layout: Layout) -> None:
-    emulator, actuators = setup.emulator, len(layout.sizes)
+def check_emulator(config: RigConfig, layout: Layout) -> None:
+    emulator, actuators = config.emulator, len(layout.sizes)
     named = [*emulator.reversed, *emulator.non_monotone, *(fault.actuator or 1 for fault in emulator.faults)]
     if max(named, default=1) > actuators:
         raise InputError(f"[emulator] names actuator {max(named)}, but the rig has {actuators}; correct it")
     for fault in emulator.faults:
         row = (fault.actuator or 1) - 1
         driver = next(board.driver for board in layout.boards if row < board.span.stop)
-        if (fault.kind in ("overload", "brownout", "unplug")) and driver not in ("dynamixel", "feetech"):
+        if fault.kind in ("overload", "brownout", "unplug") and not facts_of(driver).is_bus:
             raise InputError(
                 f"emulator.faults: only a bus servo can have a fault of kind {fault.kind}; remove it"
             )
@@ -92,8 +92,10 @@ def check_emulator(setup: Setup, layout: Layout) -> None:
         )
 
 
-def check_people(setup: Setup, users: tuple[int, ...], has_room: bool, recording: Recording | None) -> None:
-    emulator = setup.emulator
+def check_people(
+    config: RigConfig, users: tuple[int, ...], has_room: bool, recording: Recording | None
+) -> None:
+    emulator = config.emulator
     movers = [movement.user for movement in emulator.people]
     if movers and not has_room:
         raise InputError("emulator.people move in the room model; remove them, or the file that replaces it")

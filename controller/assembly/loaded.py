@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Complexes
 from controller.assembly.physics import loaded_cable, room_channels
-from controller.assembly.setup import Setup, check_emulator, check_people
+from controller.assembly.rig_config import RigConfig, check_emulator, check_people
 from controller.calibration.applying import (
     UNCALIBRATED_ERROR,
     UNTIMED_DOUBT,
@@ -33,10 +33,10 @@ _UNTIMED_SLOWNESS = 1.5
 
 
 @dataclass(frozen=True)
-class Site:
+class LoadedConfig:
     """A checked config, with the files that it names. Nothing has been opened or moved yet."""
 
-    setup: Setup
+    config: RigConfig
     layout: Layout
     room: Room | None
     """The modelled room, unless a file gives the channels."""
@@ -64,86 +64,88 @@ class Site:
         *,
         measuring: bool = False,
         calibration: bool = True,
-    ) -> "Site":
+    ) -> "LoadedConfig":
         return cls.of(
-            load(Setup, path, overrides), path, channels, measuring=measuring, calibration=calibration
+            load(RigConfig, path, overrides), path, channels, measuring=measuring, calibration=calibration
         )
 
     @classmethod
     def of(
         cls,
-        setup: Setup,
+        config: RigConfig,
         path: Path | None,
         channels: Path | None = None,
         *,
         measuring: bool = False,
         calibration: bool = True,
-    ) -> "Site":
+    ) -> "LoadedConfig":
         """When `measuring`, the config's channels file need not exist yet."""
-        if not channels and setup.channels:
-            is_needed = not measuring or (setup.emulated and setup.channels.exists())
-            channels = setup.channels if is_needed else None
-        setup = setup.model_copy(update={"channels": channels})
+        if not channels and config.channels:
+            is_needed = not measuring or (config.emulated and config.channels.exists())
+            channels = config.channels if is_needed else None
+        config = config.model_copy(update={"channels": channels})
         room, recording = None, None
-        if replay := setup.emulator.replay:
+        if replay := config.emulator.replay:
             recording = read_replay(replay.file)
             first = recording.gains[0]
             known = Channels.of(first[:, 0] if first.shape[1] == 1 else first)
-            setup = _with_slots_of(known, replay.file, setup)
+            config = _with_slots_of(known, replay.file, config)
         if channels:
-            known = read_channels(channels, array_choice(setup))
-            setup = _with_slots_of(known, channels, setup)
+            known = read_channels(channels, array_choice(config))
+            config = _with_slots_of(known, channels, config)
         elif not recording:
-            room = Room.draw(setup.cable, setup.room, np.random.default_rng(setup.seed))
-            known = room_channels(room, setup)
+            room = Room.draw(config.cable, config.room, np.random.default_rng(config.seed))
+            known = room_channels(room, config)
         try:
-            layout = lay_out(setup, setup.cable.slots)
-            check_emulator(setup, layout)
-            check_people(setup, known.users, room is not None, recording)
+            layout = lay_out(config, config.cable.slots)
+            check_emulator(config, layout)
+            check_people(config, known.users, room is not None, recording)
         except InputError as error:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
-        loaded_cable(setup)  # So that a bad table is refused before anything is opened.
-        site = cls(setup, layout, room, known, _linear(setup, layout), path, recording=recording)
-        return site.calibrated_by(setup.calibration.file) if calibration else site
+        loaded_cable(config)  # So that a bad table is refused before anything is opened.
+        loaded = cls(config, layout, room, known, _linear(config, layout), path, recording=recording)
+        return loaded.calibrated_by(config.calibration.file) if calibration else loaded
 
     @property
     def channels(self) -> Complexes:
         return self.known.gains
 
-    def uncalibrated(self) -> "Site":
-        linear = _linear(self.setup, self.layout)
+    def uncalibrated(self) -> "LoadedConfig":
+        linear = _linear(self.config, self.layout)
         return replace(self, actuators=linear, has_curves=False, is_timed=False, warnings=(), leaky=())
 
-    def calibrated_by(self, file: Path | None) -> "Site":
+    def calibrated_by(self, file: Path | None) -> "LoadedConfig":
         """With whichever of curves and timings that file has, and no others."""
-        settings = self.setup.calibration.model_copy(update={"file": file})
-        site = replace(self.uncalibrated(), setup=self.setup.model_copy(update={"calibration": settings}))
+        settings = self.config.calibration.model_copy(update={"file": file})
+        loaded = replace(self.uncalibrated(), config=self.config.model_copy(update={"calibration": settings}))
         if file:
-            site = site._under(Calibration.read(file))
-        if site.has_curves or not site.actuators.error:
-            return site
+            loaded = loaded._under(Calibration.read(file))
+        if loaded.has_curves or not loaded.actuators.error:
+            return loaded
         cure = "run `lcxctl calibrate sweep`, and set calibration.file"
-        missing = "no calibration of the curves" if site.is_timed else "no calibration"
-        return replace(site, warnings=(*site.warnings, f"{missing}, so shutters are taken as linear; {cure}"))
+        missing = "no calibration of the curves" if loaded.is_timed else "no calibration"
+        return replace(
+            loaded, warnings=(*loaded.warnings, f"{missing}, so shutters are taken as linear; {cure}")
+        )
 
     def require_shutters_that_shut(self) -> None:
         if self.leaky:
             raise InputError(
-                f"{self.setup.calibration.file}: the shutters of {listed('actuator', self.leaky)} "
+                f"{self.config.calibration.file}: the shutters of {listed('actuator', self.leaky)} "
                 "do not shut, so no gain can be claimed; make the blades touch the cable's outer conductor "
                 "(docs/hardware.md), and calibrate again"
             )
 
-    def with_shut_ends_of(self, curves: Sequence[Curve]) -> "Site":
+    def with_shut_ends_of(self, curves: Sequence[Curve]) -> "LoadedConfig":
         """Uncalibrated, except that a shutter found to be reversed is parked at its true shut end."""
-        return replace(self, actuators=Actuators.build(as_measured(self.layout, curves), self.setup))
+        return replace(self, actuators=Actuators.build(as_measured(self.layout, curves), self.config))
 
     @property
     def stroke_times_in_doubt(self) -> bool:
         """An emulator with no mechanics of its own keeps to the config's."""
-        return not self.is_timed and (not self.setup.emulated or self.setup.emulator.has_own_mechanics)
+        return not self.is_timed and (not self.config.emulated or self.config.emulator.has_own_mechanics)
 
-    def for_measuring(self, timings: Sequence[MoveTime] = ()) -> "Site":
+    def for_measuring(self, timings: Sequence[MoveTime] = ()) -> "LoadedConfig":
         """A reading that comes too early is wrong and looks right, so servos not yet timed get ample time."""
         if timings:
             return replace(self, actuators=with_timings(self.actuators, timings, "")[0], is_timed=True)
@@ -153,61 +155,61 @@ class Site:
         half_s = _UNTIMED_SLOWNESS * self.layout.stroke_s / 2
         return replace(self, actuators=replace(self.actuators, cruise_s=half_s, ramp_s=half_s))
 
-    def _under(self, calibration: Calibration) -> "Site":
-        name, site = str(self.setup.calibration.file), self
+    def _under(self, calibration: Calibration) -> "LoadedConfig":
+        name, loaded = str(self.config.calibration.file), self
         usable, warnings = belongs_to(calibration, self.identity, name)
         if usable and calibration.actuators:
-            model, more = with_curves(self.layout, self.setup, calibration)
+            model, more = with_curves(self.layout, self.config, calibration)
             leaky = tuple(each.actuator for each in calibration.actuators if each.status == "leaky")
-            site, warnings = replace(site, actuators=model, has_curves=True, leaky=leaky), warnings + more
+            loaded, warnings = replace(loaded, actuators=model, has_curves=True, leaky=leaky), warnings + more
         same_servos = not calibration.rig or calibration.rig.has_servos_of(self.identity)
         if usable and same_servos and calibration.timings:
-            model, more = with_timings(site.actuators, calibration.timings, name)
-            site, warnings = replace(site, actuators=model, is_timed=True), warnings + more
-        return replace(site, warnings=tuple(warnings))
+            model, more = with_timings(loaded.actuators, calibration.timings, name)
+            loaded, warnings = replace(loaded, actuators=model, is_timed=True), warnings + more
+        return replace(loaded, warnings=tuple(warnings))
 
     @classmethod
-    def load_as_calibrated_as_can_be(cls, path: Path | None, overrides: Sequence[Override]) -> "Site":
+    def load_as_calibrated_as_can_be(cls, path: Path | None, overrides: Sequence[Override]) -> "LoadedConfig":
         """For commands that a missing or damaged calibration must not stand in the way of."""
         try:
             return cls.load(path, overrides, measuring=True)
         except InputError as error:
-            site = cls.load(path, overrides, measuring=True, calibration=False)  # A bad config fails again.
-            return replace(site, calibration_error=str(error))
+            loaded = cls.load(path, overrides, measuring=True, calibration=False)  # A bad config fails again.
+            return replace(loaded, calibration_error=str(error))
 
     @property
     def identity(self) -> RigIdentity:
-        setup, layout = self.setup, self.layout
-        emulator = f"{'ideal ' * setup.emulator.ideal}emulator, seed {setup.seed}"
+        config, layout = self.config, self.layout
+        emulator = f"{'ideal ' * config.emulator.ideal}emulator, seed {config.seed}"
         return RigIdentity(
-            name=setup.name or (emulator if setup.emulated else "unnamed"),
-            frequency_hz=setup.cable.frequency_hz,
+            name=config.name or (emulator if config.emulated else "unnamed"),
+            frequency_hz=config.cable.frequency_hz,
             sizes=layout.sizes.tolist(),
             shut=layout.shut.tolist(),
             open=layout.open.tolist(),
         )
 
 
-def _with_slots_of(channels: Channels, file: Path, setup: Setup) -> Setup:
+def _with_slots_of(channels: Channels, file: Path, config: RigConfig) -> RigConfig:
     slots = channels.shape[-1]
-    if "slots" in setup.cable.model_fields_set and setup.cable.slots != slots:
+    if "slots" in config.cable.model_fields_set and config.cable.slots != slots:
         raise InputError(
-            f"{file} has {slots} slots, but cable.slots is {setup.cable.slots}; correct one of them"
+            f"{file} has {slots} slots, but cable.slots is {config.cable.slots}; correct one of them"
         )
-    return setup.model_copy(update={"cable": setup.cable.model_copy(update={"slots": slots})})
+    return config.model_copy(update={"cable": config.cable.model_copy(update={"slots": slots})})
 
 
-def _linear(setup: Setup, layout: Layout) -> Actuators:
-    is_exact = setup.emulated and setup.emulator.ideal and not setup.emulator.is_loaded
-    is_punctual = setup.emulated and setup.emulator.ideal and not setup.emulator.has_own_mechanics
+def _linear(config: RigConfig, layout: Layout) -> Actuators:
+    is_exact = config.emulated and config.emulator.ideal and not config.emulator.is_loaded
+    is_punctual = config.emulated and config.emulator.ideal and not config.emulator.has_own_mechanics
     return replace(
-        Actuators.build(layout, setup),
+        Actuators.build(layout, config),
         error=0 if is_exact else UNCALIBRATED_ERROR,
         timing_doubt=0 if is_punctual else UNTIMED_DOUBT,
     )
 
 
-def array_choice(setup: Setup) -> ArrayChoice:
-    slots = setup.cable.slots if "slots" in setup.cable.model_fields_set else None
+def array_choice(config: RigConfig) -> ArrayChoice:
+    slots = config.cable.slots if "slots" in config.cable.model_fields_set else None
     options = ("--set channels_variable=", "--set channels_rows=")
-    return ArrayChoice(setup.channels_variable, setup.channels_rows, slots, *options)
+    return ArrayChoice(config.channels_variable, config.channels_rows, slots, *options)

@@ -1,0 +1,61 @@
+"""Every kind of board and of receiver. To add one, write its module and name it here (docs/architecture.md).
+
+Each is loaded only when it is needed, so that `lcxctl --help` stays quick.
+"""
+
+from collections.abc import Sequence
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
+
+DRIVERS = {
+    "native": "controller.hardware.native:NativeBoard",
+    "dynamixel": "controller.hardware.servos:DynamixelBus",
+    "feetech": "controller.hardware.servos:FeetechBus",
+    "maestro": "controller.hardware.maestro:Maestro",
+}
+"""For each value of a board's `driver` key, its subclass of `Board`."""
+
+RECEIVERS = {
+    "pna": "controller.hardware.scpi:ScpiReceiver",
+    "rs": "controller.hardware.scpi:ScpiReceiver",
+    "ena": "controller.hardware.scpi:ScpiReceiver",
+    "librevna": "controller.hardware.scpi:ScpiReceiver",
+    "meter": "controller.hardware.scpi:ScpiReceiver",
+    "nrp": "controller.hardware.scpi:ScpiReceiver",
+    "gnuradio": "controller.hardware.gnuradio:GnuRadioReceiver",
+}
+"""For each value of a receiver's `kind` key, its subclass of `ConfiguredReceiver`."""
+
+
+class BoardFacts(NamedTuple):
+    """What is known of a kind of board before one is connected."""
+
+    emulated_by: str
+    """Its subclass of the simulator's `Device`, as "module:Class"."""
+    capacity: int
+    """How many actuators one board drives."""
+    positions: range
+    """That it accepts, in its own counts."""
+    usual_travel: tuple[int, int]
+    baud: int = 115_200
+    addresses: range = range(256)
+    first_address: int = 1
+    is_bus: bool = False
+    """Whether each actuator has an address of its own."""
+    remembers_a_stop: bool = False
+    """Whether an emergency stop stays latched after the controller has gone."""
+    baud_rates: Sequence[int] = ()
+    """For `lcxctl scan` to try on a silent port."""
+
+
+def board_class(driver: str) -> Any:
+    return resolve_name(DRIVERS[driver])
+
+
+def facts_of(driver: str) -> BoardFacts:
+    facts: BoardFacts = board_class(driver).facts
+    return facts
+
+
+def receiver_class(kind: str) -> Any:
+    return resolve_name(RECEIVERS[kind])
