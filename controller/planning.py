@@ -26,6 +26,9 @@ OwnPlanner = Callable[[Complexes], Awaitable[Floats]]
 """From channels to apertures, users × slots."""
 
 
+_KEPT = "the last apertures of the given planner that fit the rig"
+
+
 class Planned(NamedTuple):
     problem: Problem
     plan: Plan
@@ -133,12 +136,19 @@ class Planning:
                 entry = entered_from(problem, settled, plan) if problem.schedule.glide else None
                 return Planned(problem, plan, last.series, entry)
 
-            given = (
-                plan_as_given(problem, await self._own_planner(problem.channels))
-                if self._own_planner
-                else None
-            )
+            given = await self._revision_by_own_planner(last, problem) if self._own_planner else None
             self.latest = await self._rig.clock.offload(lambda: revise(given))
+
+    async def _revision_by_own_planner(self, last: Planned, problem: Problem) -> Plan:
+        """An answer that the rig cannot keep to leaves the last apertures in use."""
+        assert self._own_planner
+        apertures = await self._own_planner(problem.channels)
+        try:
+            return plan_as_given(problem, apertures)
+        except InputError as error:
+            if last.plan.reason != _KEPT:
+                self._rig.report(FaultKind.PLAN, f"the planner's new apertures are not used: {error}")
+            return replace(last.under(problem).plan, reason=_KEPT)
 
     async def _refresh(self) -> None:
         async with self._one_at_a_time:

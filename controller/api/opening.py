@@ -49,7 +49,7 @@ def open_rig(
     chosen: dict[int, Receiver] = {}
     for user, function in sorted((receivers or {}).items()):
         worker = Worker(function, f"the receiver of user {user}", parts.clock, timeout_s)
-        chosen[int(user)] = OwnReceiver(worker, lambda: control.rig.state.positions, parts.clock)
+        chosen[int(user)] = OwnReceiver(worker, lambda: control.rig.positions_now, parts.clock)
     if not chosen and (loaded.config.receivers or parts.truth):
         chosen = parts.receivers()
     session = Session(control, chosen)

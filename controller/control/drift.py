@@ -11,6 +11,8 @@ from controller.supervision.shafts import Report
 
 _IN_A_ROW = 3
 _DEFAULT_DROP_DB = 3.0
+_MOST_OFFSET_DB = 6.0
+"""A user's first report may be this low for no better reason than the radio's own calibration."""
 
 
 class DriftWatch:
@@ -28,13 +30,18 @@ class DriftWatch:
         shortfall_db = snr_db_of(dwell.rate, dwell.turns) - snr_db
         if self._users.awaits_sounding(user):
             return shortfall_db
-        trend = self._trends.setdefault(user, _Trend())
-        has_fallen = trend.has_fallen(shortfall_db, self._on_drop_db or _DEFAULT_DROP_DB)
+        offset_db = shortfall_db if 0 < shortfall_db <= _MOST_OFFSET_DB else 0.0
+        trend = self._trends.setdefault(user, _Trend(offset_db))
+        threshold_db = self._on_drop_db or _DEFAULT_DROP_DB
+        has_fallen = trend.has_fallen(shortfall_db, threshold_db)
+        is_followed = has_fallen and self._on_drop_db and shortfall_db - trend.offset_db > threshold_db
         if self._on_drop_db:
-            self._following.hear_report(user, snr_db, shortfall_db if has_fallen else None)
-        elif has_fallen:
-            fall = f"user {user} is {shortfall_db:.1f} dB below the prediction"
-            self._report(FaultKind.DRIFT, f"{fall}; its channel needs measuring again")
+            self._following.hear_report(user, snr_db + trend.offset_db, shortfall_db if is_followed else None)
+        if has_fallen and not is_followed:
+            cure = "its channel needs measuring again, unless the reports or radio.noise_dbm have an offset"
+            self._report(
+                FaultKind.DRIFT, f"user {user} is {shortfall_db:.1f} dB below the prediction; {cure}"
+            )
         return shortfall_db
 
     def forget(self, user: int) -> None:
@@ -45,6 +52,7 @@ class DriftWatch:
 class _Trend:
     """Tells a lasting fall in one user's power from a passing one."""
 
+    offset_db: float
     low_in_a_row: int = 0
     tolerated_db: float = 0.0
     just_raised: bool = False

@@ -141,6 +141,8 @@ class Following:
             airtime.place = followed.belief.reported_place(airtime.middle)
             if airtime.granted_at is not None:
                 self._recent_grants.append(airtime)
+        for each in self._followed.values():
+            each.has_news |= each.belief.note_any_silence(self._rig.clock.now())
         if any(each.has_news or each.belief.is_moving for each in self._followed.values()):
             settled_until = airtime.closes + (0 if settled is airtime.dwell else settled.length_s)
             self._planning.revise_soon(partial(self._changes, settled.user, settled_until), settled)

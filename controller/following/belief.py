@@ -10,7 +10,7 @@ from controller.following.geometry import Geometry, apart_m
 from controller.following.pace import Pace
 from controller.following.staleness import Staleness, phase_errors
 from controller.following.stepping import Landmark
-from controller.following.surroundings import best_of, find_seat
+from controller.following.surroundings import best_of, find_seat, rules_out
 from controller.following.track import Track
 from controller.following.whereabouts import Whereabouts
 
@@ -138,8 +138,7 @@ class Belief:
         is_first = self._reported_at == -np.inf
         has_moved = self._track.add(time, place, error_m)
         if is_first and self._as_given:  # They may have left since the sounding.
-            off_cable_m = np.hypot(place[1], self.geometry.height_m)
-            has_moved = abs(place[0] - self._seat[0]) > off_cable_m + 3 * error_m
+            has_moved = rules_out(self.geometry, self.measured_strengths, place, error_m)
             if not has_moved and self._gains.any():
                 self._seat, self.surroundings = best_of(self.geometry, self.measured_strengths, place[None])
         if has_moved:
@@ -152,6 +151,14 @@ class Belief:
             self._seat = estimate.place
         elif error_m < self._ray_error_m / 2:
             self._work_out_phases(time, estimate.place, error_m)
+
+    def note_any_silence(self, time: float) -> bool:
+        """A walker whose tag has fallen silent is taken to be about where it last spoke. Gives True once."""
+        if self._track.is_at_rest or self._has_fresh_position(time):
+            return False
+        self._track.stop()
+        self._whereabouts.start_from(time, self._track.estimate)
+        return True
 
     def _work_out_phases(self, time: float, place: Floats, error_m: float) -> None:
         staleness = Staleness(time, _SPREAD_PER_RADIAN * self.geometry.wavenumber * error_m)

@@ -10,7 +10,8 @@ from controller.following.geometry import Geometry
 _FIT_STEPS, _FIT_ROUNDS = 9, 3
 _FLOORS = np.array([0, 0.01, 0.03, 0.1, 0.3])
 """To try, as shares of the strongest direct ray's power."""
-_MOST_FADING = 0.5
+_FEWEST_TO_JUDGE, _DEVIATIONS, _CLEAR_MISFIT = 8, 3.0, 0.05
+_LEAST_FADING, _MOST_FADING = 0.05, 0.5
 """Two equal rays fade about as badly as any number do."""
 _FADING_PER_MISFIT = 2.5
 """Half of an echo's power changes a gain's size, and the fit absorbs a little of that."""
@@ -21,8 +22,13 @@ class Surroundings(NamedTuple):
     """The direct rays' power, over the geometry's."""
     floor: float = 0.0
     """The power that echoes bring from any slot, however far, before the cable's loss."""
-    fading: float = 0.05
-    """The share of a slot's power that comes by echoes, and so changes with the smallest step."""
+    misfit: float = 0.0
+    """The share of the measured power that those two leave unexplained."""
+
+    @property
+    def fading(self) -> float:
+        """The share of a slot's power that comes by echoes, and so changes with the smallest step."""
+        return min(max(_FADING_PER_MISFIT * self.misfit, _LEAST_FADING), _MOST_FADING)
 
     def strengths(self, geometry: Geometry, places: Floats) -> Floats:
         """Places × actuators: the local mean power gains."""
@@ -39,25 +45,40 @@ def find_seat(geometry: Geometry, strengths: Floats) -> tuple[Floats, Surroundin
     peak_x_m = np.average(geometry.actuators_x_m, weights=(strengths / strengths.max()) ** 2)
     quarter_m = geometry.floor_m[1] / 4
     place, reach_m = np.array([peak_x_m, quarter_m]), np.array([geometry.height_m + quarter_m, quarter_m])
-    steps = np.linspace(-1, 1, _FIT_STEPS)
-    grid = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
     for _ in range(_FIT_ROUNDS):  # Each looks more closely around the best of the last.
-        places = place + reach_m * grid
+        places = place + reach_m * _grid()
         places[:, 1] = np.abs(places[:, 1])
         place, surroundings = best_of(geometry, strengths, places)
         reach_m = reach_m * 3 / _FIT_STEPS
     return place, surroundings
 
 
+def rules_out(geometry: Geometry, strengths: Floats, place: Floats, error_m: float) -> bool:
+    """Whether these strengths clearly were not measured at that place.
+
+    A group's slots add up in phase or not by chance, so only many single slots can show that.
+    """
+    if geometry.sizes.max() > 1 or np.count_nonzero(strengths) < _FEWEST_TO_JUDGE:
+        return False
+    at_best = find_seat(geometry, strengths)[1].misfit
+    there = best_of(geometry, strengths, place + _DEVIATIONS * error_m * _grid())[1].misfit
+    return there > at_best + max(2 * at_best, _CLEAR_MISFIT)
+
+
+def _grid() -> Floats:
+    """Rows of x and y, from -1 to 1."""
+    steps = np.linspace(-1, 1, _FIT_STEPS)
+    return np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+
+
 def best_of(geometry: Geometry, strengths: Floats, places: Floats) -> tuple[Floats, Surroundings]:
     """Of these places, by least squares on the sizes of the gains."""
     measured, direct = strengths > 0, geometry.strengths(places)
-    floors = _FLOORS[:, None] * (direct / geometry.guided_powers).max(1)
+    floors = _FLOORS[:, None] * (direct / (geometry.guided_powers + 1e-300)).max(1)
     shapes = np.sqrt(direct + floors[..., None] * geometry.guided_powers)[..., measured]
     lengths = np.linalg.norm(shapes, axis=-1) + 1e-150
     matches = shapes @ np.sqrt(strengths[measured]) / lengths
     best = np.unravel_index(matches.argmax(), matches.shape)
     scale = float((matches[best] / lengths[best]) ** 2)
     misfit = 1 - matches[best] ** 2 / strengths.sum()
-    fading = float(np.clip(_FADING_PER_MISFIT * misfit, Surroundings().fading, _MOST_FADING))
-    return places[best[1]], Surroundings(scale, scale * float(floors[best]), fading)
+    return places[best[1]], Surroundings(scale, scale * float(floors[best]), float(misfit))

@@ -11,6 +11,7 @@ _ACCELERATION = 0.15
 _WALKING_M_PER_S = 1.0
 _LONGEST_GAP_S = 3.0
 """After a longer silence, earlier reports say nothing about the velocity."""
+_GOES_ON_S = 0.5
 _MEMORIES = np.array([0.0, 0.7, 0.95])
 """Of three running means of the surprise. The first catches a jump, and the last a creep."""
 _DEVIATIONS = 5.5
@@ -61,6 +62,12 @@ class Track:
             self._filter(gap_s, place)
         self.is_at_rest = error_m < _RESTING_M_PER_S * (time - self._moved_at)
         return has_moved
+
+    def stop(self) -> None:
+        """They went on for a moment after the last report, at most."""
+        place, velocity, covariance = self._moving
+        self._variance = covariance[0, 0] + float(velocity @ velocity) * _GOES_ON_S**2
+        self._seat, self._seat_weight, self.is_at_rest = place, 1 / self._variance, True
 
     def _is_surprising(self, place: Floats) -> bool:
         surprise = (place - self._seat) / np.sqrt(self._variance + 1 / self._seat_weight)

@@ -54,6 +54,8 @@ class Rig:
         self.measuring_lead, self.holding_lead = ShortLead.for_measuring(), ShortLead.for_holding()
         self._ready = self._trying_a_lead = False
         self._changed = Alarm(clock)
+        self._to_come: list[tuple[float, Ints]] = []
+        """For each move that has been sent ahead: when it begins, and the positions held until then."""
         self._stoppable: set[asyncio.Task[Any]] = set()
 
     async def __aenter__(self) -> Self:
@@ -81,6 +83,12 @@ class Rig:
     def ready(self) -> bool:
         """Whether the shutters are where we believe, and will take moves. Absent boards are left out."""
         return self._ready
+
+    @property
+    def positions_now(self) -> Ints:
+        """Unlike `state.positions`, this leaves out moves that have not begun."""
+        now = self.clock.now()
+        return next((held for begins, held in self._to_come if begins > now), self.state.positions)
 
     @property
     def absent(self) -> list[BoardSupervisor]:
@@ -114,6 +122,8 @@ class Rig:
 
     async def send(self, motion: Motion, at: float) -> None:
         """Have every board accept a move for the guard that begins at `at`. Check `ready` afterwards."""
+        self._to_come = [each for each in self._to_come if each[0] > self.clock.now()]
+        self._to_come.append((at, self.state.positions))
         self.state.commit(motion)
         self.still_at = at + motion.guard_s
         parts = [(each, each.expect(motion, at + self._skew_s, self.still_at)) for each in self.supervisors]
@@ -218,6 +228,7 @@ class Rig:
         was_ready, self._ready = self._ready, states - {State.ABSENT} == {State.READY}
         if was_ready and not self._ready:
             self.interruptions += 1
+            self._to_come = []
             self.on_unready()
         self._changed.ring()
 

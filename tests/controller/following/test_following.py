@@ -202,3 +202,80 @@ def test_the_report_shows_paths_and_drift(lcxctl, tmp_path):
     assert lcxctl("run", "--frames", 3, "--log", "run.jsonl", *rig).code == 0
     assert lcxctl("report", "run.jsonl").code == 0
     assert "path or drift" in (tmp_path / "run.html").read_text()
+
+
+@pytest.mark.parametrize(("groups", "seed"), [(2, 1), (5, 2), (10, 1), (10, 3)])
+def test_honest_positions_leave_a_still_user_of_grouped_slots_alone(groups, seed):
+    assert len(Recording(**IDEAL, **TAGS, actuators__groups=groups, seed=seed).run(3).plans) == 1
+
+
+def test_a_move_before_the_first_position_is_seen():
+    moved = [{"user": 1, "kind": "reseat", "path": [[5, 6]], "speed_m_per_s": 100}]
+    run = Recording(**IDEAL, **TAGS, room__users=[[0, 6]], emulator__people=moved).run(8)
+    assert last_rate(run, 1) > 4 and run.dwells[-1].planned_rate < 6
+
+
+def test_a_walker_whose_tag_falls_silent_is_not_taken_to_walk_on():
+    async def script(radio):
+        for step in range(10):
+            await radio.ask("position", user=1, x_m=step / 2, y_m=1, error_m=0.05)
+            await asyncio.sleep(0.5)
+        await asyncio.sleep(6)
+        plans = len(radio.run.plans)
+        await asyncio.sleep(20)
+        assert len(radio.run.plans) == plans
+
+    run, _ = converse_directly(script, room__users=[[0, 1]])
+    assert run.dwells[-1].place_m == pytest.approx((4.5, 1), abs=0.3)
+
+
+def test_an_offset_in_the_radios_reports_is_told_of_and_changes_no_plan():
+    async def script(radio):
+        for _ in range(8):
+            await radio.frames(0)
+            snr_db = 10 * np.log10(2 ** (4 * radio.run.plans[0].rates[1]) - 1)
+            await radio.ask("power", user=2, power_dbm=snr_db - 64 - 4)
+
+    run, _ = converse_directly(script, **SMALL, **FOLLOWING)
+    assert len(run.plans) == 1 and "offset" in run.faults[0].message
+
+
+def test_an_own_receiver_is_always_given_the_positions_that_are_really_held():
+    wrong, channel = [], 1e-3 * np.exp(1j * np.arange(16) ** 2.0)
+
+    def read(positions):
+        wrong.append(np.abs(positions - rig._control.parts.emulator.positions()).max() > 1)
+        return channel @ ((positions - 1000) / 1000)
+
+    settings = {"cable.slots": 16, "emulator.ideal": True, "sounding.on_drop_db": 1.5}
+    with open_rig(settings=settings, receivers={1: read}) as rig:
+        rig.sound()
+        channel = channel[::-1]
+        assert rig.run(12)["sounding_dwells"] and not any(wrong)
+
+
+def test_a_revision_by_an_own_planner_that_does_not_fit_keeps_the_last_plan():
+    def strongest_slot(channels):
+        powers = (np.abs(channels) ** 2).reshape(2, -1, 12).mean(1)
+        return np.eye(12)[powers.argmax(1)]
+
+    settings = {
+        "cable.slots": 12,
+        "room": {"length_m": 11, "users": [[0.4, 1], [0.4, 1]]},
+        "schedule.dwell_ms": 100,
+        "emulator": {
+            "ideal": True,
+            "tags": {"error_m": 0.05},
+            "people": [{"user": 1, "kind": "walk", "path": [[5, 1]]}],
+        },
+    }
+    with open_rig(settings=settings) as rig:
+        summary = rig.run(20, planner=strongest_slot)
+    assert summary["frames"] == 20 and summary["faults"] == {"plan": 1}
+
+
+def test_a_cable_that_loses_everything_can_still_be_run():
+    assert (
+        Recording(**IDEAL, **TAGS, **walking(1, users=1), cable__loss_db_per_m=100).run(3).summary["frames"]
+        == 3
+    )
