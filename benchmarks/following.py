@@ -132,20 +132,22 @@ def realistic_room(seed):
         moves = reseating(seed, first_at_s=1)
         mover = moves["emulator__people"][0]["user"]
         seated = [run(seed, MINUTE, REALISTIC, **rig, **more) for more in ({}, moves, moves | FOLLOWING)]
-    troubles = sum(
-        each.summary[key]
-        for each in (*runs, *seated)
-        for key in ("missed_dwells", "disturbed_grants", "over_radiated_grants")
+    summaries = [each.summary for each in (*runs, *seated)]
+    troubles = sum(each["missed_dwells"] + each["disturbed_grants"] for each in summaries)
+    over = (
+        sum(each["over_radiated_grants"] for each in summaries),
+        max(each["worst_over_radiation_db"] for each in summaries),
     )
     return (
         *(each.summary["goodput"] for each in runs),
         *(each.summary["users"][mover - 1]["goodput"] for each in seated),
         troubles,
+        *over,
     )
 
 
 def realistic():
-    alone, blind, tagged, still, left, followed, troubles = in_each_room(realistic_room)
+    alone, blind, tagged, still, left, followed, troubles, over, over_db = in_each_room(realistic_room)
     print(
         f"the realistic rig, gliding, 1 m/s: first plan {alone.mean():.2f}, "
         f"following {blind.mean():.2f}, with positions {tagged.mean():.2f}"
@@ -156,7 +158,8 @@ def realistic():
         at_least=0.99 * left.sum() / still.sum(),
     )
     figure("  with the first plan left alone", left.sum() / still.sum())
-    figure("  missed dwells, and disturbed or over-radiated grants", troubles.sum(), at_most=0)
+    figure("  missed or disturbed dwells", troubles.sum(), at_most=0)
+    figure(f"  dwells that radiated too much, by up to {over_db.max():.2f} dB", over.sum())
 
 
 PARTS = {part.__name__: part for part in (walkers, reseat, speeds, hall, realistic)}

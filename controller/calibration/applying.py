@@ -23,6 +23,8 @@ _LEAKAGE = 0.01
 """A shut slot is taken to be at least 40 dB down."""
 _LEAST_SCATTER = 0.005
 """Dead band, and backlash that is not quite taken up."""
+_LEAST_SCATTER_BY_POWER = 0.01
+"""Without phase, the baseline is not subtracted quite truly, and that bends every curve alike."""
 
 _TREATMENT = {
     "weak": "too weak to measure, so the median curve stands in, or a straight line if there is none",
@@ -105,7 +107,9 @@ def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tup
         if 2 * len(measured) >= count
         else UNCALIBRATED_ERROR
     )
-    scatter = float(np.hypot(_LEAST_SCATTER, ERROR_PER_RESIDUAL * np.median(measured or [0])))
+    has_phase = any(any(curve.phases_deg or ()) for curve in curves.values())
+    least_scatter = _LEAST_SCATTER if has_phase else _LEAST_SCATTER_BY_POWER
+    scatter = float(np.hypot(least_scatter, ERROR_PER_RESIDUAL * np.median(measured or [0])))
     model = replace(
         model,
         timing_doubt=UNTIMED_DOUBT,

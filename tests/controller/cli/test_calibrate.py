@@ -181,3 +181,12 @@ def test_a_sweep_that_is_cut_short_shuts_a_shutter_known_to_be_reversed(lcxctl, 
     assert sweep(lcxctl, **rig, calibration__file="c.json").code == 1
     assert released[-1].tolist() == [1000, 1000, 2000, *[1000] * 7]
     assert "reversed" in lcxctl("safe", *options(**SMALL, clock="virtual", calibration__file="gone.json")).err
+
+
+def test_a_calibration_by_power_alone_leaves_margin_enough_not_to_radiate_too_much(lcxctl):
+    rig = options(seed=101, emulator__receiver__power_only=True, clock="virtual")
+    assert lcxctl("calibrate", "sweep", "--out", "c.json", *rig).code == 0
+    ran = lcxctl(
+        "run", "--frames", 1, "--json", *rig, *options(calibration__file="c.json", sounding__at_start=True)
+    )
+    assert ran.json["over_radiated_grants"] == 0
