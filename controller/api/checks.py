@@ -81,7 +81,7 @@ def path(value: Any, name: str) -> Path:
 
 def apertures(value: object, shape: tuple[int, ...], meaning: str) -> Floats:
     array = _real(value, shape, "apertures", meaning)
-    for index in np.argwhere(~((array >= -_ROUNDING) & (array <= 1 + _ROUNDING)))[:1].tolist():
+    if index := _first_not((array >= -_ROUNDING) & (array <= 1 + _ROUNDING)):
         raise InputError(f"apertures{index} is {array[tuple(index)]}; each must be from 0 to 1")
     return np.clip(array, 0, 1)
 
@@ -89,7 +89,8 @@ def apertures(value: object, shape: tuple[int, ...], meaning: str) -> Floats:
 def positions(value: object, layout: Layout) -> Ints:
     """Rounded to whole counts."""
     array = np.rint(_real(value, layout.low.shape, "positions", "one per actuator"))
-    for row in np.flatnonzero(~((array >= layout.low) & (array <= layout.high)))[:1]:
+    if index := _first_not((array >= layout.low) & (array <= layout.high)):
+        (row,) = index
         travel = f"{layout.low[row]} to {layout.high[row]}"
         raise InputError(
             f"positions[{row}] is {array[row]:g}; it must be within that actuator's travel, {travel}"
@@ -107,9 +108,15 @@ def channels(value: object, slots: int) -> Channels:
     gains = np.atleast_2d(gains).astype(complex)
     if problem := size_problem(gains.shape):
         raise InputError(f"channels: {problem}")
-    for index in np.argwhere(~(np.abs(gains) < 1e30))[:1].tolist():
+    if index := _first_not(np.abs(gains) < 1e30):
         raise InputError(f"channels{index} is {gains[tuple(index)]}; gains must be finite, under 1e30")
     return value if isinstance(value, Channels) else Channels.of(gains)
+
+
+def _first_not(is_good: np.ndarray) -> list[int]:
+    """Its index, or an empty list if all are good."""
+    bad = np.argwhere(~is_good)
+    return bad[0].tolist() if len(bad) else []
 
 
 def _real(value: object, shape: tuple[int, ...], name: str, meaning: str) -> Floats:

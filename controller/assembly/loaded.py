@@ -180,7 +180,9 @@ class LoadedConfig:
     @property
     def identity(self) -> RigIdentity:
         config, layout = self.config, self.layout
-        emulator = f"{'ideal ' * config.emulator.ideal}emulator, seed {config.seed}"
+        emulator = f"emulator, seed {config.seed}"
+        if config.emulator.ideal:
+            emulator = f"ideal {emulator}"
         return RigIdentity(
             name=config.name or (emulator if config.emulated else "unnamed"),
             frequency_hz=config.cable.frequency_hz,

@@ -1,5 +1,6 @@
 """Everything that is known of one user, and the cases that it comes to."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,11 @@ _WORST_SURPRISE = 8.0
 _LEAST_SPREAD, _FORGOTTEN_M = 0.15, 8.0
 """Phases that are carried over to another place are this unsure at once, and worthless at this distance."""
 _LEFT_BEHIND_M = 2.0
+"""From further than this, nobody comes back to the same phases."""
 _TAG_SILENCE_S = 3.0
 _DEVIATIONS = 2.5
+"""Slots of unknown phase may take this many times their rms sum off a reading, with nobody having moved."""
+_GOLDEN_SECTION = 0.618
 _LEFT_OUT = 0.5
 """An unmeasured slot is planned with only if it is expected to have this share of the best one's power."""
 
@@ -99,10 +103,10 @@ class Belief:
                 return UserChannel(self.geometry.by_slot(self._gains), self._background)
 
         band = max(frequencies, len(self.geometry.frequencies_hz))
-        count = min(-(-_CASES // band) * band, most_cases)
+        count = min(math.ceil(_CASES / band) * band, most_cases)
         picks = np.arange(count) * frequencies // count
         # Each spread is dealt out over the whole band.
-        spreads = self.staleness.spreads(count)[np.argsort(np.arange(count) * 0.618 % 1)][:, None]
+        spreads = self.staleness.spreads(count)[np.argsort(np.arange(count) * _GOLDEN_SECTION % 1)][:, None]
         errors = phase_errors(count, len(measured) + 1)
         strayed = np.column_stack([self._gains, self._background])[picks] * np.exp(1j * spreads * errors)
         guessed = self._wherever(time, count)

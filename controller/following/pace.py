@@ -11,12 +11,16 @@ _USUAL_NOISE = 0.003
 """The squared change between two readings of a still user, over their power, if each repeats to -28 dB."""
 _READINGS_TO_LEARN_NOISE = 8
 _TAIL = 8
+"""Degrees of freedom."""
+_TAG_DOUBT, _SLOWEST_SEEN_BY_TAG = 0.01, 0.1
 _USUAL_STAY_S, _USUAL_STAY_WEIGHT = 60.0, 0.5
 """Before anything has been seen of a user, they count as having made half a stay of a minute."""
 _FIRST_STAY_WEIGHT = 0.3
 """Only the end of a user's first stay is seen."""
 _STAY_MEMORY = 0.7
+"""Each stay that ends leaves the earlier ones this much of their weight."""
 _BRIEF_MOVE_S = 5.0
+"""A change of seat takes less than this."""
 
 
 class Pace:
@@ -65,8 +69,8 @@ class Pace:
 
     def note_speed(self, speed_m_per_s: float) -> None:
         """From reported positions, which cannot tell a slow creep from rest."""
-        nearest = np.abs(SPEEDS_M_PER_S - max(speed_m_per_s, 0.1)).argmin()
-        self.chances = 0.99 * (np.arange(len(SPEEDS_M_PER_S)) == nearest) + 0.01 * _USUAL_CHANCES
+        nearest = np.abs(SPEEDS_M_PER_S - max(speed_m_per_s, _SLOWEST_SEEN_BY_TAG)).argmin()
+        self.chances = (1 - _TAG_DOUBT) * np.eye(len(SPEEDS_M_PER_S))[nearest] + _TAG_DOUBT * _USUAL_CHANCES
 
     def note_found(self, time: float) -> None:
         self._settled_at = time

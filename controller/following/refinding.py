@@ -18,11 +18,14 @@ _MOST_READINGS = 32
 _USEFUL_SHARE = 0.3
 """Shutters cannot turn a phase, so a further slot adds only about this share of its power."""
 _PHASES_LAST_RADIANS = 2.0
+"""A third of a wavelength of travel."""
 _PLACE_LASTS_M = 4.0
+"""About the length of cable that serves one place well."""
 _PLACE_DOUBT, _DOUBT_PER_FADING = 0.5, 2.0
 """In nats. A few readings place a walker only roughly, so they pay only for one who is quite lost."""
 _SURE_ENOUGH = 0.5
 _CREDITS = (0.05, 0.95)
+"""No run of successes or failures makes a step certain, or rules it out."""
 _READINGS_FOR_A_LANDMARK = 12
 _FAINT_BASE = 0.2
 """A base that reads under this share of what was expected is too weak to set other slots against."""
@@ -110,7 +113,7 @@ class Refinding:
         returns = (
             phase_gains * phases_last_s + place_gains * pace.time_to_walk_s(_PLACE_LASTS_M)
         ) / terms.frame_s
-        readings = 1 + np.arange(len(rows)) + (self._has_phase and not self._base)
+        readings = 1 + np.arange(len(rows)) + (1 if self._has_phase and not self._base else 0)
         spent_s = readings * terms.reading_s + np.ceil(readings / terms.readings_per_dwell) * terms.overhead_s
         profits = returns - capacity * spent_s / terms.dwell_s
         if profits.max() <= 0:

@@ -14,8 +14,10 @@ _AFTER_A_FALL = np.array([0.02, 0.08, 0.1, 0.1, 0.1, 0.6])
 _FORGET_IN_S = 60.0
 """Someone who leans away may lean back, so in the end the old phases are tried again."""
 _SURE = 0.9
+"""With this chance of the two least spreads, the old phases are trusted again."""
 _SAMPLES = 32
 _OUTLIERS = 1e-4
+"""A reading that no spread explains counts, faintly, for the larger ones."""
 
 
 @lru_cache(maxsize=8)
@@ -32,9 +34,13 @@ def phase_errors(cases: int, columns: int, seed: int = 0) -> Floats:
     return 2 * np.pi * (turns - turns.mean(0))
 
 
+def _certain_of(spread: float) -> Floats:
+    return np.eye(len(SPREADS))[np.abs(SPREADS - spread).argmin()]
+
+
 class Staleness:
     def __init__(self, time: float, spread: float = 0.0) -> None:
-        self.chances = 1.0 * (np.arange(len(SPREADS)) == np.abs(SPREADS - spread).argmin())
+        self.chances = _certain_of(spread)
         """Of each of SPREADS."""
         self._time = time
 
@@ -67,4 +73,4 @@ class Staleness:
         self.chances *= likelihoods + _OUTLIERS * (SPREADS + _OUTLIERS)
         self.chances /= self.chances.sum()
         if self.chances[:2].sum() > _SURE and self.chances[0] > self.chances[1] / 2:
-            self.chances = 1.0 * (SPREADS == 0)
+            self.chances = _certain_of(0)

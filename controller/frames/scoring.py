@@ -7,6 +7,7 @@ from controller.arrays import Floats
 from controller.config.schema import Config
 from controller.frames.airtime import Airtime, Span
 from controller.frames.events import DwellEnded
+from controller.scheduling.plan import Dwell
 from controller.solvers.metrics import goodputs, over_cases, rates, snr_db_of
 
 
@@ -37,20 +38,10 @@ def score(airtime: Airtime, config: Config, truth: Truth | None, epoch: float) -
     used = [span._replace(stop=min(span.stop, until)) for span in airtime.spans if span.start < until]
     scored = [_judged(span, airtime, config, truth) if truth else _Scored(span, span.rate) for span in used]
     still_rate = next((each.rate for each in scored if not each.span.moving), None)
-    goodput = 0.0
-    if (
-        still_rate is None or still_rate >= dwell.min_rate
-    ):  # A user in outage earns nothing from glides either.
-        for span, rate, disturbed_s, _ in scored:
-            goodput += float(
-                goodputs(rate, dwell.min_rate, (span.stop - span.start - disturbed_s) / dwell.length_s)
-            )
+    goodput = _goodput(scored, still_rate, dwell)
     over_db = 10 * math.log10(max([1, *(each.radiated for each in scored)]))
-    guard_s = (
-        0.0
-        if any(span.moving and span.start < airtime.opens for span in airtime.spans)
-        else airtime.opens - airtime.start
-    )
+    glides_in = any(span.moving and span.start < airtime.opens for span in airtime.spans)
+    guard_s = 0.0 if glides_in else airtime.opens - airtime.start
     first_at = min([airtime.opens, *(span.start for span in airtime.spans)])
     return DwellEnded(
         airtime.number,
@@ -78,6 +69,17 @@ def score(airtime: Airtime, config: Config, truth: Truth | None, epoch: float) -
         place_m=_as_pair(airtime.place),
         true_place_m=_as_pair(truth.place_of_mover(dwell.user, airtime.middle) if truth else None),
     )
+
+
+def _goodput(scored: list[_Scored], still_rate: float | None, dwell: Dwell) -> float:
+    """A user in outage earns nothing from glides either."""
+    if still_rate is not None and still_rate < dwell.min_rate:
+        return 0.0
+    total = 0.0
+    for span, rate, disturbed_s, _ in scored:
+        usable_share = (span.stop - span.start - disturbed_s) / dwell.length_s
+        total += float(goodputs(rate, dwell.min_rate, usable_share))
+    return total
 
 
 def _judged(span: Span, airtime: Airtime, config: Config, truth: Truth) -> _Scored:

@@ -64,7 +64,8 @@ class Tally:
         self._sounding_dwells += bool(dwell.readings)
         self._in_frame = self._in_frame + 1 if dwell.frame == self._frame else 1
         self._frame = dwell.frame
-        self._frames += self._in_frame == dwell.users
+        if self._in_frame == dwell.users:
+            self._frames += 1
         # A log from before there were shares has none of these three.
         length, turns = dwell.length_ms or 1.0, dwell.turns or dwell.users
         min_rate = self._min_rate if dwell.min_rate is None else dwell.min_rate
@@ -80,6 +81,9 @@ class Tally:
         if dwell.over_radiation_db:
             self._over_radiated += 1
             self._worst_over_radiation_db = max(self._worst_over_radiation_db, dwell.over_radiation_db)
+        self._count_for_user(dwell, length, turns, min_rate)
+
+    def _count_for_user(self, dwell: DwellEnded, length: float, turns: float, min_rate: float) -> None:
         user = self._users[dwell.user] = self._users.pop(dwell.user, _UserTotals())
         if len(self._users) > MOST_LISTED_USERS:
             del self._users[next(iter(self._users))]

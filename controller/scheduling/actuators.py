@@ -12,7 +12,13 @@ from controller.config.schema import Config
 
 _MOST_LEVELS, _MOST_LEVELS_ON_LARGE_RIGS = 1024, 256
 """Finer actuators use this many of their positions, which keeps the tables small."""
+_LARGE_RIG = 256
+"""Actuators."""
 _MOST_KNOWN_ERROR = 0.1
+"""A calibration leaves far less than this in an amplitude, and the lack of one far more."""
+_COARSE_STEP = 0.05
+_ROW_LIFT = 4
+"""More than any aperture that is looked up."""
 _CURVE_POINTS = 129
 _SHORTEST_RAMP_S = 1e-6
 
@@ -60,7 +66,7 @@ class Actuators:
     @classmethod
     def build(cls, layout: Layout, config: Config, curves: Mapping[int, Curve] | None = None) -> "Actuators":
         """Where `curves` has none, amplitude is linear from the shut position to the open one."""
-        most = _MOST_LEVELS if len(layout.levels) <= 256 else _MOST_LEVELS_ON_LARGE_RIGS
+        most = _MOST_LEVELS if len(layout.levels) <= _LARGE_RIG else _MOST_LEVELS_ON_LARGE_RIGS
         counts = np.minimum(layout.levels, 2 if config.schedule.binary else most)[:, None]
         share = np.minimum(np.arange(counts.max()) / (counts - 1), 1)
         travel = (layout.open - layout.shut)[:, None]
@@ -108,15 +114,15 @@ class Actuators:
     @cached_property
     def coarse(self) -> bool:
         """Whether rounding alone would lose enough to be worth a wider search."""
-        return bool(np.diff(self.apertures).max() > 0.05)
+        return bool(np.diff(self.apertures).max() > _COARSE_STEP)
 
     @cached_property
     def _boundaries(self) -> Floats:
         """Midpoints between levels, with each row lifted clear of the last so that one search serves all."""
-        return ((self.apertures[:, 1:] + self.apertures[:, :-1]) / 2 + 4 * self.rows[:, None]).ravel()
+        return ((self.apertures[:, 1:] + self.apertures[:, :-1]) / 2 + _ROW_LIFT * self.rows[:, None]).ravel()
 
     def nearest_levels(self, apertures: Floats) -> Ints:
-        found = np.searchsorted(self._boundaries, np.clip(apertures, 0, 2) + 4 * self.rows)
+        found = np.searchsorted(self._boundaries, np.clip(apertures, 0, 2) + _ROW_LIFT * self.rows)
         return found - self.rows * (self.positions.shape[1] - 1)
 
     def per_actuator(self, apertures: Floats) -> Floats:

@@ -9,6 +9,7 @@ from controller.scheduling.planner import make_plan
 from controller.scheduling.problem import Problem
 from controller.solvers.fairness import highest_common_rate
 
+_TRIES = 5
 _MOST_TO_SEARCH = 4000
 """Users × actuators. On a larger rig, several more plans would take too long."""
 
@@ -27,6 +28,5 @@ def min_rate_for_all(problem: Problem, delivered: Mapping[int, float], kept: flo
         return kept * min(dwell.rate for dwell in plan.dwells)
 
     asked = float(problem.min_rates.max())
-    return highest_common_rate(
-        lowest_rate_at, min(delivered.values()), asked, tries=5 if is_small and kept else 0
-    )
+    tries = _TRIES if is_small and kept else 0
+    return highest_common_rate(lowest_rate_at, min(delivered.values()), asked, tries)

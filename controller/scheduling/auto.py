@@ -6,11 +6,12 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.scheduling import tours
+from controller.scheduling.climbing import Climb, Climber, Stage
 from controller.scheduling.glided import better_of, glided, rest_s
+from controller.scheduling.objective import GLIDE_PRICE
 from controller.scheduling.plan import Figures, Plan
 from controller.scheduling.problem import Problem
 from controller.scheduling.quantize import quantize
-from controller.scheduling.travel import GLIDE_PRICE, Climb, Climber, Stage
 from controller.solvers.metrics import goodputs, over_cases, rates
 
 _WORK = 60_000
@@ -21,8 +22,15 @@ _ROUGH = Stage(steps=12, strides=(0.15, 0.06), sharpnesses=(6, 12))
 """For every tour: just enough to tell the promising ones."""
 _FINE = Stage(steps=44, strides=(0.05, 0.003), sharpnesses=(12, 120))
 """For the finalists. The last stride is about one level of a hobby servo."""
-_FINALISTS = 4
+_FINALISTS, _FEWEST_FINALISTS = 4, 2
+_NEAR_STATIC = 0.15
+"""One start of each tour lies this share of the way from the static vector to the users' own."""
+_COARSE_SCALES = np.geomspace(1.1, 4, 6)
 _STILLNESS_MAY_COST = 5e-4
+"""The share of the goodput that is given up to spare servos moves that earn next to nothing."""
+_OVER_FOR_ROUNDING = 1.004
+_SCALES_FOR_ROUNDING = (1, 1.02)
+"""Rounding may take a norm under the least that the radio can feed, so a larger one is tried too."""
 _HELD_SHARES = np.append(0, np.geomspace(1e-4, 0.3, 11))
 """Shares of a frame's radiated power that the held actuators would otherwise have varied."""
 
@@ -36,19 +44,28 @@ def plan_for_goodput(problem: Problem, static: Ints, dynamic: Ints, search: bool
             orders += [order] * len(found)
             levels += list(found)
     goodput, served = worth(problem, np.array(orders), np.array(levels))
-    served[goodput < goodput[:2].max()] = -1
-    best = int(np.lexsort((-np.arange(len(goodput)), goodput.round(9), served))[-1])
-
+    best = best_frame(goodput, served, least_goodput=goodput[:2].max())
     plan = Plan.price(problem, orders[best], levels[best], "")
+    return replace(plan, reason=_reason(problem, plan, goodput[best], *goodput[:2]))
+
+
+def best_frame(goodput: Floats, served: Ints, least_goodput: float) -> int:
+    """Of those with that much goodput: the most users served, then the most goodput, and then the first."""
+    served = np.where(goodput < least_goodput, -1, served)
+    return int(np.lexsort((-np.arange(len(goodput)), goodput.round(9), served))[-1])
+
+
+def _reason(problem: Problem, plan: Plan, goodput: float, static: float, dynamic: float) -> str:
     moves = sum(dwell.guard_s > 0 for dwell in plan.dwells)
     choice = "hold one vector, since no move repays its guard"
     if moves:
         movers = f"{np.count_nonzero(plan.travel)} of {len(plan.travel)} actuators"
         choice = f"{moves} moves a frame, by {movers}, with guards up to {plan.longest_guard_s * 1e3:.0f} ms"
-    full_stroke = f"gives {goodput[1]:.2f}" if goodput[1] >= 0 else "does not fit"
+    full_stroke = f"gives {dynamic:.2f}" if dynamic >= 0 else "does not fit"
     measure = "allowing for amplitude error, goodput" if problem.stray_norm else "goodput"
-    rivals = f"static gives {goodput[0]:.2f} and dynamic {full_stroke}"
-    return replace(plan, reason=f"auto: {choice}; {measure} {goodput[best]:.2f}, where {rivals}")
+    return (
+        f"auto: {choice}; {measure} {goodput:.2f}, where static gives {static:.2f} and dynamic {full_stroke}"
+    )
 
 
 def plan_for_gliding(problem: Problem, guarded: Plan, static: Ints, dynamic: Ints) -> Plan:
@@ -77,13 +94,10 @@ def worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -
     """
     guards_s, norms, powers = Figures.of(problem, orders, levels)
     users, least = len(problem.users), problem.min_rates[orders]
-    user_rates = rates(
-        over_cases(powers / (problem.at_most(norms) + problem.stray_norm + 1e-300)[..., None]),
-        problem.turns[orders],
-    )
-    earned = goodputs(
-        user_rates, least, 1 - (GLIDE_PRICE if gliding else 1) * guards_s / problem.dwells_s[orders]
-    )
+    radiated = problem.at_most(norms) + problem.stray_norm + 1e-300
+    user_rates = rates(over_cases(powers / radiated[..., None]), problem.turns[orders])
+    lost_s = GLIDE_PRICE * guards_s if gliding else guards_s
+    earned = goodputs(user_rates, least, 1 - lost_s / problem.dwells_s[orders])
     fits = problem.fits(orders, guards_s) & (norms >= problem.min_norm * (1 - 1e-12)).all(-1)
     served = (user_rates >= least).sum(-1) * users + (earned >= least).sum(-1)
     return np.where(fits, earned.sum(-1), -1), served
@@ -100,18 +114,17 @@ def _search(
         for levels in (static, dynamic)
     )
     snr = over_cases(problem.powers(users, dynamic) / problem.norms(dynamic)[:, None])
-    proposed = tours.propose(
-        own, snr, most=max(min(_WORK // (2 * own.size), _WORK_OVER_CASES // problem.merged.size), 2)
-    )
+    affordable = min(_WORK // (2 * own.size), _WORK_OVER_CASES // problem.merged.size)
+    proposed = tours.propose(own, snr, most=max(affordable, _FEWEST_FINALISTS))
     # Start each tour twice: near the static vector, and at the users' own.
     doubled = tours.Tours(np.tile(proposed.order, (2, 1)), np.tile(proposed.moves, (2, 1)))
-    blend = np.repeat([0.15, 1], len(proposed.order))[:, None, None]
+    blend = np.repeat([_NEAR_STATIC, 1], len(proposed.order))[:, None, None]
     climb = Climb.start(doubled, shared[doubled.order] + blend * (own - shared)[doubled.order])
     climber = Climber(problem, (snr >= problem.floor).astype(float), glide_rest_s)
     climber.climb(climb, _ROUGH)
-    climb = climb.best(_FINALISTS if own.size < _WORK / 4 else 2)
+    climb = climb.best(_FINALISTS if own.size < _WORK / 4 else _FEWEST_FINALISTS)
     climber.climb(climb, _FINE)
-    climb = climb.best(_FINALISTS if actuators.coarse else 2)
+    climb = climb.best(_FINALISTS if actuators.coarse else _FEWEST_FINALISTS)
     return [
         (order, rounded(problem, order, moves, apertures, glide_rest_s is not None))
         for order, moves, apertures in zip(*climb.tours, climb.apertures, strict=True)
@@ -121,7 +134,7 @@ def _search(
 def rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats, gliding: bool) -> Ints:
     frames = [_with_idlers_held(problem, order, apertures, gliding)]
     if problem.actuators.coarse:  # Few levels may be worth more at a larger scale, rounded by gain.
-        frames += list(problem.actuators.nearest_levels(np.geomspace(1.1, 4, 6)[:, None, None] * apertures))
+        frames += list(problem.actuators.nearest_levels(_COARSE_SCALES[:, None, None] * apertures))
         blocks = np.split(np.arange(len(order)), np.flatnonzero(moves)[1:])
         vectors = [
             quantize(problem, order[block], apertures[block[:1]] / apertures[block[0]].max())
@@ -139,12 +152,15 @@ def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding:
     held = (up_to <= _HELD_SHARES[:, None] * (apertures**2 @ problem.sizes).sum())[:, None]
     # The actuators that still move make up the norm, with a little over for rounding.
     fixed, moving = held * mean, ~held * apertures
-    room = np.maximum(apertures**2 @ problem.sizes, 1.004 * problem.min_norm) - fixed**2 @ problem.sizes
+    room = (
+        np.maximum(apertures**2 @ problem.sizes, _OVER_FOR_ROUNDING * problem.min_norm)
+        - fixed**2 @ problem.sizes
+    )
     scale = np.sqrt(np.maximum(room, 0) / (moving**2 @ problem.sizes + 1e-300))
     frames = problem.actuators.nearest_levels(
-        np.concatenate([fixed + moving * (scale * more)[..., None] for more in (1, 1.02)])
+        np.concatenate([fixed + moving * (scale * more)[..., None] for more in _SCALES_FOR_ROUNDING])
     )
     goodput, served = worth(problem, order, frames, gliding)
     good = (goodput >= goodput.max() * (1 - _STILLNESS_MAY_COST)) & (served >= served[goodput.argmax()])
-    stillness = np.tile(np.arange(len(_HELD_SHARES)), 2) + 1e-3 * goodput
-    return frames[np.where(good, stillness, -np.inf).argmax()]
+    stillness = np.tile(np.arange(len(_HELD_SHARES)), len(_SCALES_FOR_ROUNDING))
+    return frames[np.lexsort((-np.arange(len(frames)), goodput, stillness, good))[-1]]

@@ -46,11 +46,9 @@ def better_of(problem: Problem, guarded: Plan, candidates: list[Plan | None], he
     best = max(filter(None, candidates), key=lambda each: (-each.outage, each.goodput), default=None)
     fits = guarded.fits(problem)
     if not best or (fits and (best.goodput <= guarded.goodput or best.outage > guarded.outage)):
-        why = (
-            "gliding does not pay"
-            if best or not guarded.longest_guard_s
-            else "the moves are too long to glide"
-        )
+        why = "gliding does not pay"
+        if guarded.longest_guard_s and not best:
+            why = "the moves are too long to glide"
         return replace(guarded, reason=f"{guarded.reason}; {why}")
     lengths_s = [each.glide.early_s + each.glide.late_s for each in best.dwells if each.glide]
     moves = f"gliding through {len(lengths_s)} moves a frame, of up to {max(lengths_s) * 1e3:.0f} ms"
@@ -72,10 +70,13 @@ def entered_from(problem: Problem, before: Dwell, plan: Plan) -> Dwell:
 
 def _crossing(problem: Problem, before: Dwell, after: Dwell) -> Crossing:
     rows = (problem.users.index(before.user), problem.users.index(after.user))
-    capacities = np.array(
-        [each.rate * each.turns * np.log(2) * (each.rate >= each.min_rate) for each in (before, after)]
-    )
+    capacities = np.array([_capacity_at_rest(before), _capacity_at_rest(after)])
     return Crossing(problem, rows, before.positions, after.positions, capacities)
+
+
+def _capacity_at_rest(dwell: Dwell) -> float:
+    """In nats. A user in outage has nothing to lose."""
+    return dwell.rate * dwell.turns * np.log(2) if dwell.rate >= dwell.min_rate else 0.0
 
 
 def _priced(
@@ -90,9 +91,8 @@ def _priced(
         if moving_s and moving_s > spare_s[n] + 1e-9:
             return None
         pieces = [*(into.pieces_after if into else ()), *(out_of.pieces_before if out_of else ())]
-        bits = dwell.rate * (dwell.length_s - moving_s) + sum(
-            each.rate * (each.stop_s - each.start_s) for each in pieces
-        )
+        bits = dwell.rate * (dwell.length_s - moving_s)
+        bits += sum(each.rate * (each.stop_s - each.start_s) for each in pieces)
         goodput = bits / dwell.length_s if dwell.rate >= dwell.min_rate else 0.0
         dwells.append(replace(dwell, guard_s=0.0, goodput=goodput, glide=into))
     return replace(plan, dwells=dwells, goodput=sum(dwell.goodput for dwell in dwells))

@@ -16,6 +16,7 @@ from controller.solvers import solve
 from controller.solvers.metrics import rates
 
 _ROUNDING_MARGIN = 1.005
+"""On a minimum SNR, so that rounding to levels leaves a user served."""
 
 
 def make_plan(problem: Problem) -> Plan:
@@ -74,10 +75,10 @@ def levels_for(problem: Problem, mode: str) -> Ints:
 
 def best_single_actuators(problem: Problem) -> Floats:
     """Users × actuators, with one open in each row."""
-    snr = np.abs(problem.merged + problem.offsets[..., None]) ** 2 / np.maximum(
-        problem.sizes, problem.min_norm
-    )
-    return 1.0 * (np.log1p(snr).mean(1).argmax(1, keepdims=True) == problem.actuators.rows)
+    norms = np.maximum(problem.sizes, problem.min_norm)
+    snr = np.abs(problem.merged + problem.offsets[..., None]) ** 2 / norms
+    best = np.log1p(snr).mean(1).argmax(1, keepdims=True)
+    return (best == problem.actuators.rows).astype(float)
 
 
 def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
@@ -115,7 +116,8 @@ def why_too_short(problem: Problem, plan: Plan) -> str:
         "(a higher baud rate, or a lower latency_timer on a USB adapter, would shorten that)": problem.link_s,
     }
     cause = ", and ".join(words for words, seconds in causes.items() if seconds > worst.length_s - 1e-9)
+    needed_ms = floor(max(guard_s, problem.link_s) / share * 1e3 + 1e-6) + 1
     return (
         f"schedule.dwell_ms = {problem.schedule.dwell_ms:g} is too short{whose}: {cause}. "
-        f"Use a dwell of at least {floor(max(guard_s, problem.link_s) / share * 1e3 + 1e-6) + 1} ms"
+        f"Use a dwell of at least {needed_ms} ms"
     )

@@ -13,10 +13,13 @@ from controller.solvers import merge_slots
 from controller.solvers.metrics import fields, needed_snrs
 
 _MARGIN_PER_ERROR = 5.0
+"""A plan aims above a minimum SNR by this many times the rms error of an amplitude."""
 _MOST_OPEN = 1.2
 """With more open, the cable's loading costs more than errors in the curves do with less (docs/model.md)."""
 _ROOM_TO_ROUND = 1.1
+"""The largest norm is kept this far above the least, so that some vector of levels lies between."""
 _LEAKS_MAY_CANCEL = 4.0
+"""A background may be this much fainter than its leaks would usually make it."""
 _DEVIATIONS = 4.0
 """About one vector in 30,000 lies further out than this."""
 
@@ -125,7 +128,8 @@ class Problem:
     def floor(self) -> Floats:
         """The SNRs to aim at: the minimum rates', plus a margin that grows with the amplitude error."""
         needed = needed_snrs(self.min_rates, self.turns, len(self.users))
-        return needed * (1 + 1e-9 + _MARGIN_PER_ERROR * self.actuators.error * self.with_margin)
+        margin = _MARGIN_PER_ERROR * self.actuators.error if self.with_margin else 0.0
+        return needed * (1 + 1e-9 + margin)
 
     @cached_property
     def length_error(self) -> float:

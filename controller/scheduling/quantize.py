@@ -7,8 +7,14 @@ from controller.scheduling.problem import Problem
 from controller.solvers.metrics import merit, over_cases
 
 _SCALES = np.geomspace(1, 8, 24)
+_SCALES_DOWN = 1 / _SCALES[1:9]
+_NORMS_TRIED = 6
+_STRIDE_RATIO = 4
+"""An actuator tries steps of 1, 4, 16 and so on levels."""
 _WORTH_A_STEP = 1e-4
+"""In nats."""
 _ROUNDING = 1.02
+"""About how much rounding to levels may change a norm."""
 _MOST_ROUNDS = 60
 
 
@@ -21,17 +27,15 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
     # Scaling up, with clipping, moves every rounding threshold at once.
     scales = _SCALES if actuators.coarse or problem.min_norm > 1 else _SCALES[:1]
     if actuators.coarse:
-        scales = np.append(scales, 1 / _SCALES[1:9])
+        scales = np.append(scales, _SCALES_DOWN)
     scaled = (scales[:, None, None] * apertures).reshape(-1, len(actuators.rows))
     if problem.max_norm < np.inf or problem.offsets.any():
         scaled = np.vstack(
             [scaled, *(_with_norm(problem, apertures, norm) for norm in _norms_to_try(problem))]
         )
     starts = actuators.nearest_levels(scaled)
-    channels, offsets = (
-        problem.merged[user_rows].reshape(-1, len(actuators.rows)).T,
-        problem.offsets[user_rows].ravel(),
-    )
+    channels = problem.merged[user_rows].reshape(-1, len(actuators.rows)).T
+    offsets = problem.offsets[user_rows].ravel()
     sums = actuators.amplitudes[actuators.rows, starts] @ channels + offsets
     levels = starts[_value(problem, user_rows, sums, problem.norms(starts)).argmax()]
     for _ in range(_MOST_ROUNDS):
@@ -43,7 +47,8 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
 def _norms_to_try(problem: Problem) -> Floats:
     """A background is worth most at the least norm, and errors in the curves cost least at the greatest."""
     least = _ROUNDING * problem.min_norm
-    return np.geomspace(least, max(min(problem.max_norm / _ROUNDING**4, problem.sizes.sum()), least), 6)
+    most = min(problem.max_norm / _ROUNDING**4, problem.sizes.sum())
+    return np.geomspace(least, max(most, least), _NORMS_TRIED)
 
 
 def _with_norm(problem: Problem, apertures: Floats, norm: float) -> Floats:
@@ -55,6 +60,7 @@ def _value(problem: Problem, user_rows: Ints, sums: np.ndarray, norms: Floats) -
     snr = (sums.real**2 + sums.imag**2) / (problem.at_most(norms) + problem.stray_norm + 1e-300)[..., None]
     snr = over_cases(snr.reshape(*norms.shape, -1, problem.merged.shape[1]))
     weights = problem.weights[user_rows]
+    # A norm that is out of bounds is worth less than any other, and less the further out it is.
     outside = np.maximum(problem.min_norm * (1 - 1e-12) - norms, norms - problem.max_norm)
     return np.where(outside > 0, -outside - 1, merit(snr, problem.floor[user_rows], weights / weights.mean()))
 
@@ -65,7 +71,7 @@ def _improve(
     """Find each actuator's best step alone, then take as many of the best steps together as pays."""
     actuators = problem.actuators
     rows, top = actuators.rows, actuators.positions.shape[1] - 1
-    strides = 4 ** np.arange(int(np.log(top) / np.log(4)) + 1)
+    strides = _STRIDE_RATIO ** np.arange(int(np.log(top) / np.log(_STRIDE_RATIO)) + 1)
     tried = np.clip(levels + np.concatenate([strides, -strides])[:, None], 0, top)
     held, stepped = actuators.amplitudes[rows, levels], actuators.amplitudes[rows, tried]
     sums, norm = held @ channels + offsets, problem.norms(levels)

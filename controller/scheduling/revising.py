@@ -3,13 +3,14 @@
 import numpy as np
 
 from controller.arrays import Floats, Ints
-from controller.scheduling.auto import can_move, rounded, worth
+from controller.scheduling.auto import best_frame, can_move, rounded, worth
+from controller.scheduling.climbing import Climb, Climber, Stage
 from controller.scheduling.glided import glided, rest_s
+from controller.scheduling.objective import GLIDE_PRICE
 from controller.scheduling.plan import Plan
 from controller.scheduling.planner import best_single_actuators, levels_for
 from controller.scheduling.problem import Problem
 from controller.scheduling.tours import Tours
-from controller.scheduling.travel import GLIDE_PRICE, Climb, Climber, Stage
 from controller.solvers.dynamic import best_weights
 from controller.solvers.metrics import over_cases
 
@@ -29,22 +30,28 @@ def revised(problem: Problem, last: Plan, next_user: int, positions: Ints) -> Pl
     glides = problem.schedule.glide
     goodput, served = worth(problem, order, frames, gliding=glides)
 
-    index = next((n for n, dwell in enumerate(last.dwells) if dwell.user == next_user), 0)
-    actuators = problem.actuators
-    usual_s, entry_s = (
-        actuators.guard_between_s(origin, actuators.positions[actuators.rows, frames[:, index]])
-        for origin in (actuators.positions[actuators.rows, frames[:, index - 1]], positions)
-    )
-    lost_s = np.maximum(entry_s - usual_s, 0) * (GLIDE_PRICE if glides else 1)
-    lost_s = np.where(entry_s < last.dwells[index].length_s, lost_s, entry_s)
+    lost_s = _extra_airtime_lost_s(problem, last, frames, next_user, positions)
     repay_s = max(_FRAMES_TO_REPAY * problem.dwells_s.sum(), _LEAST_TIME_TO_REPAY_S)
     goodput = goodput - np.abs(goodput) * lost_s / repay_s
-    served[goodput < goodput[0]] = -1
-    best = np.lexsort((-np.arange(len(frames)), goodput.round(9), served))[-1]
+    best = best_frame(goodput, served, least_goodput=goodput[0])
 
     plan = Plan.price(problem, order, frames[best], f"{problem.schedule.mode}: {REVISED}")
     gliding = glided(problem, plan) if glides else None
     return gliding if gliding and gliding.goodput > plan.goodput else plan
+
+
+def _extra_airtime_lost_s(
+    problem: Problem, last: Plan, frames: Ints, next_user: int, positions: Ints
+) -> Floats:
+    """For each frame, by entering it from `positions` and not from its own previous dwell."""
+    actuators = problem.actuators
+    index = next(n for n, dwell in enumerate(last.dwells) if dwell.user == next_user)
+    previous, first = (actuators.positions[actuators.rows, frames[:, n]] for n in (index - 1, index))
+    entry_s = actuators.guard_between_s(positions, first)
+    lost_s = np.maximum(entry_s - actuators.guard_between_s(previous, first), 0)
+    if problem.schedule.glide:
+        lost_s *= GLIDE_PRICE
+    return np.where(entry_s < last.dwells[index].length_s, lost_s, entry_s)
 
 
 def _candidates(problem: Problem, order: Ints, kept: Ints) -> list[Ints]:

@@ -1,5 +1,6 @@
 """Orders in which to serve the users, and which neighbours in the order share a vector."""
 
+import math
 from itertools import permutations
 from typing import NamedTuple
 
@@ -8,6 +9,9 @@ import numpy as np
 from controller.arrays import Bools, Floats, Ints
 
 _EVERY_ORDER_UP_TO = 4
+"""Users. Five have 24 orders, which would take most of a plan's time."""
+_CYCLES_TRIED = 4
+_SHARES_THAT_MOVE = (1, 0.75, 0.5, 0.25, 0)
 
 
 class Tours(NamedTuple):
@@ -31,18 +35,16 @@ def propose(apertures: Floats, rates: Floats, most: int) -> Tours:
     if users <= _EVERY_ORDER_UP_TO:
         orders = [np.array([0, *rest]) for rest in permutations(range(1, users))]
     else:
-        orders = [_short_cycle(gaps + unlike, start) for start in range(0, users, -(-users // 4))]
+        orders = [
+            _short_cycle(gaps + unlike, start) for start in range(0, users, math.ceil(users / _CYCLES_TRIED))
+        ]
     orders.sort(key=lambda order: (gaps + unlike)[order, np.roll(order, 1)].sum())
-    counts = sorted({max(round(users * share), 2) for share in (1, 0.75, 0.5, 0.25, 0)}, reverse=True)
+    counts = sorted({max(round(users * share), 2) for share in _SHARES_THAT_MOVE}, reverse=True)
 
     found: dict[tuple[tuple[int, ...], ...], None] = {}
     for order in orders:
         for count in counts:
-            cuts = np.sort(np.argsort(-unlike[order, np.roll(order, 1)], kind="stable")[:count])
-            parts = np.split(np.roll(order, -cuts[0]), cuts[1:] - cuts[0])
-            blocks = [tuple(sorted(part.tolist(), key=rates.__getitem__)) for part in parts]
-            first = min(range(count), key=lambda index: min(blocks[index]))
-            found[tuple(blocks[first:] + blocks[:first])] = None
+            found[_in_blocks(order, count, unlike, rates)] = None
     tours = list(found)[:most]
     return Tours(
         np.array([[user for block in tour for user in block] for tour in tours]),
@@ -50,13 +52,21 @@ def propose(apertures: Floats, rates: Floats, most: int) -> Tours:
     )
 
 
+def _in_blocks(order: Ints, count: int, unlike: Floats, rates: Floats) -> tuple[tuple[int, ...], ...]:
+    """Cut a cycle between its least alike neighbours. Equal tours come out equal, wherever they began."""
+    cuts = np.sort(np.argsort(-unlike[order, np.roll(order, 1)], kind="stable")[:count])
+    parts = np.split(np.roll(order, -cuts[0]), cuts[1:] - cuts[0])
+    blocks = [tuple(sorted(part.tolist(), key=rates.__getitem__)) for part in parts]
+    first = min(range(count), key=lambda index: min(blocks[index]))
+    return tuple(blocks[first:] + blocks[:first])
+
+
 def _short_cycle(distance: Floats, start: int) -> Ints:
     """Nearest neighbour, then reversals of stretches for as long as one shortens the cycle."""
     path = [start]
     while len(path) < len(distance):
-        path.append(
-            int(np.where(np.isin(np.arange(len(distance)), path), np.inf, distance[path[-1]]).argmin())
-        )
+        visited = np.isin(np.arange(len(distance)), path)
+        path.append(int(np.where(visited, np.inf, distance[path[-1]]).argmin()))
     order = np.array(path)
     while True:
         after = np.roll(order, -1)

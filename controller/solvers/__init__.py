@@ -8,11 +8,18 @@ from numpy.typing import ArrayLike
 
 from controller.arrays import Complexes, Floats, Ints
 from controller.errors import InputError
-from controller.limits import size_problem
 from controller.solvers import paper
-from controller.solvers.binary import best_pattern, best_shared_pattern
+from controller.solvers.arguments import (
+    checked_background,
+    checked_channels,
+    checked_min_rate,
+    number_groups,
+    turns_for,
+)
+from controller.solvers.binary import best_pattern
 from controller.solvers.metrics import PerUser, needed_snrs, rates, snrs, sum_rate
 from controller.solvers.static import best_for_each, best_shared_weights
+from controller.solvers.tabu import best_shared_pattern
 
 __all__ = ["Solution", "solve"]
 
@@ -62,21 +69,21 @@ def solve(
     `background` is what reaches each user, in each case, with every slot shut. A vector's scale then matters,
     so each row has a sum of squares of 1, unless it is binary. Bad arguments raise ValueError.
     """
-    scaled = _checked(channels, snr_db)
-    least = _checked_min_rate(min_rate, len(scaled))
+    scaled = checked_channels(channels, snr_db)
+    least = checked_min_rate(min_rate, len(scaled))
     if mode not in ("dynamic", "static"):
         raise InputError(f"mode must be 'dynamic' or 'static', not {mode!r}")
     if method not in ("best", "paper"):
         raise InputError(f"method must be 'best' or 'paper', not {method!r}")
     users, cases, slots = scaled.shape
-    offsets = _checked_background(background, users, cases) * 10 ** (snr_db / 20)
+    offsets = checked_background(background, users, cases) * 10 ** (snr_db / 20)
     if groups is None:
         merged, sizes = scaled, np.ones(slots)
     else:
-        actuator_of = _number_groups(groups, slots)
+        actuator_of = number_groups(groups, slots)
         merged, sizes = merge_slots(scaled, actuator_of), np.bincount(actuator_of).astype(float)
 
-    turns = _turns(shares, users)
+    turns = turns_for(shares, users)
     floor = needed_snrs(least, turns, users) if mode == "static" else 0.0
     if method == "best":
         chosen, notes = _best(merged, offsets, sizes, floor, users / turns, mode == "static", binary)
@@ -86,13 +93,19 @@ def solve(
             notes.append(
                 "the paper's method knows one case and no background, so it plans for the middle case"
             )
-    chosen = np.where(chosen.any(1, keepdims=True), chosen, 1.0)  # With no signal at all, open everything.
-    chosen /= chosen.max(1, keepdims=True)
-    if offsets.any() and not binary:
-        chosen /= np.sqrt(chosen**2 @ sizes)[:, None]
-    chosen = chosen if len(chosen) == users else chosen.repeat(users, 0)
+    chosen = _in_standard_scale(chosen, sizes, has_unit_norm=bool(offsets.any()) and not binary)
+    if len(chosen) < users:
+        chosen = chosen.repeat(users, 0)
     apertures = chosen if groups is None else chosen[:, actuator_of]
     return Solution(apertures, rates(snrs(scaled, apertures, offsets), turns), least, tuple(notes))
+
+
+def _in_standard_scale(apertures: Floats, sizes: Floats, has_unit_norm: bool) -> Floats:
+    apertures = np.where(apertures.any(1, keepdims=True), apertures, 1.0)  # With no signal, open everything.
+    apertures /= apertures.max(1, keepdims=True)
+    if has_unit_norm:
+        apertures /= np.sqrt(apertures**2 @ sizes)[:, None]
+    return apertures
 
 
 def _best(
@@ -114,9 +127,9 @@ def _best(
     root = np.sqrt(sizes)
     if static:
         shared = best_shared_weights(channels / root, background, floor, weights) / root
-        return best_shared_pattern(channels, background, sizes, floor, shared, weights)[
-            None
-        ] if binary else shared[:1], []
+        if binary:
+            return best_shared_pattern(channels, background, sizes, floor, shared, weights)[None], []
+        return shared[:1], []
     own = best_for_each(channels / root, background) / root
     if binary:
         own = np.array(
@@ -147,72 +160,3 @@ def merge_slots(channels: Complexes, actuator_of: Ints) -> Complexes:
     merged = np.zeros((actuator_of.max() + 1, *channels.T.shape[1:]), complex)
     np.add.at(merged, actuator_of, channels.T)
     return np.ascontiguousarray(merged.T)
-
-
-def _checked(channels: ArrayLike, snr_db: float) -> Complexes:
-    """Users × cases × slots, scaled so that a gain is an SNR."""
-    try:
-        array = np.array(channels, dtype=complex, ndmin=2, copy=None, order="C")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"channels must be a users × slots array of numbers: {error}") from None
-    if array.ndim > 3 or not array.size:
-        raise InputError(
-            f"channels must be users × slots, or users × cases × slots, not of shape {array.shape}"
-        )
-    if problem := size_problem(array.shape):
-        raise InputError(problem)
-    if not np.abs(array).max() < 1e30:
-        index = np.argwhere(~(np.abs(array) < 1e30))[0].tolist()
-        raise InputError(f"channels{index} is {array[tuple(index)]}; gains must be finite, under 1e30")
-    if not (np.ndim(snr_db) == 0 and np.asarray(snr_db).dtype.kind in "iuf" and -300 <= snr_db <= 300):
-        raise InputError(f"the SNR must be between -300 and 300 dB, not {snr_db}")
-    return array.reshape(len(array), -1, array.shape[-1]) * 10 ** (snr_db / 20)
-
-
-def _checked_background(background: ArrayLike | None, users: int, cases: int) -> Complexes:
-    if background is None:
-        return np.zeros((users, cases), complex)
-    try:
-        array = np.array(background, complex)
-        array = array.reshape(users, cases) if array.ndim < 2 else np.broadcast_to(array, (users, cases))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"background must have one gain for each of {users} users and {cases} cases"
-        ) from None
-    if not np.abs(array).max() < 1e30:
-        raise InputError("background must be finite, under 1e30")
-    return array
-
-
-def _turns(shares: ArrayLike | None, users: int) -> PerUser:
-    """How many of each user's dwells would fill a frame."""
-    if shares is None:
-        return float(users)
-    try:
-        array = np.array(shares, float).reshape(users)
-    except (TypeError, ValueError):
-        raise InputError(f"shares must have one number for each of {users} users") from None
-    if not ((array > 1e-9) & (array < 1e9)).all():
-        raise InputError(f"shares must be positive and finite, not {shares!r}")
-    return array.sum() / array
-
-
-def _checked_min_rate(min_rate: ArrayLike, users: int) -> PerUser:
-    try:
-        least = np.array(min_rate, float)
-    except (TypeError, ValueError):
-        least = np.array(np.nan)
-    if not (np.isfinite(least) & (least >= 0)).all():
-        raise InputError(f"the minimum rate must be a finite number, 0 or more, not {min_rate!r}")
-    if least.ndim and least.shape != (users,):
-        raise InputError(
-            f"min_rate has the shape {least.shape}; give one rate, or one for each of {users} users"
-        )
-    return least if least.ndim else float(least)
-
-
-def _number_groups(groups: Sequence[Hashable] | Ints, slots: int) -> Ints:
-    if len(groups) != slots:
-        raise InputError(f"groups has {len(groups)} labels for {slots} slots; give one label per slot")
-    numbers: dict[Hashable, int] = {}
-    return np.array([numbers.setdefault(label, len(numbers)) for label in groups])

@@ -48,16 +48,20 @@ def _starts(channels: Complexes, background: Complexes) -> Floats:
     return unit(np.concatenate([singles, turned, tuned], axis=1))
 
 
+def _worth_and_pull(basis: Floats, offsets: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """Σ ln(1 + |z|²) over the cases, and half of its gradient. Real parts come before imaginary ones."""
+    parts = (x @ basis.mT + offsets).reshape(*x.shape[:2], 2, -1)
+    snr = parts[:, :, 0] ** 2 + parts[:, :, 1] ** 2
+    return np.log1p(snr).sum(2), (parts / (1 + snr[:, :, None])).reshape(*x.shape[:2], -1) @ basis
+
+
 def _climb(basis: Floats, offsets: Floats, x: Floats, steps: int) -> tuple[Floats, Floats]:
-    """The best point that each start passes, and its worth. Real parts come before imaginary ones."""
+    """The best point that each start passes, and its worth."""
     previous, best, best_worth = x, x.copy(), np.full(x.shape[:2], -np.inf)
     for _ in range(steps):
-        parts = (x @ basis.mT + offsets).reshape(*x.shape[:2], 2, -1)
-        snr = parts[:, :, 0] ** 2 + parts[:, :, 1] ** 2
-        worth = np.where(x.any(2), np.log1p(snr).sum(2), -np.inf)
-        better = worth > best_worth
+        worth, pull = _worth_and_pull(basis, offsets, x)
+        better = (worth > best_worth) & x.any(2)
         best[better], best_worth[better] = x[better], worth[better]
-        pull = (parts / (1 + snr[:, :, None])).reshape(*x.shape[:2], -1) @ basis
         pull /= np.linalg.norm(np.maximum(pull, 0), axis=2, keepdims=True) + 1e-100
         previous, x = x, unit(np.maximum(x + _STEP * (pull - x) + _MOMENTUM * (x - previous), 0))
     return best, best_worth

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import Bools, Complexes, Floats, Ints
 
 
 def best_weights(channels: Complexes) -> Floats:
@@ -14,27 +14,32 @@ def best_weights(channels: Complexes) -> Floats:
     sets. So one sort and two running sums give the best of every arc.
     """
     users, slots = channels.shape
-    rows = np.arange(users)
     angle = np.arctan2(channels.imag, channels.real)
     starts_open = angle < 0
     angle += np.pi * starts_open
     order = angle.argsort(1)
-    order += slots * rows[:, None]
-    edges = np.zeros((users, slots + 2))
-    edges[:, 1:-1] = angle.take(order)
-    edges[:, -1] = np.pi
+    order += slots * np.arange(users)[:, None]  # So that it indexes the flattened array.
+    edges = np.zeros((users, 1, slots + 2))
+    edges[:, 0, 1:-1], edges[:, 0, -1] = angle.take(order), np.pi
 
+    square, power = _sums_over_open_slots(channels, starts_open, order)
+    peak = np.arctan2(square.imag, square.real)
+    psi = np.minimum(np.maximum((peak + np.pi) / 2, edges[..., :-1]), edges[..., 1:])
+    best = (power - np.abs(square) * np.cos(2 * psi - peak)).reshape(users, -1).argmax(1)
+    in_second_half = best > slots
+    turn = psi.reshape(users, -1)[np.arange(users), best] + np.pi * in_second_half
+    return np.maximum((np.exp(1j * turn)[:, None] * channels.conj()).imag, 0)
+
+
+def _sums_over_open_slots(channels: Complexes, starts_open: Bools, order: Ints) -> tuple[Complexes, Floats]:
+    """Σh² and Σ|h|², each as users × half-turns × arcs. The slots change state in `order`."""
+    users, slots = channels.shape
     squares = channels * channels
     terms = np.array([squares, np.abs(squares)])
-    turned = np.zeros((2, users, 2, slots + 1), complex)  # Σh² and Σ|h|², by user, half-turn and arc.
-    signed = np.where(starts_open, -terms, terms)
-    signed.reshape(2, -1).take(order, 1).cumsum(-1, out=turned[:, :, 0, 1:])
-    np.subtract(turned[:, :, 0, -1:], turned[:, :, 0], out=turned[:, :, 1])
-    turned += (terms * starts_open).sum(-1)[..., None, None]
-
-    square, power = turned[0], turned[1].real
-    peak = np.arctan2(square.imag, square.real)
-    psi = np.minimum(np.maximum((peak + np.pi) / 2, edges[:, None, :-1]), edges[:, None, 1:])
-    best = (power - np.abs(square) * np.cos(2 * psi - peak)).reshape(users, -1).argmax(1)
-    turn = psi.reshape(users, -1)[rows, best] + np.pi * (best > slots)
-    return np.maximum((np.exp(1j * turn)[:, None] * channels.conj()).imag, 0)
+    sums = np.zeros((2, users, 2, slots + 1), complex)
+    first_half, second_half = sums[:, :, 0], sums[:, :, 1]
+    changes = np.where(starts_open, -terms, terms)
+    changes.reshape(2, -1).take(order, 1).cumsum(-1, out=first_half[..., 1:])
+    np.subtract(first_half[..., -1:], first_half, out=second_half)
+    sums += (terms * starts_open).sum(-1)[..., None, None]
+    return sums[0], sums[1].real

@@ -9,6 +9,12 @@ from controller.arrays import Complexes, Floats
 PerUser = Floats | float
 """One value for all users, or one for each."""
 
+SERVED_BONUS = 1e4
+"""In nats: more than any sum of capacities, so that one more user served outranks any rate."""
+_OUTAGE_WEIGHT = 1e-6
+_MOST_NATS = 700
+"""Beyond this, an exponential overflows."""
+
 
 def gains(channels: Complexes, apertures: Floats) -> Floats:
     """|hᵀα|²/‖α‖² for each user, given one vector for all or one row each. All shut gives 0."""
@@ -56,7 +62,7 @@ def all_open_rates(channels: Complexes, snr_db: float) -> Floats:
 
 def needed_snr(min_rate: float, turns: float) -> float:
     """The inverse of `rates`."""
-    return math.expm1(min(min_rate * turns * math.log(2), 700))
+    return math.expm1(min(min_rate * turns * math.log(2), _MOST_NATS))
 
 
 def needed_snrs(min_rates: PerUser, turns: PerUser, users: int) -> Floats:
@@ -88,4 +94,4 @@ def merit(snr: Floats, floor: PerUser, weights: PerUser = 1.0) -> Floats:
     `weights` are the users' shares of the time, over the mean share.
     """
     capacity = weights * np.log1p(snr)
-    return np.where(snr >= floor, capacity + 1e4, 1e-6 * capacity).sum(-1)
+    return np.where(snr >= floor, capacity + SERVED_BONUS, _OUTAGE_WEIGHT * capacity).sum(-1)

@@ -20,6 +20,10 @@ _TOLERANCE = 1e-6
 _MOST_DYNAMIC_STEPS = 500
 _STATIC_TOLERANCE = 1e-4
 _MOST_STATIC_STEPS = 100
+_CANCELS = 1e-12
+"""A sum this much smaller than its terms is rounding error."""
+_ABOVE_FLOOR = 1 + 1e-5
+"""More than the solver's tolerance, so that a user who ends on the floor counts as served."""
 
 
 def alternate(channels: Complexes, sizes: Floats) -> Floats:
@@ -27,7 +31,7 @@ def alternate(channels: Complexes, sizes: Floats) -> Floats:
     apertures = np.ones(channels.shape)
     fields = channels.sum(1)
     # Where all open cancels exactly, β would be 0. Start from the strongest actuator instead.
-    if len(stalled := np.flatnonzero(np.abs(fields) <= 1e-12 * np.abs(channels).sum(1))):
+    if len(stalled := np.flatnonzero(np.abs(fields) <= _CANCELS * np.abs(channels).sum(1))):
         apertures[stalled] = np.arange(len(sizes)) == np.abs(channels[stalled]).argmax(1, keepdims=True)
     per_slot, gains = channels / sizes, np.zeros(len(channels))
     for _ in range(_MOST_DYNAMIC_STEPS):
@@ -76,18 +80,18 @@ def iterate_quadratic_transform(
             break
         # A user whose field cancels exactly has no slope. Its strongest actuator gives it one.
         strongest = channels[np.arange(len(channels)), np.abs(channels).argmax(1)]
-        beta = np.where(np.abs(fields) > 1e-12 * np.abs(strongest), fields, strongest) / norm
+        beta = np.where(np.abs(fields) > _CANCELS * np.abs(strongest), fields, strongest) / norm
         posed = ((beta.conj()[:, None] * channels).real, np.abs(beta) ** 2, 1 / (np.log(2) * (1 + snr)))
-        # The floor is raised by more than the solver's tolerance, so that a user on it counts as served.
-        found = step(*posed, floor * (1 + 1e-5)) if np.any(floor) else None
+        found = None
+        if np.any(floor) and (found := step(*posed, floor * _ABOVE_FLOOR)) is None:
+            relaxed += 1
         if found is None:
-            relaxed += bool(np.any(floor))
             found = step(*posed, 0.0)
         if found is None or found.max() < 1e-9:
             break
         apertures = found.clip(0, 1)
     note = f"the rate constraints were infeasible in {relaxed} of the paper's steps, and were dropped there"
-    return best, [note] * bool(relaxed)
+    return best, [note] if relaxed else []
 
 
 @lru_cache(maxsize=8)
@@ -98,11 +102,8 @@ def _parametrised_step(users: int, sizes: tuple[float, ...]) -> Step:
     apertures = cp.Variable(len(sizes))
     norm = cp.sum_squares(cp.multiply(np.sqrt(sizes), apertures))
     slope, curvature = cp.Parameter(len(sizes)), cp.Parameter(nonneg=True)
-    slopes, curvatures, least = (
-        cp.Parameter((users, len(sizes))),
-        cp.Parameter(users, nonneg=True),
-        cp.Parameter(users),
-    )
+    slopes, curvatures = cp.Parameter((users, len(sizes))), cp.Parameter(users, nonneg=True)
+    least = cp.Parameter(users)
     objective, box = cp.Maximize(2 * slope @ apertures - curvature * norm), [apertures >= 0, apertures <= 1]
     free = cp.Problem(objective, box)
     bound = cp.Problem(objective, [*box, 2 * slopes @ apertures - curvatures * norm >= least])

@@ -4,6 +4,8 @@ Each start has its own set of users to serve, and a price on each of their rate 
 augmented Lagrangian). When no start serves everyone, further rounds try the neighbouring sets.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from controller.arrays import Bools, Complexes, Floats
@@ -13,14 +15,36 @@ from controller.solvers.metrics import PerUser, merit, over_cases, snrs
 
 _STARTS = 48
 _FINALISTS = 6
-_STEP = 0.5
-_MOMENTUM = 0.6
+_STEP, _MOMENTUM = 0.5, 0.6
+"""A whole step to the fixed point overshoots when users pull against each other."""
 _STIFFNESS = 2.0
+"""How hard a user's shortfall pulls at once, before its price has risen."""
 _PRICE_STEP = 0.5
 _CHECK_EVERY = 8
-_SETTLED = 0.005
-_CONVERGED = 1e-8
+_FAILING = 0.9
+"""A start that leaves a user under this share of the needed SNR is taken not to be able to serve them all."""
 _NOTHING_OPEN = -1.0
+"""Under any real merit."""
+
+
+class _Round(NamedTuple):
+    steps: int
+    margin: float = 5e-3
+    """In nats: how far above their minimum it aims to put users."""
+    enough: float = 0.0
+    """It ends early once its best start serves all of its users, and has gained less than this."""
+    sheds: bool = False
+    """Whether a start that stays infeasible gives up its dearest user."""
+
+
+_FIRST = _Round(steps=60, enough=0.005)
+_NEIGHBOURING = _Round(steps=80)
+_POLISH = _Round(steps=300, margin=2e-5, enough=1e-8)
+
+
+def _shedding(users: int) -> _Round:
+    """Each user who is given up takes a few checks to show."""
+    return _Round(steps=min(60 + 20 * users, 400), sheds=True)
 
 
 def best_shared_weights(
@@ -41,23 +65,17 @@ def best_shared_weights(
 
     if background.any():  # It may oppose every slot, and then the least harmful one is best alone.
         singles = over_cases(np.moveaxis(np.abs(channels + background[..., None]) ** 2, 2, 0))
-        search.keep(1.0 * (merit(singles, floor, weights).argmax() == np.arange(channels.shape[2]))[None])
+        is_best = merit(singles, floor, weights).argmax() == np.arange(channels.shape[2])
+        search.keep(is_best[None].astype(float))
 
     serve = np.tile(wanted, (_STARTS, 1))
-    search.climb(search.scatter(serve, rng), serve, steps=60, shed=False, enough=_SETTLED)
+    search.climb(search.scatter(serve, rng), serve, _FIRST)
     if search.served().sum() < wanted.sum():
-        search.climb(search.scatter(serve, rng), serve, steps=min(60 + 20 * users, 400), shed=True)
+        search.climb(search.scatter(serve, rng), serve, _shedding(users))
         for _ in range(2 + users // 4):
             serve = _neighbours(search.served(), wanted, rng)
-            search.climb(search.scatter(serve, rng), serve, steps=80, shed=False)
-    search.climb(
-        search.elite,
-        search.snr(search.elite) >= search.floor,
-        steps=300,
-        shed=False,
-        margin=2e-5,
-        enough=_CONVERGED,
-    )
+            search.climb(search.scatter(serve, rng), serve, _NEIGHBOURING)
+    search.climb(search.elite, search.snr(search.elite) >= search.floor, _POLISH)
     return search.elite
 
 
@@ -109,49 +127,49 @@ class _Search:
         mix /= np.linalg.norm(middle, axis=1) + 1e-150
         return unit(np.maximum((mix @ middle).real, 0))
 
-    def climb(
-        self, x: Floats, serve: Bools, steps: int, shed: bool, margin: float = 5e-3, enough: float = 0
-    ) -> None:
-        """Ascend from each row of `x`, and keep the best point that each passes.
+    def pull(self, parts: Floats, slopes: Floats) -> Floats:
+        """Half the gradient of Σ slope·|field|², from `parts`. `slopes` is starts × users × cases."""
+        return (parts * slopes[:, None]).reshape(len(parts), -1) @ self._basis
 
-        With `shed`, a start that stays infeasible gives up its dearest user. The climb ends early
-        once the best start serves all of its users, and has gained less than `enough` since the last check.
-        """
-        starts, users = serve.shape
-        rows = np.arange(starts)
-        basis, target = self._basis, np.log1p(self.floor) + margin * (self.floor > 0)
-        weight = serve.astype(float)
-        price = np.zeros((starts, users))
-        previous, best, best_merit = x, x.copy(), np.full(starts, -np.inf)
+    def climb(self, x: Floats, serve: Bools, plan: _Round) -> None:
+        """Ascend from each row of `x`, and keep the best point that each passes."""
+        target = np.log1p(self.floor) + np.where(self.floor > 0, plan.margin, 0.0)
+        serving, prices = serve.astype(float), np.zeros(serve.shape)
+        previous, best, best_merit = x, x.copy(), np.full(len(x), -np.inf)
         last_merit = best_merit.copy()
-        for step in range(1, steps + 1):
+        for step in range(1, plan.steps + 1):
             parts = self.parts(x)
             squares = parts * parts
             by_case = squares[:, 0] + squares[:, 1]
             snr = over_cases(by_case)
-            pressure = np.maximum(price + _STIFFNESS * (target - np.log1p(snr)), 0) * weight
-            price += _PRICE_STEP * (pressure - price)
-            slope = (weight * self._weights + pressure)[..., None] / (1 + by_case)
-            pull = (parts * slope[:, None]).reshape(starts, -1) @ basis
-            if self._has_background:
-                scale = np.linalg.norm(np.maximum(pull, 0), axis=1) + 1e-100
-            else:
-                scale = np.einsum("ijk,ijk->i", slope, by_case) + 1e-300
+            pressure = np.maximum(prices + _STIFFNESS * (target - np.log1p(snr)), 0) * serving
+            prices += _PRICE_STEP * (pressure - prices)
+            slopes = (serving * self._weights + pressure)[..., None] / (1 + by_case)
             if step % _CHECK_EVERY == 0:
                 value = np.where(x.any(1), merit(snr, self.floor, self._weights), _NOTHING_OPEN)
                 better, leader = value > best_merit, value.argmax()
-                gained = abs(value[leader] - last_merit[leader])
-                last_merit = value
                 best[better], best_merit[better] = x[better], value[better]
-                if gained < enough and (snr[leader] >= self.floor)[serve[leader]].all():
+                gained, last_merit = abs(value[leader] - last_merit[leader]), value
+                if gained < plan.enough and (snr[leader] >= self.floor)[serve[leader]].all():
                     break
-                if shed and step > 2 * _CHECK_EVERY:
-                    failing = ((snr < 0.9 * self.floor) * weight).any(1) & (weight.sum(1) > 1)
-                    weight[rows[failing], price[failing].argmax(1)] = 0
-                    price[failing] *= 0.5
-            # At an optimum pull/scale equals x on the open slots; move part of the way there.
-            pull *= (_STEP / scale)[:, None]
-            pull += (1 - _STEP + _MOMENTUM) * x
-            pull -= _MOMENTUM * previous
-            previous, x = x, unit(np.maximum(pull, 0, out=pull))
+                if plan.sheds and step > 2 * _CHECK_EVERY:
+                    self._shed(snr, serving, prices)
+            previous, x = x, self._stepped(x, previous, self.pull(parts, slopes), slopes, by_case)
         self.keep(best)
+
+    def _shed(self, snr: Floats, serving: Floats, prices: Floats) -> None:
+        """In place."""
+        failing = ((snr < _FAILING * self.floor) * serving).any(1) & (serving.sum(1) > 1)
+        serving[np.flatnonzero(failing), prices[failing].argmax(1)] = 0
+        prices[failing] /= 2
+
+    def _stepped(self, x: Floats, previous: Floats, pull: Floats, slopes: Floats, by_case: Floats) -> Floats:
+        """At an optimum, the pull over its scale equals x on the open slots. Go part of the way there."""
+        if self._has_background:
+            scale = np.linalg.norm(np.maximum(pull, 0), axis=1) + 1e-100
+        else:
+            scale = np.einsum("ijk,ijk->i", slopes, by_case) + 1e-300
+        pull *= (_STEP / scale)[:, None]
+        pull += (1 - _STEP + _MOMENTUM) * x
+        pull -= _MOMENTUM * previous
+        return unit(np.maximum(pull, 0, out=pull))
