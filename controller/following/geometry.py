@@ -51,9 +51,11 @@ class Geometry:
 
     def turns(self, origin: Floats, places: Floats) -> Floats:
         """Places × actuators: by how many radians each direct ray turns, on the way there from `origin`."""
-        both = np.vstack([origin, places])
-        distances = np.sqrt((both[:, :1] - self.actuators_x_m) ** 2 + both[:, 1:] ** 2 + self.height_m**2)
-        return self.wavenumber * (distances[0] - distances[1:])
+        return self.wavenumber * (self.distances_m(origin[None]) - self.distances_m(places))
+
+    def distances_m(self, places: Floats) -> Floats:
+        """Places × actuators."""
+        return np.sqrt((places[:, :1] - self.actuators_x_m) ** 2 + places[:, 1:] ** 2 + self.height_m**2)
 
     def directions(self, place: Floats) -> Floats:
         """Actuators × (x, y): the level part of the unit vector from a place towards each."""

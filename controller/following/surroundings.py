@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Floats
 from controller.following.geometry import Geometry
@@ -10,6 +11,8 @@ from controller.following.geometry import Geometry
 _FIT_STEPS, _FIT_ROUNDS = 9, 3
 _FLOORS = np.array([0, 0.01, 0.03, 0.1, 0.3])
 """To try, as shares of the strongest direct ray's power."""
+_NEIGHBOURHOOD, _HOT = 7, 12.0
+"""Fading alone puts one slot in a few hundred this far above the median of its neighbours."""
 _FEWEST_TO_JUDGE, _DEVIATIONS, _CLEAR_MISFIT = 8, 3.0, 0.05
 _LEAST_FADING, _MOST_FADING = 0.05, 0.5
 """Two equal rays fade about as badly as any number do."""
@@ -24,6 +27,8 @@ class Surroundings(NamedTuple):
     """The power that echoes bring from any slot, however far, before the cable's loss."""
     misfit: float = 0.0
     """The share of the measured power that those two leave unexplained."""
+    hot_spots: Floats | None = None
+    """For each actuator, the further power at 1 m from a reflector that its slot lights up from close by."""
 
     @property
     def fading(self) -> float:
@@ -32,7 +37,10 @@ class Surroundings(NamedTuple):
 
     def strengths(self, geometry: Geometry, places: Floats) -> Floats:
         """Places × actuators: the local mean power gains."""
-        return self.scale * geometry.strengths(places) + self.floor * geometry.guided_powers
+        strengths = self.scale * geometry.strengths(places) + self.floor * geometry.guided_powers
+        if self.hot_spots is None:
+            return strengths
+        return strengths + self.hot_spots / geometry.distances_m(places) ** 2
 
 
 def find_seat(geometry: Geometry, strengths: Floats) -> tuple[Floats, Surroundings]:
@@ -42,7 +50,8 @@ def find_seat(geometry: Geometry, strengths: Floats) -> tuple[Floats, Surroundin
     """
     if not strengths.any():
         return np.zeros(2), Surroundings()
-    peak_x_m = np.average(geometry.actuators_x_m, weights=(strengths / strengths.max()) ** 2)
+    usual = _without_hot_spots(geometry, strengths)
+    peak_x_m = np.average(geometry.actuators_x_m, weights=(usual / usual.max()) ** 2)
     quarter_m = geometry.floor_m[1] / 4
     place, reach_m = np.array([peak_x_m, quarter_m]), np.array([geometry.height_m + quarter_m, quarter_m])
     for _ in range(_FIT_ROUNDS):  # Each looks more closely around the best of the last.
@@ -65,6 +74,15 @@ def rules_out(geometry: Geometry, strengths: Floats, place: Floats, error_m: flo
     return there > at_best + max(2 * at_best, _CLEAR_MISFIT)
 
 
+def _without_hot_spots(geometry: Geometry, strengths: Floats) -> Floats:
+    """Groups differ that much by chance, so only single slots are judged."""
+    around = np.median(
+        sliding_window_view(np.pad(strengths, _NEIGHBOURHOOD // 2, "reflect"), _NEIGHBOURHOOD), axis=1
+    )
+    is_hot = (strengths > _HOT * around) & (around > 0) & (geometry.sizes == 1)
+    return np.where(is_hot, around, strengths)
+
+
 def _grid() -> Floats:
     """Rows of x and y, from -1 to 1."""
     steps = np.linspace(-1, 1, _FIT_STEPS)
@@ -73,6 +91,7 @@ def _grid() -> Floats:
 
 def best_of(geometry: Geometry, strengths: Floats, places: Floats) -> tuple[Floats, Surroundings]:
     """Of these places, by least squares on the sizes of the gains."""
+    as_measured, strengths = strengths, _without_hot_spots(geometry, strengths)
     measured, direct = strengths > 0, geometry.strengths(places)
     floors = _FLOORS[:, None] * (direct / (geometry.guided_powers + 1e-300)).max(1)
     shapes = np.sqrt(direct + floors[..., None] * geometry.guided_powers)[..., measured]
@@ -81,4 +100,8 @@ def best_of(geometry: Geometry, strengths: Floats, places: Floats) -> tuple[Floa
     best = np.unravel_index(matches.argmax(), matches.shape)
     scale = float((matches[best] / lengths[best]) ** 2)
     misfit = 1 - matches[best] ** 2 / strengths.sum()
-    return places[best[1]], Surroundings(scale, scale * float(floors[best]), float(misfit))
+    place = places[best[1]]
+    hot_spots = (as_measured - strengths) * geometry.distances_m(place[None])[0] ** 2
+    return place, Surroundings(
+        scale, scale * float(floors[best]), float(misfit), hot_spots if hot_spots.any() else None
+    )

@@ -101,3 +101,10 @@ def test_a_first_position_far_from_the_sounding_voids_it():
         belief = Belief(0, sounded, GEOMETRY, np.random.default_rng(0))
         belief.note_position(1, place, 0.3)
         assert (belief.channel(1, 1024) is sounded) == is_kept
+
+
+def test_a_slot_that_lights_up_a_reflector_stays_strong_wherever_the_user_goes():
+    strengths, far = np.abs(channel_at(SEAT)[0]) ** 2, np.array([[-8.0, 1.0]])
+    strengths[0] = 5 * strengths.max()
+    place, surroundings = find_seat(GEOMETRY, strengths)
+    assert np.abs(place - SEAT).max() < 0.7 and surroundings.strengths(GEOMETRY, far)[0, 0] > strengths[0]
