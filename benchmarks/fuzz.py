@@ -1,57 +1,128 @@
-"""Fuzzes each parser, with caps on memory and on the time of one case.
+"""`fuzz.py [SECONDS_EACH] [TARGET ...]`: fuzzes each parser under Atheris, with coverage guidance.
 
-Usage: python benchmarks/fuzz.py [SECONDS_EACH] [TARGET ...]
+It needs `pip install '.[fuzz]'`. One case may take 2 GiB and 20 s. The target `packets` instead sets the
+C core, under sanitizers, against the emulated board on random conversations.
 """
 
 import itertools
-import resource
-import signal
+import random
+import re
+import subprocess
 import sys
 import tempfile
 import time
 import traceback
-from functools import partial
 from pathlib import Path
+from unittest import mock
 
+import atheris
 from common import figure, finish
+from joblib import Parallel, delayed
 
-from tests.support import fuzz
+with atheris.instrument_imports(include=["controller", "simulator", "firmware_protocol"]):
+    from tests.support import fuzz
 
-MEMORY_BYTES, CASE_SECONDS = 2**31, 20
-
-
-class TooSlowError(BaseException):
-    pass
-
-
-def too_slow(*_: object) -> None:
-    raise TooSlowError
+CONVERSATIONS = ("replies", "devices", "instruments")
+"""These have no one document to mutate, so the fuzzer's bytes make their random choices."""
+SAMPLES = 64
 
 
-signal.signal(signal.SIGALRM, too_slow)
-seconds = float(sys.argv[1]) if len(sys.argv) > 1 else 120
-with tempfile.TemporaryDirectory() as folder:
-    targets = {"packets": partial(fuzz.compare_boards, fuzz.build_sanitized_core(Path(folder)))}
-    targets |= {name: partial(fuzz.try_case, name, folder=Path(folder)) for name in fuzz.TARGETS}
-    for name in sys.argv[2:] or targets:
-        # AddressSanitizer reserves terabytes of address space, and the core allocates nothing.
-        cap = resource.RLIM_INFINITY if name == "packets" else MEMORY_BYTES
-        resource.setrlimit(resource.RLIMIT_DATA, (cap, resource.RLIM_INFINITY))
-        faults, deadline = set(), time.monotonic() + seconds
-        for seed in itertools.takewhile(lambda _, end=deadline: time.monotonic() < end, itertools.count()):
-            signal.alarm(CASE_SECONDS)
-            try:
-                targets[name](seed)
-            except (Exception, TooSlowError) as error:  # noqa: BLE001
-                frames = traceback.extract_tb(error.__traceback__)
-                ours = [
-                    frame
-                    for frame in frames
-                    if "site-packages" not in frame.filename and "/lib/" not in frame.filename
-                ][-1]
-                if (place := f"{Path(ours.filename).name}:{ours.lineno}") not in faults:
-                    faults.add(place)
-                    print(f"  {name}, seed {seed}, {place}: {error!r:.200}", flush=True)
-            signal.alarm(0)
-        figure(f"{name}: places that failed in {seed + 1} cases", len(faults), at_most=0)
+class Steered(random.Random):
+    """Takes its choices from `data` for as long as that lasts."""
+
+    def __init__(self, data):
+        super().__init__(0)
+        self._bytes = iter(data)
+
+    def random(self):
+        byte = next(self._bytes, None)
+        return super().random() if byte is None else byte / 256
+
+    def getrandbits(self, count):
+        return int(self.random() * 2**count) if count <= 8 else super().getrandbits(count)
+
+
+def attempt(name, data, folder):
+    """The first byte picks a sample and its options, and the rest stands in for that sample."""
+    if name in CONVERSATIONS:
+        return fuzz.try_case(name, Steered(data), folder)
+    with mock.patch.object(fuzz, "mutate", lambda sample, rng: data[1:]):
+        return fuzz.try_case(name, random.Random(data[0] % SAMPLES if data else 0), folder)
+
+
+def first_inputs(name, folder):
+    if name in CONVERSATIONS:
+        return [random.Random(seed).randbytes(2000) for seed in range(8)]
+    found = {}
+    for seed in range(SAMPLES):
+
+        def note(sample, rng, seed=seed):
+            found.setdefault(sample, bytes([seed]) + sample)
+            return sample
+
+        with mock.patch.object(fuzz, "mutate", note):
+            fuzz.try_case(name, random.Random(seed), folder)
+    return list(found.values())
+
+
+def mutator(data, most, seed):
+    """Half of the changes are ours, which know words and lines, and half are libFuzzer's."""
+    if seed % 2:
+        return atheris.Mutate(data, most)
+    return (data[:1] + fuzz.mutate(data[1:], random.Random(seed)))[:most]
+
+
+def fuzz_in_this_process(name, seconds, folder):
+    corpus, seen = folder / "corpus", set()
+    corpus.mkdir()
+    for number, data in enumerate(first_inputs(name, folder)):
+        (corpus / str(number)).write_bytes(data)
+
+    def one_case(data):
+        try:
+            attempt(name, data, folder)
+        except Exception as error:  # noqa: BLE001
+            ours = [
+                each for each in traceback.extract_tb(error.__traceback__) if "/lib/" not in each.filename
+            ][-1]
+            if (place := f"{Path(ours.filename).name}:{ours.lineno}") not in seen:
+                seen.add(place)
+                print(f"FAILED {place}: {error!r:.200} on {data[:600]!r}", flush=True)
+
+    limits = [
+        f"-max_total_time={seconds}",
+        "-timeout=20",
+        "-rss_limit_mb=2048",
+        f"-artifact_prefix={folder}/",
+    ]
+    atheris.Setup([sys.argv[0], str(corpus), "-seed=1", *limits], one_case, custom_mutator=mutator)
+    atheris.Fuzz()
+
+
+def in_a_process_of_its_own(name, seconds):
+    """libFuzzer ends its process when it is done. Gives the failures, and its last line of figures."""
+    with tempfile.TemporaryDirectory() as folder:
+        if name == "packets":
+            program, deadline = fuzz.build_sanitized_core(Path(folder)), time.monotonic() + seconds
+            for seed in itertools.takewhile(lambda _: time.monotonic() < deadline, itertools.count()):
+                fuzz.compare_boards(program, seed)
+            return [], f"{seed + 1} conversations"
+        command = [sys.executable, __file__, "--only", name, str(seconds), folder]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    failures = re.findall("^FAILED .*", done.stdout, re.MULTILINE)
+    if last := re.search(r"#(\d+)\s+DONE\s+cov: (\d+)", done.stderr):
+        return failures, f"{last[1]} cases, which took {last[2]} branches"
+    return [*failures, done.stderr[-1500:]], "a run that was cut short"
+
+
+if sys.argv[1:2] == ["--only"]:
+    fuzz_in_this_process(sys.argv[2], sys.argv[3], Path(sys.argv[4]))
+seconds, names = int(sys.argv[1]) if len(sys.argv) > 1 else 120, sys.argv[2:] or ["packets", *fuzz.TARGETS]
+results = Parallel(n_jobs=-1, prefer="threads", return_as="generator")(
+    delayed(in_a_process_of_its_own)(name, seconds) for name in names
+)
+for name, (failures, extent) in zip(names, results, strict=True):
+    for failure in failures:
+        print(" ", failure)
+    figure(f"{name}: places that failed in {extent}", len(failures), at_most=0)
 finish()

@@ -1,17 +1,27 @@
 """A small seeded part of benchmarks/fuzz.py. Each case fails by raising anything but a refusal."""
 
+import random
+
 import pytest
 
 from tests.support import fuzz
 from tests.support.paths import needs_tools
 
-CASES = {"channels": 300, "traces": 300, "requests": 300, "replies": 16, "devices": 20}
+CASES = {
+    "channels": 300,
+    "traces": 300,
+    "requests": 300,
+    "replies": 16,
+    "devices": 20,
+    "people": 12,
+    "replays": 20,
+}
 
 
 @pytest.mark.parametrize("name", fuzz.TARGETS)
 def test_mangled_input_is_read_or_refused(name, tmp_path):
     for seed in range(CASES.get(name, 40)):
-        fuzz.try_case(name, seed, tmp_path)
+        fuzz.try_case(name, random.Random(seed), tmp_path)
 
 
 def test_the_c_core_under_sanitizers_agrees_with_the_emulated_board(tmp_path):

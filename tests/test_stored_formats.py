@@ -4,6 +4,7 @@ import shutil
 import tomllib
 
 from controller.assembly import LoadedConfig
+from controller.reports.history import read_history
 from tests.support.paths import DATA
 from tests.support.rigs import options
 
@@ -29,3 +30,8 @@ def test_a_version_1_study_journal_is_resumed(lcxctl, tmp_path):
     shutil.copy(DATA / "groups-v1.trials.jsonl", tmp_path / "groups.trials.jsonl")
     assert lcxctl("study", "groups", "--trials", 2, "--out", ".").code == 0
     assert (tmp_path / "groups.trials.jsonl").read_bytes() == (DATA / "groups-v1.trials.jsonl").read_bytes()
+
+
+def test_a_version_1_log_with_positions_opens_whole():
+    history = read_history(DATA / "log-v1-following.jsonl", None)
+    assert history.ended and not history.damaged_lines and history.movements.has_news

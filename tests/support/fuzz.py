@@ -27,6 +27,7 @@ from controller.config.schema import ReceiverSettings
 from controller.errors import InputError, RigError
 from controller.files.channels import read_channels
 from controller.files.readings import read_readings
+from controller.files.replay import read_replay
 from controller.files.targets import read_targets
 from controller.files.traces import read_s21
 from controller.hardware.dialects import DIALECTS
@@ -42,7 +43,7 @@ from tests.support.boards import BOOT_ID, EmulatedBoard
 from tests.support.paths import DATA, FIRMWARE, ROOT, SUPPORT
 from tests.support.rigs import CARRIER, Recording
 
-_TOKENS = [
+TOKENS = [
     *b"0 -1 1 2 0.0 -0 1e308 -1e308 1e-320 1e29 -1e29 1e15 4096 65535".split(),
     *b"99999999999999999999 NaN nan inf -Infinity".split(),
     *b'null true [] {} "" "x" [[]] , ; . " # ! \\ud800 1,5 1.234 [End] END'.split(),
@@ -70,10 +71,10 @@ def mutate(data, rng):
         match rng.randrange(9):
             case 0 | 1 | 2 | 3 if words:
                 word = rng.choice(words)
-                other = rng.choice(_TOKENS) if rng.random() < 0.8 else rng.choice(words)[0]
+                other = rng.choice(TOKENS) if rng.random() < 0.8 else rng.choice(words)[0]
                 data = data[: word.start()] + other + data[word.end() :]
             case 4:
-                data = data[:at] + rng.choice(_TOKENS) + data[at:]
+                data = data[:at] + rng.choice(TOKENS) + data[at:]
             case 5:
                 data = data[:at] + rng.randbytes(1) + data[at + 1 :]
             case 6:
@@ -141,6 +142,34 @@ def arrays(rng, folder):
     with contextlib.suppress(InputError):
         read_targets(path, 3, None)
     assert np.isfinite(read_channels(path)).all()
+
+
+def replays(rng, folder):
+    walk, saved = (
+        {"channels": np.arange(12).reshape(3, 2, 2) * 1e-4j, "positions": np.ones((3, 2, 3))},
+        io.BytesIO(),
+    )
+    rng.choice(
+        [
+            lambda: savemat(saved, walk),
+            lambda: np.savez(saved, **walk),
+            lambda: np.save(saved, walk["channels"]),
+        ]
+    )()
+    path = _file(folder, rng.choice(["t.mat", "t.npz"]), rng, saved.getvalue())
+    if read_replay(path).gains.size < 100:
+        _run_briefly(emulator__replay={"file": path}, sounding__on_drop_db=1)
+
+
+def people(rng, folder):
+    lines = (ROOT / "configs" / "walkers.toml").read_text().partition("ideal = true")[2]
+    mutated = mutate(re.sub("#.*", "", lines).encode() + b"[cable]\nheight_m = 3\nloss_db_per_m = 0.1\n", rng)
+    (folder / "rig.toml").write_bytes(b"[emulator]" + mutated)
+    _run_briefly(folder / "rig.toml", cable__slots=3, room__scatterers=1, sounding__on_drop_db=1)
+
+
+def _run_briefly(*config, **settings):
+    json.dumps(Recording(*config, **settings).run(2).summary, allow_nan=False)
 
 
 def slot_tables(rng, folder):
@@ -222,6 +251,8 @@ def configs(rng, folder):
 
 def calibrations(rng, folder):
     whole = json.loads((DATA / "calibration-v1.json").read_text())
+    if rng.random() < 0.5:
+        whole |= {"version": 3, "timings": json.loads((DATA / "calibration-v2.json").read_text())["timings"]}
     for curve in whole["actuators"]:
         curve |= {key: curve[key][::32] for key in ("positions", "amplitudes", "phases_deg")}
     path = _file(folder, "c.json", rng, json.dumps(whole, indent=0))
@@ -229,7 +260,10 @@ def calibrations(rng, folder):
 
 
 def logs(rng, folder):
-    samples = [(DATA / name).read_bytes() for name in ("log-v1.jsonl", "log-v1-gliding.jsonl")]
+    samples = [
+        (DATA / name).read_bytes()
+        for name in ("log-v1.jsonl", "log-v1-gliding.jsonl", "log-v1-following.jsonl")
+    ]
     history = read_history(path := _file(folder, "log.jsonl", rng, *samples), None)
     json.dumps(history.tally.totals().as_record(), allow_nan=False)
     if rng.random() < 0.02:  # Drawing is slow.
@@ -240,6 +274,8 @@ def requests(rng, folder):
     samples = [
         '{"op": "join", "id": "a", "user": 5, "channel": [[1e-4, 0], [0, 1]]}',
         '{"op": "stop", "now": true, "id": 3}',
+        '{"op": "position", "user": 2, "x_m": -3.5, "y_m": 1, "error_m": 0.3}',
+        '{"op": "join", "user": 2, "position": {"x_m": 1, "y_m": 0, "error_m": 0}}',
         '{"op": "share", "user": 2, "share": 1.5, "min_rate": 0.5}',
         '{"op": "channel", "user": 2, "cases": [[[1, 0]], [[0, 1]]], "background": [[0, 1], [1, 0]]}',
     ]
@@ -361,6 +397,8 @@ TARGETS = {
         channels,
         workbook,
         arrays,
+        replays,
+        people,
         slot_tables,
         sweeps,
         readings,
@@ -377,9 +415,9 @@ TARGETS = {
 }
 
 
-def try_case(name, seed, folder):
+def try_case(name, rng, folder):
     with contextlib.suppress(InputError), warnings.catch_warnings(action="error", category=RuntimeWarning):
-        TARGETS[name](random.Random(seed), folder)
+        TARGETS[name](rng, folder)
 
 
 def build_sanitized_core(folder):
