@@ -9,7 +9,7 @@ FIRMWARE = Register(6)
 ID = Register(7)
 BAUD = Register(8)
 RETURN_DELAY = Register(9)
-"""In units of 2 µs."""
+"""In units of RETURN_DELAY_UNIT_US."""
 DRIVE_MODE = Register(10)
 MODE = Register(11)
 SECONDARY_ID = Register(12)
@@ -57,7 +57,10 @@ REVERSE, TIME_BASED_PROFILE, TORQUE_ON_BY_GOAL = 0x01, 0x04, 0x08
 """Bits of DRIVE_MODE."""
 TORQUE_ON_AT_START, RESTORE_RAM = 0x01, 0x02
 """Bits of STARTUP."""
-ANSWER_EVERYTHING = 2
+ANSWER_PINGS, ANSWER_READS, ANSWER_EVERYTHING = 0, 1, 2
+"""Values of STATUS_RETURN_LEVEL."""
+RETURN_DELAY_UNIT_US = 2
+RETURN_DELAY_UNIT_S = RETURN_DELAY_UNIT_US / 1e6
 LAST_ID = 252
 LARGEST_OFFSET = 1024
 FULL_PWM = 885
@@ -76,14 +79,25 @@ ALERT = 0x80
 HARDWARE_ERRORS = {0: "input voltage", 2: "overheating", 3: "encoder", 4: "electrical", 5: "overload"}
 BAUD_RATES = (9600, 57_600, 115_200, 1_000_000, 2_000_000, 3_000_000, 4_000_000)
 
+FAST_REPLY_OVERHEAD = 4
+"""What each servo adds to its data in a fast read's reply: its error, its ID and a CRC."""
+
 _STATUS = 0x55
+"""In place of an instruction, it makes a packet a reply."""
 _MARK = b"\xff\xff\xfd"
+"""It begins the header. Within a body, an extra 0xFD is stuffed in after it."""
+_CRC_POLYNOMIAL = 0x8005
+_SHORTEST_PACKET = 10
+"""Header, ID, length, instruction and CRC."""
 
 
 def _crc_of_byte(byte: int) -> int:
     crc = byte << 8
     for _ in range(8):
-        crc = (crc << 1 ^ 0x8005 * (crc >> 15)) & 0xFFFF
+        top_bit = crc & 0x8000
+        crc = (crc << 1) & 0xFFFF
+        if top_bit:
+            crc ^= _CRC_POLYNOMIAL
     return crc
 
 
@@ -93,7 +107,7 @@ _CRC_TABLE = [_crc_of_byte(byte) for byte in range(256)]
 def crc16(data: bytes) -> bytes:
     crc = 0
     for byte in data:
-        crc = (crc << 8 & 0xFF00) ^ _CRC_TABLE[crc >> 8 ^ byte]
+        crc = ((crc << 8) & 0xFF00) ^ _CRC_TABLE[(crc >> 8) ^ byte]
     return crc.to_bytes(2, "little")
 
 
@@ -109,7 +123,7 @@ class DynamixelCodec(Codec):
         return head + crc16(head)
 
     def open(self, packet: bytes) -> Message | None:
-        if len(packet) < 10 or crc16(packet[:-2]) != packet[-2:]:
+        if len(packet) < _SHORTEST_PACKET or crc16(packet[:-2]) != packet[-2:]:
             return None
         servo, body = packet[4], packet[7:-2]
         if (servo, body[0]) != (BROADCAST, _STATUS):  # A fast read's reply is never stuffed.
@@ -126,7 +140,7 @@ class DynamixelCodec(Codec):
 
     def fast_reply(self, replies: Sequence[Reply], asked: int) -> bytes:
         """The packet that `asked` servos build together. It ends early if only some of them reply."""
-        length = 1 + asked * (len(replies[0].data) + 4)
+        length = 1 + asked * (len(replies[0].data) + FAST_REPLY_OVERHEAD)
         packet = self.HEADER + bytes([BROADCAST]) + self._numbers(length) + bytes([_STATUS])
         for reply in replies:
             packet += bytes([reply.error, reply.servo]) + reply.data

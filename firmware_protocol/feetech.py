@@ -71,7 +71,9 @@ BAUD_RATES = (1_000_000, 500_000, 250_000, 128_000, 115_200, 76_800, 57_600, 38_
 
 def offset_counts(stored: int) -> int:
     """Bit 11 of OFFSET is its sign, and bit 12 adds 2048 to its size."""
-    size = (stored & 0x7FF) + (2048 if stored & 0x1000 else 0)
+    size = stored & 0x7FF
+    if stored & 0x1000:
+        size += 2048
     return -size if stored & 0x800 else size
 
 
@@ -88,7 +90,9 @@ class FeetechCodec(Codec):
         return self.HEADER + body + bytes([~sum(body) & 0xFF])
 
     def open(self, packet: bytes) -> Message | None:
-        if len(packet) < 6 or packet[2] > BROADCAST or sum(packet[2:]) & 0xFF != 0xFF:
+        if len(packet) < self.REPLY_OVERHEAD or packet[2] > BROADCAST:
+            return None
+        if (sum(packet[2:]) & 0xFF) != 0xFF:
             return None
         return Message(packet[2], packet[4], packet[5:-1])
 

@@ -8,6 +8,8 @@ from cobs import cobs
 
 VERSION = 1
 MAX_PAYLOAD = 160
+SEQUENCES = 2**16
+"""Sequence numbers wrap at this."""
 _HEADER = struct.Struct("<BBBHI")
 _CRC_BYTES = 4
 MAX_ENCODED = _HEADER.size + MAX_PAYLOAD + _CRC_BYTES + 1

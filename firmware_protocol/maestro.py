@@ -5,7 +5,11 @@ from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
 POLOLU_FORM = 0xAA
+"""The first byte of a command that names its device."""
+COMMAND_BIT = 0x80
+"""Set in the first byte of every command, and in no other byte."""
 CHANNELS = 24
+_CRC_POLYNOMIAL = 0x91
 
 
 class Command(IntEnum):
@@ -34,7 +38,9 @@ def crc7(data: bytes) -> int:
     for byte in data:
         crc ^= byte
         for _ in range(8):
-            crc = (crc ^ 0x91 * (crc & 1)) >> 1
+            if crc & 1:
+                crc ^= _CRC_POLYNOMIAL
+            crc >>= 1
     return crc
 
 
@@ -47,19 +53,21 @@ class MaestroCodec(NamedTuple):
     def command(self, code: int, *data: int) -> bytes:
         head = [code] if self.device is None else [POLOLU_FORM, self.device, code & 0x7F]
         packet = bytes([*head, *data])
-        return packet + bytes([crc7(packet)] * self.crc)
+        if self.crc:
+            packet += bytes([crc7(packet)])
+        return packet
 
     def set(self, code: Command, channel: int, value: int) -> bytes:
         return self.command(code, channel, *_split(value))
 
     def set_targets(self, first: int, targets: Sequence[int]) -> bytes:
         """Consecutive channels in one command, in quarter microseconds. The Micro Maestro lacks it."""
-        return self.command(
-            Command.SET_TARGETS, len(targets), first, *(part for t in targets for part in _split(t))
-        )
+        halves = [half for target in targets for half in _split(target)]
+        return self.command(Command.SET_TARGETS, len(targets), first, *halves)
 
 
 def _split(value: int) -> tuple[int, int]:
+    """The low seven bits, and the high seven."""
     if not 0 <= value < 1 << 14:
         raise ValueError(f"{value} does not fit in 14 bits")
     return value & 0x7F, value >> 7

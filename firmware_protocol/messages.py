@@ -10,6 +10,8 @@ NO_POSITION = 0xFFFF
 """In a status, "not known". In a move or a safe state, "leave this actuator as it is"."""
 HORIZON_US = 60_000_000
 """How far ahead a move may be stamped."""
+TICKS_PER_WRAP = 2**32
+"""A board's microsecond counter wraps at this."""
 REPLY = 0x80
 """Set in the kind of every reply, so an echoed request never passes for one."""
 CLOCK_PADDING = bytes(5)
@@ -57,7 +59,8 @@ class Flag(IntFlag):
 
 def ticks_between(earlier_us: int, later_us: int) -> int:
     """The signed distance between two readings of a board's wrapping 32-bit counter."""
-    return (later_us - earlier_us + 2**31) % 2**32 - 2**31
+    half = TICKS_PER_WRAP // 2
+    return (later_us - earlier_us + half) % TICKS_PER_WRAP - half
 
 
 def _pack(head: str, *fields: int, positions: Sequence[int]) -> bytes:
@@ -74,6 +77,7 @@ def _unpack(head: str, payload: bytes) -> tuple[tuple[int, ...], tuple[int, ...]
 
 
 _DESCRIPTION = struct.Struct("<IBB?HHH16s")
+_PRINTABLE_ASCII = range(32, 127)
 
 
 class Description(NamedTuple):
@@ -96,7 +100,7 @@ class Description(NamedTuple):
         if len(payload) < _DESCRIPTION.size:
             raise MalformedError(f"a description has {_DESCRIPTION.size} bytes, not {len(payload)}")
         *numbers, raw = _DESCRIPTION.unpack_from(payload)
-        name = "".join(chr(byte) if 32 <= byte < 127 else "?" for byte in raw.rstrip(b"\0"))
+        name = "".join(chr(byte) if byte in _PRINTABLE_ASCII else "?" for byte in raw.rstrip(b"\0"))
         return cls._make([*numbers, name])
 
 

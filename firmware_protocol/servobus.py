@@ -32,17 +32,22 @@ class Register(NamedTuple):
     def end(self) -> int:
         return self.address + self.size
 
+    @property
+    def _top_bit(self) -> int:
+        return 1 << (8 * self.size - 1)
+
     def pack(self, value: int) -> bytes:
         if self.sign == "top bit" and value < 0:
-            value = -value | 1 << 8 * self.size - 1
+            value = -value | self._top_bit
         return value.to_bytes(self.size, "little", signed=self.sign == "twos complement")
 
     def unpack(self, block: bytes | bytearray, start: int = 0) -> int:
         """The value within a `block` of the table that begins at address `start`."""
         data = block[self.address - start : self.end - start]
         value = int.from_bytes(data, "little", signed=self.sign == "twos complement")
-        top = 1 << 8 * self.size - 1
-        return top - value if self.sign == "top bit" and value & top else value
+        if self.sign == "top bit" and value & self._top_bit:
+            return -(value - self._top_bit)
+        return value
 
 
 class Message(NamedTuple):
@@ -119,19 +124,27 @@ class Splitter:
         return len(self._pending)
 
     def feed(self, data: bytes) -> list[Message]:
-        codec, stream, found = self._codec, self._pending + data, []
-        prefix = len(codec.HEADER) + 1 + codec.WIDTH
-        waiting, at = None, 0
-        while 0 <= (start := stream.find(codec.HEADER, at)) <= len(stream) - prefix:
+        codec = self._codec
+        stream = self._pending + data
+        prefix = len(codec.HEADER) + 1 + codec.WIDTH  # The header, the ID and the length.
+        found = []
+        first_incomplete = None
+        search_from = 0
+        while 0 <= (start := stream.find(codec.HEADER, search_from)) <= len(stream) - prefix:
             size = prefix + int.from_bytes(stream[start + prefix - codec.WIDTH : start + prefix], "little")
-            at = start + 1
+            search_from = start + 1
             if size > codec.LONGEST:
                 continue
             if start + size > len(stream):
                 # Incomplete, or its length is damaged: a good packet further on would prove the latter.
-                waiting = start if waiting is None else waiting
+                if first_incomplete is None:
+                    first_incomplete = start
             elif message := codec.open(stream[start : start + size]):
                 found.append(message)
-                waiting, at = None, start + size
-        self._pending = stream[max(at, len(stream) - prefix + 1) if waiting is None else waiting :]
+                first_incomplete = None
+                search_from = start + size
+        if first_incomplete is None:  # The last few bytes may yet turn out to begin a packet.
+            self._pending = stream[max(search_from, len(stream) - prefix + 1) :]
+        else:
+            self._pending = stream[first_incomplete:]
         return found

@@ -14,6 +14,7 @@ HOLD_S = 5.006
 LEAVE_S = 0.056
 """From deciding to leave to the firmware. It hears nothing meanwhile."""
 _OK = 0
+"""STK500's status for a command that succeeded."""
 
 
 class Bootloader:

@@ -16,7 +16,7 @@ Complexes = NDArray[np.complex128]
 
 OUR_TABLE = Path(__file__).with_name("slot.csv")
 """One slot by a full-wave solver (docs/model.md)."""
-_STEPS = 1024
+_CURVE_STEPS = 1024
 
 
 @dataclass(frozen=True)
@@ -30,28 +30,27 @@ class SlotTable:
 
     def amplitudes(self, openings: Floats) -> Complexes:
         """What a lone slot radiates, relative to fully open."""
-        return self._at(openings, 2) / self.field[-1]
+        return np.interp(openings, self._smooth.openings, self._smooth.field) / self.field[-1]
 
     def two_ports(self, openings: Floats) -> tuple[Complexes, Complexes]:
-        return self._at(openings, 0), self._at(openings, 1)
-
-    def _at(self, openings: Floats, column: int) -> Complexes:
-        return np.interp(openings, *self._smooth[column])
+        smooth = self._smooth
+        return np.interp(openings, smooth.openings, smooth.s11), np.interp(
+            openings, smooth.openings, smooth.s21
+        )
 
     @cached_property
-    def _smooth(self) -> list[tuple[Floats, Complexes]]:
+    def _smooth(self) -> "SlotTable":
         """Straight lines between a table's few rows would give a curve corners that no real slot has."""
         from scipy.interpolate import PchipInterpolator  # Slow to import.
 
-        fine = np.union1d(np.linspace(0, 1, _STEPS + 1), self.openings)
+        fine = np.union1d(np.linspace(0, 1, _CURVE_STEPS + 1), self.openings)
 
         def through(values: Complexes) -> Complexes:
-            real, imaginary = (
-                PchipInterpolator(self.openings, part)(fine) for part in (values.real, values.imag)
-            )
+            real = PchipInterpolator(self.openings, values.real)(fine)
+            imaginary = PchipInterpolator(self.openings, values.imag)(fine)
             return real + 1j * imaginary
 
-        return [(fine, through(values)) for values in (self.s11, self.s21, self.field)]
+        return SlotTable(fine, through(self.s11), through(self.s21), through(self.field))
 
 
 class Waves(NamedTuple):

@@ -8,6 +8,9 @@ import numpy as np
 from simulator.settings import EmulatorSettings
 from simulator.shutters import Shutters
 
+BITS_PER_BYTE = 10
+"""On a serial line at 8N1: a start bit, eight data bits and a stop bit."""
+
 
 class Options(NamedTuple):
     """What some kinds of board need besides their shutters and their address."""

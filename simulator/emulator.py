@@ -15,7 +15,12 @@ from simulator.settings import EmulatorSettings
 from simulator.shutters import Mounting, Shutters
 from simulator.wire import Wire
 
+_DRIFT_PERIOD_S = 3600
+"""A receiver's drift sets off at its stated rate, and swings back over this time."""
+_TINY_POWER = 1e-300
+"""Keeps a cable that radiates nothing from dividing by zero."""
 _LOOK_EVERY_S = 0.006
+"""How often a grant is sampled while the shutters glide."""
 _LOOKS_AT_A_MOVER = 8
 """In each grant. They are spread through it, and so fade independently at a walking pace."""
 
@@ -92,9 +97,8 @@ class Emulator:
     def amplitudes(self, time: float) -> NDArray[np.complex128]:
         """What each slot let through at `time`, which is now or recent."""
         self.advance()
-        return np.concatenate([device.shutters.amplitudes(time) for device in self.devices])[
-            self._actuator_of
-        ]
+        by_actuator = np.concatenate([device.shutters.amplitudes(time) for device in self.devices])
+        return by_actuator[self._actuator_of]
 
     def place(self, user: int, time: float) -> Floats | None:
         """Where a user was at `time`, if the emulator knows."""
@@ -134,8 +138,8 @@ class Emulator:
             shares = 0.5 + offsets_hz / (self.air.bandwidth_hz or np.inf)
             fields = fields[np.clip((shares * len(fields)).astype(int), 0, len(fields) - 1)]
         if not self.settings.ideal:
-            # Drift sets off at its stated rate, and swings back over an hour.
-            minutes = np.sin((now - self.started_at) / 3600 * 2 * np.pi) * 60 / (2 * np.pi)
+            angle = (now - self.started_at) / _DRIFT_PERIOD_S * 2 * np.pi
+            minutes = np.sin(angle) * (_DRIFT_PERIOD_S / 60) / (2 * np.pi)
             fields = fields * 10 ** (receiver.drift_db_per_min * minutes / 20)
             fields = fields * np.exp(1j * np.radians(receiver.drift_deg_per_min * minutes))
         noise = self._unit_noise(len(fields)) * self._noise_rms
@@ -156,16 +160,16 @@ class Emulator:
         """
         if moving:
             times = np.linspace(start, stop, 1 + math.ceil((stop - start) / _LOOK_EVERY_S))
-            looks = [self._look(user, time, [time], feed_gain) for time in times]
+            looks = [self._powers(user, time, [time], feed_gain) for time in times]
             return Delivery(
                 np.array([gains for gains, _ in looks]), 0.0, max(radiated for _, radiated in looks)
             )
         count = _LOOKS_AT_A_MOVER if user in self.air.movers else 1
         times = start + (stop - start) * (np.arange(count) + 0.5) / count
-        gains, radiated = self._look(user, (start + stop) / 2, times, feed_gain)
+        gains, radiated = self._powers(user, (start + stop) / 2, times, feed_gain)
         return Delivery(gains[None], self._disturbed_s(start, stop), radiated)
 
-    def _look(
+    def _powers(
         self, user: int, shutters_at: float, user_at: Iterable[float], feed_gain: float
     ) -> tuple[Floats, float]:
         """The power received in each case at each of those times, and that radiated, over the nominal."""
@@ -174,7 +178,7 @@ class Emulator:
         fields = np.concatenate(
             [self.air.received(user, excitations, time - self.started_at) for time in user_at]
         )
-        return np.abs(fields) ** 2 * min(feed_gain, 1 / max(radiated, 1e-300)), radiated * feed_gain
+        return np.abs(fields) ** 2 * min(feed_gain, 1 / max(radiated, _TINY_POWER)), radiated * feed_gain
 
     def _disturbed_s(self, start: float, stop: float) -> float:
         spans = [span for device in self.devices for span in device.shutters.busy_spans(start, stop)]

@@ -51,7 +51,10 @@ def _apply(emulator: Emulator, fault: Fault, active: bool, rng: np.random.Genera
             device.brown_out(index, now)
         case "unplug" if isinstance(device, ServoBusDevice):
             device.brown_out(index, now)
-            (device.unplugged.add if active else device.unplugged.discard)(index)
+            if active:
+                device.unplugged.add(index)
+            else:
+                device.unplugged.discard(index)
         case "restart":
             board.restart(now)
         case "vanish":

@@ -5,11 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from firmware_protocol.maestro import CHANNELS, POLOLU_FORM, Command, Error, crc7
+from firmware_protocol.maestro import CHANNELS, COMMAND_BIT, POLOLU_FORM, Command, Error, crc7
 from simulator.device import Device, Options
 from simulator.shutters import Shutters
 
 _PERIOD_S = 0.02
+_LIMITS_AS_SHIPPED = (3968, 8000)
+"""Each channel's Min and Max, in quarter microseconds."""
 _DATA_BYTES: dict[int, int] = {
     Command.SET_TARGET: 3,
     Command.SET_SPEED: 3,
@@ -28,7 +30,7 @@ class MaestroDevice(Device):
     def __init__(self, shutters: Shutters, address: int, crc: bool, first: bool) -> None:
         super().__init__(shutters, address)
         self.crc, self._first = crc, first
-        self.limits = (3968, 8000)
+        self.limits = _LIMITS_AS_SHIPPED
         self._now = 0.0
         self.restart(0.0)
 
@@ -58,13 +60,16 @@ class MaestroDevice(Device):
         self.advance(now)
         answer = b""
         for byte in data:
-            if byte & 0x80 or not self._command:
-                if (self._command and self._is_ours()) or not byte & 0x80:
-                    self.fail(Error.MALFORMED_COMMAND)  # A command cut short, or data without one.
-                self._command = bytearray([byte] if byte & 0x80 else [])
-            else:
+            if byte & COMMAND_BIT:
+                if self._command and self._is_ours():
+                    self.fail(Error.MALFORMED_COMMAND)  # The last command was cut short.
+                self._command = bytearray([byte])
+            elif self._command:
                 self._command.append(byte)
-            answer += self._obey_if_whole() if self._command else b""
+            else:
+                self.fail(Error.MALFORMED_COMMAND)  # Data without a command.
+                continue
+            answer += self._obey_if_whole()
         return answer
 
     def _is_ours(self) -> bool:
@@ -78,9 +83,12 @@ class MaestroDevice(Device):
             return b""
         if not compact and len(whole) < 3:
             return b""
-        code, data = (whole[0], whole[1:]) if compact else (whole[2] | 0x80, whole[3:])
-        needed = _DATA_BYTES.get(code, 0) + (2 * data[0] if code == Command.SET_TARGETS and data else 0)
-        if code in _DATA_BYTES and len(data) < needed + self.crc:
+        code, data = (whole[0], whole[1:]) if compact else (whole[2] | COMMAND_BIT, whole[3:])
+        needed = _DATA_BYTES.get(code, 0)
+        if code == Command.SET_TARGETS and data:
+            needed += 2 * data[0]
+        crc_bytes = 1 if self.crc else 0
+        if code in _DATA_BYTES and len(data) < needed + crc_bytes:
             return b""
         self._command = bytearray()
         if code in _DATA_BYTES and self.crc and crc7(bytes(whole[:-1])) != whole[-1]:
@@ -96,8 +104,10 @@ class MaestroDevice(Device):
             self.fail(Error.MALFORMED_COMMAND)
         elif code == Command.SET_TARGET:
             for channel, (low, high) in enumerate(zip(data[1::2], data[2::2], strict=True), data[0]):
-                target = low | high << 7
-                self.targets[channel] = target and min(max(target, self.limits[0]), self.limits[1])
+                target = low | (high << 7)
+                if target:  # 0 switches the pulses off, whatever the limits.
+                    target = min(max(target, self.limits[0]), self.limits[1])
+                self.targets[channel] = target
             self._pulse_at = (floor(self._now / _PERIOD_S) + 1) * _PERIOD_S
         elif code == Command.GET_POSITION:
             return self.targets[data[0]].to_bytes(2, "little")

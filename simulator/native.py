@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from firmware_protocol.framing import VERSION, Decoder, Packet
+from firmware_protocol.framing import SEQUENCES, VERSION, Decoder, Packet
 from firmware_protocol.messages import (
     CLOCK_PADDING,
     COMMANDS,
@@ -14,6 +14,7 @@ from firmware_protocol.messages import (
     MAX_ACTUATORS,
     NO_POSITION,
     REPLY,
+    TICKS_PER_WRAP,
     Claim,
     Description,
     Flag,
@@ -30,6 +31,8 @@ from simulator.pca9685 import DECLARED_DELAY_US, PwmChips
 from simulator.shutters import Shutters
 
 QUEUE_DEPTH = 16
+_HALF_A_TICK_S = 0.5e-6
+"""Two moves that are stamped with the same tick may differ by this much through rounding."""
 
 
 class NativeDevice(Device):
@@ -56,7 +59,7 @@ class NativeDevice(Device):
         self.boot_id = int(rng.integers(2**31))
         self._ticks_per_s = 1e6 + rng.uniform(-clock_ppm, clock_ppm)
         self._reset(now=0.0)
-        self.set_clock(int(rng.integers(2**32)), now=0.0)
+        self.set_clock(int(rng.integers(TICKS_PER_WRAP)), now=0.0)
         self._chips = None if feedback or core_only else PwmChips(shutters.count, rng)
 
     @classmethod
@@ -67,7 +70,7 @@ class NativeDevice(Device):
         self._ticks_at_zero = ticks - now * self._ticks_per_s
 
     def ticks(self, now: float) -> int:
-        return round(self._ticks_at_zero + now * self._ticks_per_s) % 2**32
+        return round(self._ticks_at_zero + now * self._ticks_per_s) % TICKS_PER_WRAP
 
     def restart(self, now: float) -> None:
         self.advance(now)
@@ -92,7 +95,7 @@ class NativeDevice(Device):
         while self._queue and self._queue[0][0] <= min(self._now, expiry):
             self._output(*self._queue.popleft(), "move")
         if expiry <= self._now:
-            self._flags = self._flags & ~Flag.CLAIMED | Flag.WATCHDOG
+            self._flags = (self._flags & ~Flag.CLAIMED) | Flag.WATCHDOG
             self._go_safe(expiry, "watchdog")
         if self._chips:
             for pulse in self._chips.pulses_until(self._now):
@@ -118,30 +121,39 @@ class NativeDevice(Device):
             return self._command(packet, owner), b""
         match packet.kind, len(packet.payload):
             case Kind.HELLO, 0:
-                count, name = self.shutters.count, f"emulator-{self.address}"
-                delay_us = DECLARED_DELAY_US if self._chips else 0
-                found = Description(
-                    self.boot_id, count, QUEUE_DEPTH, self.feedback, *self.limits, delay_us, name
-                )
-                return Result.OK, found.pack()
+                return Result.OK, self._description().pack()
             case Kind.CLOCK, size if size == len(CLOCK_PADDING):
                 return Result.OK, self.ticks(self._now).to_bytes(4, "little")
             case Kind.STATUS, 0:
-                return (Result.OK, self._status()) if owner or not packet.session else (Result.NOT_OWNER, b"")
+                if packet.session and not owner:
+                    return Result.NOT_OWNER, b""
+                return Result.OK, self._status()
             case Kind.STOP, 0:
                 self._flags |= Flag.STOPPED
                 self._go_safe(self._now, "stop")
                 return Result.OK, b""
         return Result.MALFORMED, b""
 
+    def _description(self) -> Description:
+        return Description(
+            boot_id=self.boot_id,
+            actuators=self.shutters.count,
+            queue_depth=QUEUE_DEPTH,
+            feedback=self.feedback,
+            min_position=self.limits[0],
+            max_position=self.limits[1],
+            output_delay_us=DECLARED_DELAY_US if self._chips else 0,
+            name=f"emulator-{self.address}",
+        )
+
     def _command(self, packet: Packet, owner: bool) -> Result:
         if not packet.session:
             return Result.NOT_OWNER
         if packet.session == self._session:
-            ahead = (packet.sequence - self._sequence) % 2**16
+            ahead = (packet.sequence - self._sequence) % SEQUENCES
             if ahead == 0:
                 return self._result
-            if ahead >= 2**15:
+            if ahead >= SEQUENCES // 2:
                 return Result.STALE
         if not owner and packet.kind != Kind.CLAIM:
             return Result.NOT_OWNER
@@ -174,7 +186,7 @@ class NativeDevice(Device):
             return Result.STALE
         if not claim.watchdog_ms or len(claim.safe) > self.shutters.count or not self._in_range(claim.safe):
             return Result.RANGE
-        self._flags = self._flags & ~Flag.WATCHDOG | Flag.CLAIMED
+        self._flags = (self._flags & ~Flag.WATCHDOG) | Flag.CLAIMED
         self._safe, self._heard_at = claim.safe, self._now
         self._watchdog_s = claim.watchdog_ms * 1e3 / self._ticks_per_s
         self._queue.clear()
@@ -189,7 +201,7 @@ class NativeDevice(Device):
             return Result.STOPPED
         if ahead_us <= 0:
             return Result.LATE
-        overtakes = bool(self._queue) and due < self._queue[-1][0] - 0.5e-6
+        overtakes = bool(self._queue) and due < self._queue[-1][0] - _HALF_A_TICK_S
         if ahead_us > HORIZON_US or overtakes or not self._in_range(move.positions):
             return Result.RANGE
         if len(self._queue) == QUEUE_DEPTH:

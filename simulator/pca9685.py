@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simulator.shutters import Floats
+from simulator.cable import Floats
 
 DECLARED_DELAY_US = 34_000
 """What the firmware gives as its output delay."""
@@ -17,6 +17,7 @@ _WRITE_S = 0.00175
 """For one chip: 1.49 ms of bits at 400 kHz, and the 0.26 ms that the firmware takes under simavr."""
 _PERIOD_S = 0.02
 _OSCILLATOR_ERROR = 0.08
+"""Each chip's oscillator is off by up to this share, either way."""
 
 
 class Pulse(NamedTuple):

@@ -11,6 +11,7 @@ from simulator.settings import Movement
 
 _RANDOM_STOPS = 200
 """A made-up path has this many stops. After the last, it is retraced."""
+# For a movement that gives no distance_m or every_s.
 _FIDGET_M, _FIDGET_EVERY_S = 0.02, 2.0
 _RESEAT_M, _RESEAT_EVERY_S = 0.2, 60.0
 
@@ -33,7 +34,8 @@ class Path(NamedTuple):
     begins_s: float
 
     def at(self, time: float) -> Floats:
-        along = max(time - self.begins_s, 0) % self.times[-1] if self.times[-1] else 0.0
+        lap_s = self.times[-1]
+        along = max(time - self.begins_s, 0) % lap_s if lap_s else 0.0
         return np.array([np.interp(along, self.times, axis) for axis in self.places.T])
 
 
@@ -42,11 +44,8 @@ def path_for(movement: Movement, start: Floats, floor_m: Floats, rng: np.random.
     if movement.kind == "fidget":
         strays = rng.normal(size=(_RANDOM_STOPS, 2)) * (movement.distance_m or _FIDGET_M)
         places = np.vstack([start, start + strays, start])
-        return Path(
-            np.arange(len(places), dtype=np.float64) * (movement.every_s or _FIDGET_EVERY_S),
-            places,
-            movement.at_s,
-        )
+        times = np.arange(len(places), dtype=np.float64) * (movement.every_s or _FIDGET_EVERY_S)
+        return Path(times, places, movement.at_s)
     if not movement.speed_m_per_s:
         return Path(np.zeros(1), start[None], movement.at_s)
 
@@ -62,7 +61,8 @@ def path_for(movement: Movement, start: Floats, floor_m: Floats, rng: np.random.
     legs_s = np.linalg.norm(np.diff(places, axis=0), axis=1) / movement.speed_m_per_s
     if movement.kind == "reseat":  # Each leg is followed by a rest.
         rests_s = np.full(len(legs_s), movement.every_s or _RESEAT_EVERY_S)
-        places, legs_s = places.repeat(2, axis=0)[1:], np.column_stack([legs_s, rests_s]).ravel()
+        places = places.repeat(2, axis=0)[1:]
+        legs_s = np.column_stack([legs_s, rests_s]).ravel()
     return Path(np.append(0, legs_s.cumsum()), places, movement.at_s)
 
 

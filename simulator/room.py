@@ -96,11 +96,13 @@ class Room:
         wavelengths_m = LIGHT_M_PER_S / (self.cable.frequency_hz + offsets_hz)[:, None, None]
         slots = self._overhead(self.slot_offsets_m - self.settings.length_m / 2)
         launched = self._guided(wavelengths_m) * wavelengths_m / (4 * np.pi)
-        scattered = self.scatterer_gains[:, None] * _hop(slots, self.scatterers, wavelengths_m, dipole=True)
+        scattered = self.scatterer_gains[:, None] * _spherical_wave(
+            slots, self.scatterers, wavelengths_m, dipole=True
+        )
 
         def channels_at(point: NDArray[np.float64]) -> NDArray[np.complex128]:
-            direct = _hop(slots, point[None], wavelengths_m, dipole=True)
-            bounced = _hop(self.scatterers, point[None], wavelengths_m, dipole=False) @ scattered
+            direct = _spherical_wave(slots, point[None], wavelengths_m, dipole=True)
+            bounced = _spherical_wave(self.scatterers, point[None], wavelengths_m, dipole=False) @ scattered
             return (launched * (direct + bounced))[:, 0]
 
         return channels_at
@@ -135,14 +137,18 @@ class Room:
     def _radiated(
         self, sources: NDArray[np.float64], points: NDArray[np.float64] | None, *, dipole: bool
     ) -> NDArray[np.complex128]:
-        points, wavelength_m = self.users if points is None else points, self.wavelength_m
-        direct = _hop(sources, points, wavelength_m, dipole)
-        last_hops = _hop(self.scatterers, points, wavelength_m, dipole=False) * self.scatterer_gains
-        bounced = last_hops @ _hop(sources, self.scatterers, wavelength_m, dipole)
+        if points is None:
+            points = self.users
+        wavelength_m = self.wavelength_m
+        direct = _spherical_wave(sources, points, wavelength_m, dipole)
+        last_hops = (
+            _spherical_wave(self.scatterers, points, wavelength_m, dipole=False) * self.scatterer_gains
+        )
+        bounced = last_hops @ _spherical_wave(sources, self.scatterers, wavelength_m, dipole)
         return wavelength_m / (4 * np.pi) * (direct + bounced)
 
 
-def _hop(
+def _spherical_wave(
     sources: NDArray[np.float64],
     targets: NDArray[np.float64],
     wavelength_m: float | NDArray[np.float64],
@@ -152,4 +158,6 @@ def _hop(
     offset = sources - targets[:, None]
     distance = np.linalg.norm(offset, axis=-1)
     wave = np.exp(-2j * np.pi * distance / wavelength_m) / distance
-    return wave * offset[..., 2] / distance if dipole else wave
+    if not dipole:
+        return wave
+    return wave * offset[..., 2] / distance

@@ -1,4 +1,4 @@
-"""Emulated SCPI instruments on a loopback socket. simulator/instruments.py holds their settings.
+"""Emulated SCPI instruments on a loopback socket. analysers.py and meters.py hold their settings.
 
 As on the real ones, a data query gives the last triggered measurement, however old; an unknown
 command is queued as an error; and a failed query gets no reply.
@@ -11,7 +11,9 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
-from simulator.instruments import Ena, LibreVna, Meter, Nrp, Panel, Pna, RefusedError, Znb
+from simulator.analysers import Ena, LibreVna, Pna, Znb
+from simulator.meters import Meter, Nrp
+from simulator.panel import OUT_OF_RANGE, Panel, RefusedError
 
 _MOST_ERRORS = 100
 _COMMAND_ERROR_BIT = 32
@@ -45,7 +47,7 @@ class Instrument:
     ) -> None:
         self.kind, self.family = kind, FAMILIES[kind]
         self.panel = self.family.panel(measure, feed_w, awkward)
-        self.errors = ['-222,"Data out of range"'] if awkward else []
+        self.errors = [OUT_OF_RANGE] if awkward else []
 
     async def answer(self, line: str) -> str | None:
         replies = []

@@ -14,6 +14,10 @@ import zmq.asyncio
 from simulator.wire import Wire
 
 _MOST_BYTES = 1 << 16
+_OUTPUT_SPEED = 5
+"""Its place in the list that `termios.tcgetattr` gives."""
+_UNKNOWN_BAUD = -1
+"""For a rate that termios has no name for. It matches no rate in the settings."""
 
 
 @asynccontextmanager
@@ -44,7 +48,8 @@ async def serve_pty(wire: Wire) -> AsyncIterator[str]:
             packet = os.read(ours, _MOST_BYTES)
             status, data = packet[0], packet[1:]
             if data:
-                wire.send(data, reply, rates.get(termios.tcgetattr(hosts)[5], -1))
+                speed = termios.tcgetattr(hosts)[_OUTPUT_SPEED]
+                wire.send(data, reply, rates.get(speed, _UNKNOWN_BAUD))
             elif status & termios.TIOCPKT_FLUSHREAD and wire.settings.bootloader:
                 wire.opened(reply)
 

@@ -8,13 +8,15 @@ import numpy as np
 
 from firmware_protocol import dynamixel
 from firmware_protocol.servobus import BROADCAST, Codec, Instruction, Message, Register, Reply, Splitter
-from simulator.device import Device
+from simulator.device import BITS_PER_BYTE, Device
 from simulator.profiles import Pace, Profiles
 from simulator.shutters import Shutters
 
 _TABLE_BYTES = 240
 _OVERLOAD = 1 << 5
-_BITS_PER_BYTE = 10
+"""The same bit of the hardware error in both families."""
+_FAST_REPLY_LIMIT = 2**16
+"""A packet's length has to fit in two bytes."""
 _REBOOT_S = 0.3
 BAD_INSTRUCTION, RANGE, LENGTH, LIMIT, ACCESS = 2, 4, 5, 6, 7
 """Dynamixel's error numbers."""
@@ -70,7 +72,7 @@ class ServoBusDevice(Device):
         self._power_on(index)
         self._staged.pop(index, None)
         self._halt(index)
-        self._act("fault")
+        self._send_targets("fault")
 
     def overload(self, index: int, now: float) -> None:
         """One servo latches an overload error and goes limp."""
@@ -78,15 +80,16 @@ class ServoBusDevice(Device):
         self.put(index, self.table.HARDWARE_ERROR, _OVERLOAD)
         self.put(index, self.table.TORQUE, 0)
         self._halt(index)
-        self._act("fault")
+        self._send_targets("fault")
 
     def receive(self, data: bytes, now: float) -> bytes:
         self.advance(now)
         self.reply_delay_s, answer = 0.0, b""
         for message in self._splitter.feed(data):
-            self._sensed = (self.shutters.shafts(self._now).tolist(), self.shutters.moving(self._now))
+            self._shafts_now = self.shutters.shafts(self._now).tolist()
+            self._moving_now = self.shutters.moving(self._now)
             answer += self._obey(message)
-            self._act("move")
+            self._send_targets("move")
         return answer
 
     def _obey(self, message: Message) -> bytes:
@@ -102,23 +105,26 @@ class ServoBusDevice(Device):
         if code == Instruction.WRITE:
             for shadow in self._shadows(message.servo, address):
                 self._write(shadow, address, body[width:])
+        is_broadcast = message.servo == BROADCAST
+        servos = self._ids if is_broadcast else [message.servo]
         answer = b""
-        everyone = range(self.address, self.address + self.shutters.count)
-        for index in map(self._index, everyone if message.servo == BROADCAST else [message.servo]):
-            if index is not None:
-                error, data = self._single(index, code, address, size, body[width:])
-                if (message.servo != BROADCAST or code == Instruction.PING) and self._answers(index, code):
-                    answer += self.codec.reply(*self._reply(index, error, data))
+        for index in map(self._index, servos):
+            if index is None:
+                continue
+            error, data = self._obey_alone(index, code, address, size, body[width:])
+            wants_reply = not is_broadcast or code == Instruction.PING
+            if wants_reply and self._answers(index, code):
+                answer += self.codec.reply(*self._reply(index, error, data))
         return answer
 
-    def _single(self, index: int, code: int, address: int, size: int, data: bytes) -> tuple[int, bytes]:
+    def _obey_alone(self, index: int, code: int, address: int, size: int, data: bytes) -> tuple[int, bytes]:
         match code:
             case Instruction.PING:
                 return 0, self._identity(index)
             case Instruction.READ:
-                return (
-                    (0, self._read(index, address, size)) if address + size <= _TABLE_BYTES else (ACCESS, b"")
-                )
+                if address + size > _TABLE_BYTES:
+                    return ACCESS, b""
+                return 0, self._read(index, address, size)
             case Instruction.WRITE:
                 return self._write(index, address, data), b""
             case Instruction.REG_WRITE:
@@ -137,21 +143,27 @@ class ServoBusDevice(Device):
 
         So a silent one takes the rest with it, and the last is seen later than the first.
         """
+        if address + size > _TABLE_BYTES:
+            return b""
         replies: list[Reply] = []
         overhead = self.codec.REPLY_OVERHEAD if code == Instruction.SYNC_READ else 0
-        for servo in servos if address + size <= _TABLE_BYTES else b"":
+        for servo in servos:
             if (index := self._index(servo)) is not None and self._answers(index, code):
-                wire_s = len(replies) * (size + overhead) * _BITS_PER_BYTE / self._baud(index)
+                wire_s = len(replies) * (size + overhead) * BITS_PER_BYTE / self._baud(index)
                 data = self._read(index, address, size, after_s=self.reply_delay_s + wire_s)
                 replies.append(self._reply(index, 0, data))
-            elif replies or self.address <= servo < self.address + self.shutters.count:
+            elif replies or servo in self._ids:
                 break
         if code == Instruction.SYNC_READ:
             return b"".join(self.codec.reply(*reply) for reply in replies)
-        fast = (
-            isinstance(self.codec, dynamixel.DynamixelCodec) and replies and len(servos) * (size + 4) < 2**16
-        )
-        return dynamixel.DynamixelCodec().fast_reply(replies, len(servos)) if fast else b""
+        fits = len(servos) * (size + dynamixel.FAST_REPLY_OVERHEAD) < _FAST_REPLY_LIMIT
+        if replies and fits and isinstance(self.codec, dynamixel.DynamixelCodec):
+            return self.codec.fast_reply(replies, len(servos))
+        return b""
+
+    @property
+    def _ids(self) -> range:
+        return range(self.address, self.address + self.shutters.count)
 
     def _index(self, servo: int) -> int | None:
         index = servo - self.address
@@ -161,7 +173,8 @@ class ServoBusDevice(Device):
     def _listeners(self, servo: int, address: int) -> list[int]:
         """Who obeys a write to that ID."""
         index = self._index(servo)
-        return ([] if index is None else [index]) + self._shadows(servo, address)
+        shadows = self._shadows(servo, address)
+        return shadows if index is None else [index, *shadows]
 
     def _shadows(self, servo: int, address: int) -> list[int]:
         """Who obeys a write to that ID without having it."""
@@ -174,7 +187,7 @@ class ServoBusDevice(Device):
     def _read(self, index: int, address: int, size: int, after_s: float = 0.0) -> bytes:
         self._sense_supply(index)
         if address + size > min(self.table.MOVING.address, self.table.POSITION.address):
-            shaft, moving = self._sensed[0][index], bool(self._sensed[1][index])
+            shaft, moving = self._shafts_now[index], bool(self._moving_now[index])
             if moving and after_s:
                 then = self._now + after_s
                 shaft, moving = self.shutters.shafts(then)[index], bool(self.shutters.moving(then)[index])
@@ -195,7 +208,7 @@ class ServoBusDevice(Device):
     def _chase(self, index: int, goal: int) -> None:
         """Set off for a goal, as fast as the registers allow."""
         scale, zero = self._counting(index)
-        shaft, target = self._sensed[0][index], (goal - zero) / scale
+        shaft, target = self._shafts_now[index], (goal - zero) / scale
         pace = self._pace(index, abs(target - shaft))
         self._profiles.cancel(index)
         if pace.is_free or abs(target - shaft) < 1:
@@ -208,7 +221,7 @@ class ServoBusDevice(Device):
         self._targets[index] = self.shutters.shafts(self._now)[index]
         self.put(index, self.table.GOAL, self._position(index, self._targets[index]))
 
-    def _act(self, cause: str) -> None:
+    def _send_targets(self, cause: str) -> None:
         if not np.isnan(self._targets).all():
             self.shutters.command(self._targets, self._now, cause)
             self._targets = np.full(self.shutters.count, np.nan)

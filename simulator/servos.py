@@ -16,7 +16,15 @@ _RPM = COUNTS_PER_TURN / 60
 """In counts a second."""
 _XL330_SPEED, _STS3215_SPEED = 103 * _RPM, 52 * _RPM
 """Unloaded. A limit on drive or torque leaves that share of it."""
-_DYNAMIXEL_SPEED_UNIT, _DYNAMIXEL_ACCELERATION_UNIT = 0.229 * _RPM, 214.577 * _RPM / 60
+_DYNAMIXEL_SPEED_UNIT = 0.229 * _RPM
+_DYNAMIXEL_ACCELERATION_UNIT = 214.577 * _RPM / 60
+_WATCHDOG_UNIT_S = 0.02
+_WATCHDOG_FIRED = -1
+"""What a Dynamixel's Bus Watchdog then reads."""
+_XL330_P_GAIN = 400
+_FEETECH_REPLY_DELAY_S = 20e-6
+_FEETECH_ARRIVED_WITHIN = 8
+"""In counts. Further from its goal, a servo with torque flags that it is moving, even against a jam."""
 _DYNAMIXEL_MOVING_SPEED, _FEETECH_MOVING_STEPS = 200, 20
 """What a servo reports as its speed while its shaft moves or settles."""
 _READS = (Instruction.READ, Instruction.SYNC_READ, Instruction.FAST_SYNC_READ)
@@ -26,7 +34,7 @@ def _touches(register: Register, address: int, data: bytes) -> bool:
     return address < register.end and register.address < address + len(data)
 
 
-def _below(top_speed: float, *limits: float) -> float:
+def _speed_limit(top_speed: float, *limits: float) -> float:
     """The least of some limits on speed. One that the motor cannot reach anyway is no limit."""
     return min(limits) if min(limits) < top_speed else inf
 
@@ -61,11 +69,7 @@ class DynamixelDevice(ServoBusDevice):
         self._with_secondary_id: list[int] = []
 
     def receive(self, data: bytes, now: float) -> bytes:
-        # A bus watchdog that ran out during the silence now shows it, and blocks goals.
-        for memory in self.memory if now - self._heard_at > 0.02 else ():
-            limit = memory[dynamixel.BUS_WATCHDOG.address]
-            if memory[dynamixel.TORQUE.address] and 0 < limit < 128 and now - self._heard_at > 0.02 * limit:
-                memory[dynamixel.BUS_WATCHDOG.address] = 0xFF
+        self._fire_watchdogs(silence_s=now - self._heard_at)
         self._heard_at = now
         self._with_secondary_id = [
             index
@@ -74,10 +78,19 @@ class DynamixelDevice(ServoBusDevice):
         ]
         return super().receive(data, now)
 
+    def _fire_watchdogs(self, silence_s: float) -> None:
+        """A bus watchdog that ran out during the silence now shows it, and blocks goals."""
+        if silence_s <= _WATCHDOG_UNIT_S:
+            return
+        for index in range(self.shutters.count):
+            limit = self.get(index, dynamixel.BUS_WATCHDOG)
+            if limit > 0 and self.get(index, dynamixel.TORQUE) and silence_s > _WATCHDOG_UNIT_S * limit:
+                self.put(index, dynamixel.BUS_WATCHDOG, _WATCHDOG_FIRED)
+
     def _power_on(self, index: int) -> None:
         startup = self.get(index, dynamixel.STARTUP)
         self.put(index, dynamixel.STATUS_RETURN_LEVEL, dynamixel.ANSWER_EVERYTHING)
-        self.put(index, dynamixel.P_GAIN, 400)
+        self.put(index, dynamixel.P_GAIN, _XL330_P_GAIN)
         self.put(index, dynamixel.GOAL_PWM, min(self.get(index, dynamixel.PWM_LIMIT), dynamixel.FULL_PWM))
         self.put(index, dynamixel.TORQUE, bool(startup & dynamixel.TORQUE_ON_AT_START))
         if startup & dynamixel.RESTORE_RAM:
@@ -116,23 +129,27 @@ class DynamixelDevice(ServoBusDevice):
             speed = distance / (total_s - ramp_s)
             acceleration = speed / ramp_s if ramp_s else inf
         else:
-            speed, acceleration = velocity * _DYNAMIXEL_SPEED_UNIT, ramp * _DYNAMIXEL_ACCELERATION_UNIT or inf
-        return Pace(_below(_XL330_SPEED, speed, motor_speed), acceleration)
+            speed = velocity * _DYNAMIXEL_SPEED_UNIT
+            acceleration = ramp * _DYNAMIXEL_ACCELERATION_UNIT if ramp else inf
+        return Pace(_speed_limit(_XL330_SPEED, speed, motor_speed), acceleration)
 
     def _answers(self, index: int, code: int) -> bool:
-        needed = 0 if code == Instruction.PING else 1 if code in _READS else 2
+        if code == Instruction.PING:
+            needed = dynamixel.ANSWER_PINGS
+        elif code in _READS:
+            needed = dynamixel.ANSWER_READS
+        else:
+            needed = dynamixel.ANSWER_EVERYTHING
         return self.get(index, dynamixel.STATUS_RETURN_LEVEL) >= needed
 
     def _identity(self, index: int) -> bytes:
         return bytes(self.memory[index][:2]) + bytes([self.get(index, dynamixel.FIRMWARE)])
 
     def _reply(self, index: int, error: int, data: bytes) -> Reply:
-        self.reply_delay_s += self.get(index, dynamixel.RETURN_DELAY) * 2e-6
-        return Reply(
-            self.address + index,
-            error | dynamixel.ALERT * bool(self.get(index, dynamixel.HARDWARE_ERROR)),
-            data,
-        )
+        self.reply_delay_s += self.get(index, dynamixel.RETURN_DELAY) * dynamixel.RETURN_DELAY_UNIT_S
+        if self.get(index, dynamixel.HARDWARE_ERROR):
+            error |= dynamixel.ALERT
+        return Reply(self.address + index, error, data)
 
     def _sense_supply(self, index: int) -> None:
         """The error stays until a reboot."""
@@ -155,10 +172,11 @@ class DynamixelDevice(ServoBusDevice):
         self.put(index, dynamixel.MOVING, abs(speed) > self.get(index, dynamixel.MOVING_THRESHOLD))
 
     def _write(self, index: int, address: int, data: bytes) -> int:
-        if error := self._objection(index, address, data):
+        if error := self._write_error(index, address, data):
             return error
         had_torque, new_goal = self.get(index, dynamixel.TORQUE), _touches(dynamixel.GOAL, address, data)
-        self.eeprom_writes += address < dynamixel.TORQUE.address
+        if address < dynamixel.TORQUE.address:
+            self.eeprom_writes += 1
         self.memory[index][address : address + len(data)] = data
         if new_goal and self.get(index, dynamixel.DRIVE_MODE) & dynamixel.TORQUE_ON_BY_GOAL:
             self.put(index, dynamixel.TORQUE, 1)
@@ -171,7 +189,7 @@ class DynamixelDevice(ServoBusDevice):
             self._chase(index, self.get(index, dynamixel.GOAL))
         return 0
 
-    def _objection(self, index: int, address: int, data: bytes) -> int:
+    def _write_error(self, index: int, address: int, data: bytes) -> int:
         end, goal = address + len(data), dynamixel.GOAL
         if not data or (_touches(goal, address, data) and (address > goal.address or end < goal.end)):
             return LENGTH
@@ -245,17 +263,19 @@ class FeetechDevice(ServoBusDevice):
         speed: float = asked if phase & feetech.FINE_SPEED else asked * feetech.SPEED_STEP
         if not asked and phase & feetech.ZERO_IS_FULL_SPEED:
             speed = inf
-        factory_speed = self.get(index, feetech.SPEED_LIMIT) * feetech.SPEED_STEP or inf
+        factory_speed = (self.get(index, feetech.SPEED_LIMIT) or inf) * feetech.SPEED_STEP
         motor_speed = _STS3215_SPEED * (self.get(index, feetech.TORQUE_LIMIT) / feetech.FULL_TORQUE)
-
-        limit, ramp = (
-            self.get(index, feetech.ACCELERATION_LIMIT) or inf,
-            self.get(index, feetech.ACCELERATION),
-        )
-        steps = min(ramp, limit) if ramp else limit * max(self.get(index, feetech.ACCELERATION_MULTIPLIER), 1)
         return Pace(
-            _below(_STS3215_SPEED, speed, factory_speed, motor_speed), steps * feetech.ACCELERATION_STEP
+            _speed_limit(_STS3215_SPEED, speed, factory_speed, motor_speed), self._acceleration(index)
         )
+
+    def _acceleration(self, index: int) -> float:
+        limit = self.get(index, feetech.ACCELERATION_LIMIT) or inf
+        if asked := self.get(index, feetech.ACCELERATION):
+            steps = min(asked, limit)
+        else:
+            steps = limit * max(self.get(index, feetech.ACCELERATION_MULTIPLIER), 1)
+        return steps * feetech.ACCELERATION_STEP
 
     def _answers(self, index: int, code: int) -> bool:
         """One that says it is of the SCS family has no Sync Read."""
@@ -265,7 +285,7 @@ class FeetechDevice(ServoBusDevice):
         return b""
 
     def _reply(self, index: int, error: int, data: bytes) -> Reply:
-        self.reply_delay_s += 20e-6
+        self.reply_delay_s += _FEETECH_REPLY_DELAY_S
         return Reply(self.address + index, self.get(index, feetech.HARDWARE_ERROR), data)
 
     def _sense_supply(self, index: int) -> None:
@@ -282,14 +302,14 @@ class FeetechDevice(ServoBusDevice):
             steps = -_FEETECH_MOVING_STEPS if short_by < 0 else _FEETECH_MOVING_STEPS
         fine = self.get(index, feetech.PHASE) & feetech.FINE_SPEED
         self.put(index, feetech.SPEED, steps * feetech.SPEED_STEP if fine else steps)
-        self.put(
-            index, feetech.MOVING, moving or (self.get(index, feetech.TORQUE) == 1 and abs(short_by) > 8)
-        )
+        pushing = self.get(index, feetech.TORQUE) == 1 and abs(short_by) > _FEETECH_ARRIVED_WITHIN
+        self.put(index, feetech.MOVING, moving or pushing)
 
     def _write(self, index: int, address: int, data: bytes) -> int:
         if address < feetech.ID.address or address + len(data) > feetech.POSITION.address:
             return ACCESS
-        self.eeprom_writes += address < feetech.TORQUE.address
+        if address < feetech.TORQUE.address:
+            self.eeprom_writes += 1
         self.memory[index][address : address + len(data)] = data
         if _touches(feetech.TORQUE, address, data) and not self.get(index, feetech.TORQUE):
             self.put(index, feetech.HARDWARE_ERROR, 0)
@@ -303,6 +323,6 @@ class FeetechDevice(ServoBusDevice):
     def _effective_goal(self, index: int) -> int:
         low, high = self.get(index, feetech.MIN_POSITION), self.get(index, feetech.MAX_POSITION)
         goal = min(max(self.get(index, feetech.GOAL), low), high)
-        here = super()._position(index, self._sensed[0][index])
+        here = super()._position(index, self._shafts_now[index])
         dead_band = self.get(index, feetech.POSITIVE_DEAD_BAND if goal > here else feetech.NEGATIVE_DEAD_BAND)
         return here if abs(goal - here) < dead_band else goal

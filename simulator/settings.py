@@ -99,8 +99,8 @@ class Movement(_Section):
     @model_validator(mode="after")
     def _has_no_idle_keys(self) -> Self:
         idle = {"walk": {"distance_m", "every_s"}, "fidget": {"path", "speed_m_per_s"}, "reseat": set()}
-        for key in sorted(idle[self.kind] & self.model_fields_set):
-            raise ValueError(f"a {self.kind} has no {key}; remove it")
+        if given := idle[self.kind] & self.model_fields_set:
+            raise ValueError(f"a {self.kind} has no {min(given)}; remove it")
         if self.path and self.distance_m:
             raise ValueError("a reseat goes by path or by distance_m; remove one of them")
         return self

@@ -11,17 +11,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from simulator.cable import SlotTable
+from simulator.cable import Floats, SlotTable
 from simulator.settings import EmulatorSettings
 
-Floats = NDArray[np.float64]
-
-_HISTORY = 512
+_COMMANDS_REMEMBERED = 512
 _FASTER_BY = 0.1
 """Unless the settings give a spread, servos beat their rating by up to this share."""
 _END_MARGIN = 0.03
 """A real shutter overlaps its slot a little, so the ends of its travel change nothing."""
 _MOUNTING_ERROR = 0.015
+"""As a share of the travel, either way."""
+_UNIT_SPREAD = (0.7, 1.3)
+"""Each shutter's backlash and phase are those of the settings, times a factor from this range."""
+_CURVE_POWERS = (1.2, 2.4)
+"""A "varied" curve is raised to a power from this range."""
+_DEAD_ZONE, _LIVE_ZONE = 0.3, 0.7
+"""The shares of the travel over which a "dead-zone" curve stays shut, and then opens."""
+_OVERSHOOT_RAD = 0.8 * np.pi
+"""How far along a sine a non-monotone curve runs. It peaks on the way, at a right angle."""
+_LONG_AGO_S = -1e9
+_FLAWLESS = {"dead_band": 0.0, "backlash": 0.0, "leakage": 0.0, "phase_deg": 0.0, "curve": "linear"}
+"""What `ideal` puts in place of these settings."""
 
 
 @dataclass(frozen=True)
@@ -69,44 +79,63 @@ class Shutters:
         self._span = np.where(backwards, mounting.shut, mounting.open) - self._shut
         self._overshoots = np.isin(numbers, settings.non_monotone)
 
-        flawed = not settings.ideal
-        travel = np.abs(self._span)
-        stroke_s = settings.stroke_ms / 1e3 if settings.stroke_ms else mounting.stroke_s
-        chance = rng.uniform(0, 1, count)
-        if settings.stroke_factors:
-            factors = np.interp(chance, [0, 1], settings.stroke_factors)
-        else:
-            factors = 1 / (1 + _FASTER_BY * chance) if flawed else np.ones(count)
-        # A stroke's time includes both ramps, and a slow servo is slow in every part of it.
-        self._ramp_s = np.minimum(settings.ramp_ms / 1e3, stroke_s / 2) * factors
-        self._ramped = settings.ramp_ms > 0
-        self._top_speed = travel / (stroke_s * factors - self._ramp_s)
-        self._short_by = settings.stop_short * travel
-        self._settle_s = mounting.settle_s if settings.settle_ms is None else settings.settle_ms / 1e3
-        self._dead_band = flawed * settings.dead_band * travel
-        self._half_play = flawed * settings.backlash * travel / 2 * rng.uniform(0.7, 1.3, count)
-        # A slot's table says what it passes when shut. Any leak beyond that must be asked for.
-        leaks = flawed and (not slot or "leakage" in settings.model_fields_set)
-        self._leakage = settings.leakage if leaks else 0.0
-        self._phase_rad = flawed * np.radians(settings.phase_deg) * rng.uniform(0.7, 1.3, count)
-        self._curve = settings.curve if flawed else "linear"
-        self._power, self._s_share = rng.uniform(1.2, 2.4, count), rng.uniform(0, 1, count)
-        # Slots of one design share a curve, but no two blades are mounted quite alike.
-        self._misplaced = rng.uniform(-_MOUNTING_ERROR, _MOUNTING_ERROR, count) if slot else 0.0
+        self._draw_speeds(mounting, settings, rng)
+        self._draw_flaws(settings, rng)
 
         self.commanded = np.full(count, np.nan)
         self._slowed = np.ones(count)
         self._jammed = np.zeros(count, bool)
         rest = self._shut.astype(float)
         never = np.full(count, -np.inf)
-        still = _Motion(-1e9, np.full(count, -1e9), rest, rest, rest, np.ones(count), never, -np.inf)
-        self._history = deque([still], maxlen=_HISTORY)
+        still = _Motion(
+            at=_LONG_AGO_S,
+            began=np.full(count, _LONG_AGO_S),
+            origin=rest,
+            target=rest,
+            blade=rest,
+            slowed=np.ones(count),
+            rest_at=never,
+            all_rest_at=-np.inf,
+        )
+        self._history = deque([still], maxlen=_COMMANDS_REMEMBERED)
+
+    def _draw_speeds(self, mounting: Mounting, settings: EmulatorSettings, rng: np.random.Generator) -> None:
+        stroke_s = settings.stroke_ms / 1e3 if settings.stroke_ms else mounting.stroke_s
+        chance = rng.uniform(0, 1, self.count)
+        if settings.stroke_factors:
+            factors = np.interp(chance, [0, 1], settings.stroke_factors)
+        elif settings.ideal:
+            factors = np.ones(self.count)
+        else:
+            factors = 1 / (1 + _FASTER_BY * chance)
+        # A stroke's time includes both ramps, and a slow servo is slow in every part of it.
+        self._ramp_s = np.minimum(settings.ramp_ms / 1e3, stroke_s / 2) * factors
+        self._ramped = settings.ramp_ms > 0
+        self._top_speed = np.abs(self._span) / (stroke_s * factors - self._ramp_s)
+        self._settle_s = mounting.settle_s if settings.settle_ms is None else settings.settle_ms / 1e3
+
+    def _draw_flaws(self, settings: EmulatorSettings, rng: np.random.Generator) -> None:
+        if settings.ideal:
+            settings = settings.model_copy(update=_FLAWLESS)
+        count, travel = self.count, np.abs(self._span)
+        self._short_by = settings.stop_short * travel
+        self._dead_band = settings.dead_band * travel
+        self._half_play = settings.backlash * travel / 2 * rng.uniform(*_UNIT_SPREAD, count)
+        # A slot's table says what it passes when shut. Any leak beyond that must be asked for.
+        leaks = not self._slot or "leakage" in settings.model_fields_set
+        self._leakage = settings.leakage if leaks else 0.0
+        self._phase_rad = np.radians(settings.phase_deg) * rng.uniform(*_UNIT_SPREAD, count)
+        self._curve = settings.curve
+        self._power = rng.uniform(*_CURVE_POWERS, count)
+        self._s_share = rng.uniform(0, 1, count)
+        # Slots of one design share a curve, but no two blades are mounted quite alike.
+        self._misplaced = rng.uniform(-_MOUNTING_ERROR, _MOUNTING_ERROR, count) if self._slot else 0.0
 
     def command(self, positions: Floats, now: float, cause: str = "move") -> None:
         """Set off for `positions`. NaN leaves an actuator to carry on as it was."""
         last = self._history[-1]
         now = max(now, last.at)
-        shaft, blade = self._state(last, now)
+        shaft, blade = self._shafts_and_blades(last, now)
         repeated = (positions == self.commanded) & (last.target != shaft)
         as_before = (np.isnan(positions) | repeated) & ~self._jammed
         self.commanded = np.where(np.isnan(positions), self.commanded, positions)
@@ -117,7 +146,8 @@ class Shutters:
 
         # A shaft with a new goal, or a new speed, starts its ramp again from where it is.
         carries_on = as_before & (self._slowed == last.slowed)
-        began, origin = np.where(carries_on, last.began, now), np.where(carries_on, last.origin, shaft)
+        began = np.where(carries_on, last.began, now)
+        origin = np.where(carries_on, last.origin, shaft)
         blade = np.where(carries_on, last.blade, blade)
         arrival = began + self.travel_s(np.abs(target - origin)) * self._slowed + self._settle_s
         rest_at = np.where(target != shaft, arrival, np.minimum(last.rest_at, now + self._settle_s))
@@ -145,7 +175,7 @@ class Shutters:
         )
 
     def shafts(self, time: float) -> Floats:
-        return self._state(self._motion_at(time), time)[0]
+        return self._shafts_and_blades(self._motion_at(time), time)[0]
 
     def moving(self, time: float) -> NDArray[np.bool_]:
         return self._motion_at(time).rest_at > time
@@ -162,11 +192,11 @@ class Shutters:
         return spans
 
     def amplitudes(self, time: float) -> NDArray[np.complex128]:
-        return self.response(self._state(self._motion_at(time), time)[1], self._leakage)
+        return self.response(self._shafts_and_blades(self._motion_at(time), time)[1], self._leakage)
 
     def openings(self, time: float) -> Floats:
         """The share of each slot that its blade leaves uncovered."""
-        return self._openings(self._state(self._motion_at(time), time)[1])
+        return self._openings(self._shafts_and_blades(self._motion_at(time), time)[1])
 
     def _openings(self, blades: Floats) -> Floats:
         x = np.clip((blades - self._shut) / self._span, 0, 1)
@@ -184,7 +214,7 @@ class Shutters:
         else:
             x = _CURVES[self._curve](x)
         if self._overshoots.any():  # Past a resonance, opening further lets less through.
-            x = np.where(self._overshoots, np.sin(0.8 * np.pi * x), x)
+            x = np.where(self._overshoots, np.sin(_OVERSHOOT_RAD * x), x)
         return (leakage + (1 - leakage) * x) * np.exp(1j * self._phase_rad * (x - 1))
 
     @property
@@ -194,7 +224,7 @@ class Shutters:
     def _motion_at(self, time: float) -> _Motion:
         return next((motion for motion in reversed(self._history) if motion.at <= time), self._history[0])
 
-    def _state(self, motion: _Motion, time: float) -> tuple[Floats, Floats]:
+    def _shafts_and_blades(self, motion: _Motion, time: float) -> tuple[Floats, Floats]:
         shaft = motion.target
         if time < motion.all_rest_at:
             reach = self._reach(
@@ -224,5 +254,5 @@ _CURVES: dict[str, Callable[[Floats], Floats]] = {
     "linear": lambda x: x,
     "cubic": lambda x: x**3,
     "s-shaped": _s_shape,
-    "dead-zone": lambda x: np.maximum(x - 0.3, 0) / 0.7,
+    "dead-zone": lambda x: np.maximum(x - _DEAD_ZONE, 0) / _LIVE_ZONE,
 }

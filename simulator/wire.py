@@ -6,11 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from simulator.bootloader import Bootloader
-from simulator.device import Device
+from simulator.device import BITS_PER_BYTE, Device
 from simulator.native import NativeDevice
 from simulator.settings import WireSettings
 
 _MOST_BACKLOG_S = 2.0
+"""A packet that would wait longer than this for the line is lost."""
 
 
 class Wire:
@@ -78,7 +79,7 @@ class Wire:
         return not baud or self.settings.baud in (None, baud)
 
     def _wire_s(self, data: bytes) -> float:
-        return len(data) * 10 / self.baud
+        return len(data) * BITS_PER_BYTE / self.baud
 
     def _damage(self, data: bytes) -> bytes:
         if not (data and (self.settings.drop or self.settings.corrupt)):

@@ -4,10 +4,11 @@ from collections import deque
 
 import numpy as np
 
-from firmware_protocol.messages import ticks_between
+from firmware_protocol.messages import TICKS_PER_WRAP, ticks_between
 
-_WINDOW = 32
+_PROBES_KEPT = 32
 _TIMESTAMP_NOISE_S = 20e-6
+"""The error that even the fastest probe is taken to have, which keeps its weight finite."""
 _LIKELY_DRIFT = 5e-3
 """A ceramic resonator, as on an Arduino, may be this far off."""
 
@@ -20,7 +21,7 @@ class ClockSync:
     """
 
     def __init__(self) -> None:
-        self._probes: deque[tuple[float, float, float]] = deque(maxlen=_WINDOW)
+        self._probes: deque[tuple[float, float, float]] = deque(maxlen=_PROBES_KEPT)
         self.drift = 0.0
         """How much faster the board's clock runs: 1e-4 is 100 ppm."""
         self._host_s = 0.0
@@ -31,18 +32,23 @@ class ClockSync:
         predicted_us = self._unwrapped_us(host_s) if self._probes else 0
         board_s = (predicted_us + ticks_between(predicted_us, board_us)) / 1e6
         self._probes.append((host_s, board_s - host_s, received_s - sent_s))
+        self._fit_line()
+
+    def _fit_line(self) -> None:
+        """Weighted least squares. The slope stays near zero until the probes span enough time to show it."""
 
         times, offsets, trips = np.array(self._probes).T
         weights = 1 / (((trips - trips.min()) / 2) ** 2 + _TIMESTAMP_NOISE_S**2)
-        centre, offset = weights @ times / weights.sum(), weights @ offsets / weights.sum()
+        centre = weights @ times / weights.sum()
+        offset = weights @ offsets / weights.sum()
         spread = times - centre
-        self.drift = float(
-            weights @ (spread * (offsets - offset)) / (weights @ spread**2 + _LIKELY_DRIFT**-2)
-        )
+        covariance = weights @ (spread * (offsets - offset))
+        variance = weights @ spread**2
+        self.drift = float(covariance / (variance + _LIKELY_DRIFT**-2))
         self._host_s, self._board_s = float(centre), float(centre + offset)
 
     def board_us(self, host_s: float) -> int:
-        return self._unwrapped_us(host_s) % 2**32
+        return self._unwrapped_us(host_s) % TICKS_PER_WRAP
 
     def _unwrapped_us(self, host_s: float) -> int:
         return round((self._board_s + (host_s - self._host_s) * (1 + self.drift)) * 1e6)

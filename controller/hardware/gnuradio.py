@@ -13,6 +13,10 @@ from controller.errors import InputError, RigError
 from controller.hardware.receivers import ConfiguredReceiver
 
 _TAGS_MARK = b"\xf0\x5f\x01"
+"""How a message begins when the sink has Pass Tags on."""
+_TOP_OF_TAG_COUNT = slice(15, 19)
+"""Bytes that are zero in a header of tags. They tell it from samples that happen to begin with the mark."""
+_LONGEST_MESSAGE_BYTES = 2**26
 _TIMEOUT_MARGIN = 2
 """In the advice for a slow stream, whose rate is known only from a few samples."""
 
@@ -36,7 +40,8 @@ class GnuRadioReceiver(ConfiguredReceiver):
         settings = self._settings
         await asyncio.sleep(settings.flush_ms / 1e3)  # Samples are still on their way through the flowgraph.
         with self._context.socket(zmq.SUB) as socket:
-            socket.linger, socket.maxmsgsize = 0, 2**26
+            socket.linger = 0
+            socket.maxmsgsize = _LONGEST_MESSAGE_BYTES
             socket.subscribe(b"")
             try:
                 socket.connect(settings.resource)
@@ -54,13 +59,14 @@ class GnuRadioReceiver(ConfiguredReceiver):
                 passed_over = len(self._powers(first[-1]))
                 while count < self._settings.averages:
                     powers = self._powers((await socket.recv_multipart())[-1])
-                    total, count = total + float(powers.sum()), count + len(powers)
+                    total += float(powers.sum())
+                    count += len(powers)
         except TimeoutError:
             raise self._error(self._shortfall(count, passed_over)) from None
         return total / count
 
     def _shortfall(self, count: int, passed_over: int) -> str:
-        if not count + passed_over:
+        if count + passed_over == 0:
             return "no samples came; start the flowgraph, with a ZMQ PUB Sink there"
         timeout_s, averages = self._settings.timeout_s, self._settings.averages
         per_s = (count + passed_over) / timeout_s
@@ -81,12 +87,13 @@ class GnuRadioReceiver(ConfiguredReceiver):
                 else "check the samples setting"
             )
             raise self._error(f"a message of {len(data)} bytes is not whole {kind} samples; {cure}")
-        if data.startswith(_TAGS_MARK) and data[15:19] == bytes(4):
+        if data.startswith(_TAGS_MARK) and data[_TOP_OF_TAG_COUNT] == bytes(4):
             raise self._error("the stream carries tags; turn Pass Tags off in the sink")
         samples = np.frombuffer(data, kind)
         if not np.isfinite(samples).all() or (kind == np.float32 and (samples < 0).any()):
             raise self._error("its samples are not powers; send magnitude squared, not dB, or set samples")
-        return np.abs(samples).astype(float) ** (2 if kind == np.complex64 else 1)
+        sizes = np.abs(samples).astype(float)
+        return sizes**2 if kind == np.complex64 else sizes
 
     def _error(self, problem: str) -> RigError:
         return RigError(f"receiver {self._settings.resource}: {problem}")

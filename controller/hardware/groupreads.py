@@ -1,5 +1,6 @@
 """Reads registers from many servos at once, on a bus where replies go missing or come late."""
 
+import math
 from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 
@@ -11,14 +12,17 @@ Values = dict[str, int]
 
 Ask = Callable[[bytes, float, Callable[[bytes], bool], int], Awaitable[bytes]]
 
-_PER_READ = 26
+_SERVOS_PER_READ = 26
 """Few enough that a read fits between two moves."""
 _PADDINGS = 3
+"""A read asks for 0, 1 or 2 spare bytes, so that a late reply has the wrong length for the next read."""
+_ASSUMED_REPLY_DELAY_S = 0.0005
+"""Until the servos' own have been read. It is a Dynamixel's return delay as shipped."""
 
 
 class GroupReader:
     def __init__(self, codec: Codec, link: Link, ask: Ask) -> None:
-        self.reply_delay_s = 0.0005
+        self.reply_delay_s = _ASSUMED_REPLY_DELAY_S
         """The longest pause before a servo's reply."""
         self.pauses_s: dict[int, float] = {}
         """By ID, each servo's own pause, where it is known."""
@@ -34,7 +38,7 @@ class GroupReader:
 
     @staticmethod
     def exchanges(servos: int) -> int:
-        return -(-servos // _PER_READ)
+        return math.ceil(servos / _SERVOS_PER_READ)
 
     async def read(
         self, registers: Mapping[str, Register], servos: Sequence[int], tries: int, most_silent: int
@@ -42,8 +46,9 @@ class GroupReader:
         """By ID, for those that answered. None as soon as more than `most_silent` have not."""
         found: dict[int, Values] = {}
         silent = 0
-        for first in range(0, len(servos), _PER_READ):
-            waiting, failures = list(servos[first : first + _PER_READ]), Counter[int]()
+        for first in range(0, len(servos), _SERVOS_PER_READ):
+            waiting = list(servos[first : first + _SERVOS_PER_READ])
+            failures: Counter[int] = Counter()
             while waiting:
                 found |= await self._read_once(registers, waiting, failures[waiting[0]])
                 waiting = [servo for servo in waiting if servo not in found]
@@ -63,7 +68,9 @@ class GroupReader:
     ) -> dict[int, Values]:
         start, size = _block(registers)
         size += self._padding
-        splitter, found, seen = Splitter(self._codec), dict[int, Values](), 0
+        splitter = Splitter(self._codec)
+        found: dict[int, Values] = {}
+        seen = 0
 
         def complete(data: bytes) -> bool:
             nonlocal seen
@@ -95,5 +102,6 @@ class GroupReader:
 
 
 def _block(registers: Mapping[str, Register]) -> tuple[int, int]:
+    """The address and the size of the shortest block that holds all of these."""
     start = min(register.address for register in registers.values())
     return start, max(register.end for register in registers.values()) - start

@@ -13,8 +13,12 @@ from controller.hardware.visa import Connection, receiver_error
 
 _OUR_TRACE = "lcxctl"
 _FREQUENCY_TOLERANCE = 1e-4
+"""As a share of the wanted frequency."""
 _POLL_S = 0.002
 _MEASURING_BIT = 16
+"""Of SCPI's operation status register."""
+_MOST_ERRORS_SHOWN = 3
+_OLDEST_LIBREVNA = (1, 6)
 _OFF = ("0", "+0", "OFF", "FALSE")
 _ON = ("1", "+1", "ON", "TRUE")
 _WORDS = re.compile(r"[\w+.,()/ -]+", re.ASCII)
@@ -25,7 +29,9 @@ class Instrument:
     """It outlives its connections, so what it remembers of the operator's state is never our own."""
 
     def __init__(self, settings: ReceiverSettings, frequencies_hz: Floats) -> None:
-        self._settings, self._dialect, self._cases = settings, DIALECTS[settings.kind], len(frequencies_hz)
+        self._settings = settings
+        self._dialect = DIALECTS[settings.kind]
+        self._cases = len(frequencies_hz)
         self._hz, self._stop_hz = round(frequencies_hz[0]), round(frequencies_hz[-1])
         self._points = self._cases
         if self._cases > 1:
@@ -73,11 +79,11 @@ class Instrument:
     def put_back(self) -> None:
         if self._undo and not self.is_connected:
             self._open()
-        refused = [
-            command
-            for command, is_known in reversed(self._undo.items())
-            if self._link.command(command) and is_known
-        ]
+        refused = []
+        for command, is_known in reversed(self._undo.items()):
+            errors = self._link.command(command)
+            if errors and is_known:
+                refused.append(command)
         if refused:
             self.warn(f"it refused to go back to {'; '.join(refused)}; set that on its screen")
 
@@ -155,7 +161,7 @@ class Instrument:
         if errors := self._link.command(command):
             raise self.error(
                 f"it refused {command} in its set-up; is kind = {self._settings.kind!r} right for "
-                f"{self.identity}? It says: {'; '.join(errors[:3])}"
+                f"{self.identity}? It says: {'; '.join(errors[:_MOST_ERRORS_SHOWN])}"
             )
 
     def _check_frequency(self, tuned_hz: float, wanted_hz: float) -> None:
@@ -168,7 +174,7 @@ class Instrument:
         if errors := self._link.errors():
             raise self.error(
                 "a reading failed; check the signal level and the instrument's screen. "
-                f"It says: {'; '.join(errors[:3])}"
+                f"It says: {'; '.join(errors[:_MOST_ERRORS_SHOWN])}"
             )
 
     def _values_of_points(self, numbers: list[float], stride: int) -> Complexes:
@@ -273,7 +279,7 @@ class _LibreVna(Instrument):
 
     def _prepare(self) -> None:
         version = re.search(r"(\d+)\.(\d+)\.\d+", self.identity.rpartition(",")[2])
-        if not version or (int(version[1]), int(version[2])) < (1, 6):
+        if not version or (int(version[1]), int(version[2])) < _OLDEST_LIBREVNA:
             raise self.error("before 1.6.0, the LibreVNA program can give stale readings; upgrade it")
         if not self._has_device():  # Connecting again would drop the operator's device and calibration.
             self._link.command(":DEV:CONN")

@@ -12,7 +12,10 @@ from controller.errors import BoardError, InputError
 from controller.faults import FaultKind
 from controller.hardware.bootloader import BootloaderGuard
 
-_MOST_BUFFERED = 1 << 16
+_MOST_BUFFERED_BYTES = 1 << 16
+_MOST_QUEUED_PACKETS = 16
+_BITS_PER_BYTE = 10
+"""At 8N1: a start bit, eight data bits and a stop bit."""
 
 Deliver = Callable[[bytes], None]
 
@@ -42,7 +45,7 @@ class Link(ABC):
 
     def wire_s(self, count: int) -> float:
         """The time that `count` bytes take at 8N1."""
-        return count * 10 / self.baud
+        return count * _BITS_PER_BYTE / self.baud
 
     async def open(self) -> None:
         """Open the link unless it is open already: opening a port again would reset an Arduino."""
@@ -93,12 +96,14 @@ class Link(ABC):
         return BoardError(FaultKind.LINK, f"{self.name} has gone away; check its cable and power")
 
     def _deliver(self, data: bytes, at: float | None = None) -> None:
-        data, self._echo_owed = data[self._echo_owed :], max(self._echo_owed - len(data), 0)
+        echo_bytes = min(self._echo_owed, len(data))
+        self._echo_owed -= echo_bytes
+        data = data[echo_bytes:]
         if not data:
             return
         self.received_at = self.clock.now() if at is None else at
         self._buffer += data
-        del self._buffer[:-_MOST_BUFFERED]
+        del self._buffer[:-_MOST_BUFFERED_BYTES]
         self._arrival.ring()
 
     @abstractmethod
@@ -153,8 +158,8 @@ class ZmqLink(Link):
         self._socket = self._context.socket(zmq.DEALER)
         self._socket.linger = 0
         self._socket.immediate = True
-        self._socket.sndhwm = 16
-        self._socket.maxmsgsize = _MOST_BUFFERED
+        self._socket.sndhwm = _MOST_QUEUED_PACKETS
+        self._socket.maxmsgsize = _MOST_BUFFERED_BYTES
         self._socket.ipv6 = "[" in self.name
         try:
             if self._secure:

@@ -18,7 +18,7 @@ from controller.hardware.board import Abilities, Board, BoardLimits, BoardStatus
 from controller.hardware.bootloader import BootloaderGuard
 from controller.hardware.clocksync import ClockSync
 from controller.hardware.links import Link
-from firmware_protocol.framing import OVERHEAD, VERSION, Decoder, Packet
+from firmware_protocol.framing import OVERHEAD, SEQUENCES, VERSION, Decoder, Packet
 from firmware_protocol.messages import (
     CLOCK_PADDING,
     COMMANDS,
@@ -38,9 +38,37 @@ T = TypeVar("T")
 
 _TRIES = 10
 _GIVE_UP_S = 0.4
+"""A request is repeated until it has had both `_TRIES` tries and this long."""
 _LEAST_SLACK_S = 0.004
-_PROBE_EVERY_S = 0.47  # Not a round number, so that it does not beat with the frame.
+"""The least that a reply is waited for beyond its expected time."""
+_SLACK_GROWTH = 1.35
+"""From each try to the next."""
+
+_PROBE_EVERY_S = 0.47
+"""Not a round number, so that it does not beat with the frame."""
 _FIRST_PROBES = 8
+_MOST_FIRST_PROBES_SENT = 4 * _FIRST_PROBES
+_FIRST_PROBES_APART_S = 0.02
+_PROBE_WAITS_AS_ATTEMPT = 4
+"""A probe has only one try, so it is waited for as long as a later try of a request."""
+_LATENCY_STEP_S = 0.005
+_MOST_GUESSED_LATENCY_S = 0.25
+"""Until a probe is answered, each unanswered one doubles the latency and adds a step, up to this."""
+_SHORTER_TRIP_WEIGHT = 0.5
+_LONGER_TRIP_WEIGHT = 0.1
+"""The smoothed round trip falls quickly and rises slowly, so that it stays near the shortest."""
+
+_CLAIM_EVERY_S = 0.1
+_CLAIM_MARGIN_S = 0.2
+"""How long beyond the watchdog's time we wait for another controller's claim to lapse."""
+
+# Sizes within a payload, as in docs/protocol.md.
+_RESULT_BYTES = 1
+_TIME_BYTES = 4
+_POSITION_BYTES = 2
+_STATUS_HEAD_BYTES = 10
+_DESCRIPTION_BYTES = 29
+
 _TRIES_BEFORE_SUSPECTING_RESET = 2
 """One lost packet is ordinary. Later tries also ask a bootloader to leave."""
 _OPENING_S = 0.5
@@ -73,18 +101,36 @@ class NativeBoard(Board):
         self._probed_at = -np.inf
         # Not from the seed: two controllers with one config must still differ. No output depends on it.
         self._session = 1 + secrets.randbelow(2**32 - 1)
-        self._sequences = {True: 0, False: 0}  # Commands and queries are numbered apart.
+        self._sequences = {"command": 0, "query": 0}
         self._one_command = asyncio.Lock()
         self._queued: deque[float] = deque()
         self._claimed_safe: list[int] | None = None
         """Where a stop sends the shutters, or None if we hold no claim that we know of."""
         self._latency_s = 0.0
-        self._bits = np.uint64(1) << np.arange(spec.count, dtype=np.uint64)
+        self._moving_bits = np.uint64(1) << np.arange(spec.count, dtype=np.uint64)
 
     async def survey(self, patience_s: float) -> Survey:
         await self.link.open()
         found = self._parse(Description.unpack, await self._greet(patience_s))
-        missing = list(range(found.actuators if found.queue_depth else 0, self.spec.count))
+        self._check_description(found)
+        self.description = found
+        self.abilities = Abilities(timed_moves=True, feedback=found.feedback, watchdog=True)
+        self.delay_s = found.output_delay_us / 1e6
+        await self._synchronise()
+        self._work_out_timing()
+
+        flags = Flag(0)
+        if found.actuators:  # With no session, asking feeds no watchdog.
+            flags = self._parse(Status.unpack, await self._request(Kind.STATUS, anonymous=True)).flags
+        notes = [note for flag, note in _NOTES.items() if flag in flags]
+        if self._started_since_opening():
+            notes.append(_RESET_NOTE)
+        usable_outputs = found.actuators if found.queue_depth else 0
+        missing = list(range(usable_outputs, self.spec.count))
+        what = f"{found.name}, with {found.actuators} outputs"
+        return Survey(what, missing, notes, Flag.CLAIMED in flags, Flag.STOPPED in flags)
+
+    def _check_description(self, found: Description) -> None:
         if self.limits.low.min() < found.min_position or self.limits.high.max() > found.max_position:
             raise self.error(
                 FaultKind.MISMATCH,
@@ -95,23 +141,13 @@ class NativeBoard(Board):
             raise self.error(
                 FaultKind.MISMATCH, f"{found.name} answers, not {self.description.name}; check the cables"
             )
-        self.description = found
-        self.abilities = Abilities(timed_moves=True, feedback=found.feedback, watchdog=True)
-        self.delay_s = found.output_delay_us / 1e6
-        await self._synchronise()
-        self.move_s = self._exchange_s(Kind.MOVE, 4 + 2 * self.spec.count)
+
+    def _work_out_timing(self) -> None:
+        self.move_s = self._exchange_s(Kind.MOVE, _TIME_BYTES + _POSITION_BYTES * self.spec.count)
         self.status_s = self._exchange_s(Kind.STATUS, 0)
         leave_s = self.link.wire_s(len(self.link.bootloader.request_to_leave)) if self.link.bootloader else 0
         waits = [self.status_s + leave_s + self._slack_s(attempt) for attempt in range(_TRIES)]
         self.give_up_s = max(sum(waits), _GIVE_UP_S + waits[-1])
-        # With no session, asking feeds no watchdog.
-        status = await self._request(Kind.STATUS, anonymous=True) if found.actuators else None
-        flags = self._parse(Status.unpack, status).flags if status else Flag(0)
-        notes = [note for flag, note in _NOTES.items() if flag in flags]
-        if self._started_since_opening():
-            notes.append(_RESET_NOTE)
-        what = f"{found.name}, with {found.actuators} outputs"
-        return Survey(what, missing, notes, Flag.CLAIMED in flags, Flag.STOPPED in flags)
 
     async def connect(self, patience_s: float, insist: bool = False) -> None:
         survey = await self.survey(patience_s)
@@ -119,7 +155,7 @@ class NativeBoard(Board):
             raise self._lacks_outputs(survey.missing)
         if survey.stopped and not insist:
             raise self.latched()
-        await self._claim(self.limits.safe, min(patience_s, self.limits.watchdog_s + 0.2))
+        await self._claim(self.limits.safe, min(patience_s, self.limits.watchdog_s + _CLAIM_MARGIN_S))
 
     async def move(self, positions: Ints, at: float) -> None:
         assert self.description
@@ -147,7 +183,7 @@ class NativeBoard(Board):
             await self._probe_clock()
         positions = np.array(status.positions, float)
         positions[positions == NO_POSITION] = np.nan
-        moving = self._bits & np.uint64(status.moving) > 0
+        moving = (self._moving_bits & np.uint64(status.moving)) > 0
         return BoardStatus(
             positions,
             moving,
@@ -211,11 +247,10 @@ class NativeBoard(Board):
 
     def _as_safe(self, goals: Ints | None) -> list[int]:
         assert self.description
-        safe = (
-            [NO_POSITION] * self.spec.count
-            if goals is None
-            else np.where(goals < 0, NO_POSITION, goals).tolist()
-        )
+        if goals is None:
+            safe = [NO_POSITION] * self.spec.count
+        else:
+            safe = np.where(goals < 0, NO_POSITION, goals).tolist()
         return safe[: self.description.actuators]
 
     def _lacks_outputs(self, indexes: Iterable[int]) -> BoardError:
@@ -234,7 +269,7 @@ class NativeBoard(Board):
         while (reply := await self._command(Kind.CLAIM, claim)).result == Result.BUSY:
             if self._clock.now() >= deadline:
                 break
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(_CLAIM_EVERY_S)
         await self._expect_ok(reply)
         self._claimed_safe = safe
         self._queued.clear()
@@ -242,18 +277,20 @@ class NativeBoard(Board):
     async def _synchronise(self) -> None:
         self._sync = ClockSync()
         answered = 0
-        for _ in range(4 * _FIRST_PROBES):
-            answered += await self._probe_clock()
+        for _ in range(_MOST_FIRST_PROBES_SENT):
+            if await self._probe_clock():
+                answered += 1
             if answered == _FIRST_PROBES:
                 return
-            await asyncio.sleep(0.02)
+            await asyncio.sleep(_FIRST_PROBES_APART_S)
         if not answered:
             raise self.silence()
 
     async def _probe_clock(self) -> bool:
         """One try only: a resent probe's round trip would be ambiguous."""
-        reply = await self._exchange(self._packet(Kind.CLOCK, CLOCK_PADDING, anonymous=True), attempt=4)
-        if not reply or reply.result != Result.OK or len(reply.data) != 4:
+        probe = self._packet(Kind.CLOCK, CLOCK_PADDING, anonymous=True)
+        reply = await self._exchange(probe, _PROBE_WAITS_AS_ATTEMPT)
+        if not reply or reply.result != Result.OK or len(reply.data) != _TIME_BYTES:
             return False
         self._probed_at = self._clock.now()
         self._sync.add(reply.sent_s, reply.received_s, int.from_bytes(reply.data, "little"))
@@ -281,7 +318,8 @@ class NativeBoard(Board):
                 raise self.error(
                     FaultKind.LATE, "a move was not acknowledged in time; raise schedule.lead_ms"
                 )
-            self.health.retries += attempt > 0
+            if attempt > 0:
+                self.health.retries += 1
             may_have_reset = attempt >= _TRIES_BEFORE_SUSPECTING_RESET
             if reply := await self._exchange(packet, attempt, may_have_reset):
                 return reply
@@ -289,13 +327,13 @@ class NativeBoard(Board):
         raise self.silence()
 
     def _packet(self, kind: Kind, payload: bytes, anonymous: bool) -> Packet:
-        is_command = kind in COMMANDS
-        self._sequences[is_command] = sequence = (self._sequences[is_command] + 1) % 2**16
-        return Packet(self.spec.address, kind, sequence, 0 if anonymous else self._session, payload)
+        series = "command" if kind in COMMANDS else "query"
+        self._sequences[series] = (self._sequences[series] + 1) % SEQUENCES
+        session = 0 if anonymous else self._session
+        return Packet(self.spec.address, kind, self._sequences[series], session, payload)
 
     async def _exchange(self, packet: Packet, attempt: int, may_have_reset: bool = False) -> _Reply | None:
-        wanted = (packet.address, packet.kind | REPLY, packet.sequence, packet.session)
-        encoded, decoder = packet.encode(), Decoder()
+        encoded = packet.encode()
         expected_s = self._exchange_s(packet.kind, len(packet.payload))
         bootloader = self.link.bootloader
         if bootloader and may_have_reset:
@@ -307,41 +345,53 @@ class NativeBoard(Board):
             self.link.drain()
             self.link.write(encoded)
             deadline = self._clock.now() + expected_s + self._slack_s(attempt)
-            while data := await self.link.read(deadline):
-                for reply in decoder.feed(data):
-                    if reply[:4] != wanted or not reply.payload:
-                        continue
-                    if bootloader:
-                        bootloader.note_answer()
-                    if reply.version != VERSION:
-                        versions = f"it speaks protocol version {reply.version}, not {VERSION}"
-                        raise self.error(
-                            FaultKind.MISMATCH, f"{versions}; flash the firmware of this release"
-                        )
-                    sent_s, received_s = self.link.sent_at, self.link.received_at
-                    if packet.kind == Kind.CLOCK:
-                        self._note_round_trip(received_s - sent_s, 2 * len(encoded))
-                    return _Reply(reply.payload[0], reply.payload[1:], sent_s, received_s)
-                if self._clock.now() > deadline:
-                    break
+            if answer := await self._wait_for_answer(packet, deadline):
+                sent_s, received_s = self.link.sent_at, self.link.received_at
+                if packet.kind == Kind.CLOCK:
+                    self._note_round_trip(received_s - sent_s, 2 * len(encoded))
+                return _Reply(answer.payload[0], answer.payload[1:], sent_s, received_s)
         if packet.kind == Kind.CLOCK and not self.health.round_trip_s:
-            self._latency_s = min(
-                2 * self._latency_s + 0.005, 0.25
-            )  # Perhaps a slow link, not a lost packet.
+            # Perhaps a slow link, not a lost packet.
+            self._latency_s = min(2 * self._latency_s + _LATENCY_STEP_S, _MOST_GUESSED_LATENCY_S)
         return None
+
+    async def _wait_for_answer(self, request: Packet, deadline: float) -> Packet | None:
+        decoder = Decoder()
+        while data := await self.link.read(deadline):
+            for packet in decoder.feed(data):
+                if _answers(packet, request):
+                    if self.link.bootloader:
+                        self.link.bootloader.note_answer()
+                    self._check_version(packet)
+                    return packet
+            if self._clock.now() > deadline:
+                break
+        return None
+
+    def _check_version(self, packet: Packet) -> None:
+        if packet.version != VERSION:
+            versions = f"it speaks protocol version {packet.version}, not {VERSION}"
+            raise self.error(FaultKind.MISMATCH, f"{versions}; flash the firmware of this release")
 
     def _note_round_trip(self, seconds: float, wire_bytes: int) -> None:
         smoothed = self.health.round_trip_s or seconds
-        self.health.round_trip_s = smoothed + (seconds - smoothed) * (0.5 if seconds < smoothed else 0.1)
+        weight = _SHORTER_TRIP_WEIGHT if seconds < smoothed else _LONGER_TRIP_WEIGHT
+        self.health.round_trip_s = smoothed + (seconds - smoothed) * weight
         self._latency_s = max(self.health.round_trip_s - self.link.wire_s(wire_bytes), 0)
 
     def _exchange_s(self, kind: int, payload_bytes: int) -> float:
-        outputs = self.description.actuators if self.description else self.spec.count  # Until it is claimed.
-        reply_bytes = 10 + 2 * outputs if kind == Kind.STATUS else 29 if kind == Kind.HELLO else 4
-        return self.link.wire_s(2 * OVERHEAD + payload_bytes + 1 + reply_bytes) + self._latency_s
+        if kind == Kind.STATUS:
+            # Until it is claimed, a board reports every output that it has.
+            outputs = self.description.actuators if self.description else self.spec.count
+            reply_bytes = _STATUS_HEAD_BYTES + _POSITION_BYTES * outputs
+        elif kind == Kind.HELLO:
+            reply_bytes = _DESCRIPTION_BYTES
+        else:
+            reply_bytes = _TIME_BYTES  # No other reply is longer than the clock's.
+        return self.link.wire_s(2 * OVERHEAD + payload_bytes + _RESULT_BYTES + reply_bytes) + self._latency_s
 
     def _slack_s(self, attempt: int) -> float:
-        return max(_LEAST_SLACK_S, self._latency_s / 2) * 1.35 ** min(attempt, _TRIES - 1)
+        return max(_LEAST_SLACK_S, self._latency_s / 2) * _SLACK_GROWTH ** min(attempt, _TRIES - 1)
 
     def _parse(self, unpack: Callable[[bytes], T], reply: _Reply) -> T:
         if reply.result != Result.OK:
@@ -369,6 +419,16 @@ class NativeBoard(Board):
         return self.error(*_REFUSALS.get(result, unexpected))
 
 
+def _answers(packet: Packet, request: Packet) -> bool:
+    return (
+        packet.address == request.address
+        and packet.kind == request.kind | REPLY
+        and packet.sequence == request.sequence
+        and packet.session == request.session
+        and len(packet.payload) >= _RESULT_BYTES
+    )
+
+
 _NOTES = {
     Flag.CLAIMED: "a controller is driving it",
     Flag.STOPPED: "its emergency stop is latched; `lcxctl safe --clear` lifts that",
@@ -379,6 +439,7 @@ _RESET_NOTE = (
     "`lcxctl safe` drives the shutters again"
 )
 _RESTARTED = -1
+"""No board sends this result. It stands for a refusal that a new boot ID explains."""
 _REFUSALS: dict[int, tuple[FaultKind, str]] = {
     _RESTARTED: (
         FaultKind.RESTART,

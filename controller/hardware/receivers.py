@@ -39,9 +39,13 @@ class Receiver(ABC):
         """
 
     async def read(self) -> complex:
-        """The same at the carrier, which is the middle case."""
-        values = await self.read_band()
-        return complex(values[len(values) // 2])
+        """The same at the carrier."""
+        return at_carrier(await self.read_band())
+
+
+def at_carrier(band: Complexes) -> complex:
+    """The carrier is the middle case."""
+    return complex(band[len(band) // 2])
 
 
 class Signal(NamedTuple):

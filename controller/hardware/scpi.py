@@ -19,6 +19,7 @@ from controller.hardware.visa import TROUBLE
 T = TypeVar("T")
 
 _SILENT_WAIT_S = 1.0
+"""On leaving, how long a call that is still running is waited for before the operator is told."""
 
 
 class ScpiReceiver(ConfiguredReceiver):
@@ -100,12 +101,13 @@ class ScpiReceiver(ConfiguredReceiver):
             instrument.warn(f"waiting up to {self._settings.timeout_s:g} s for it, to put its settings back")
         with self._in_use:
             # A connection that has lain idle may have been dropped, so it gets a second try.
-            for tries_left in reversed(range(2 if instrument.is_connected else 1)):
+            tries = 2 if instrument.is_connected else 1
+            for attempt in range(1, tries + 1):
                 try:
                     instrument.put_back()
                     return
                 except (*TROUBLE, RigError):
-                    if not tries_left:
+                    if attempt == tries:
                         instrument.warn("its settings could not be put back; check them before you use it")
                 finally:
                     instrument.disconnect()

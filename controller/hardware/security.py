@@ -17,6 +17,8 @@ from controller.files.disk import read_text, write_atomically
 
 Secure = Callable[[zmq.Socket], None]
 
+_HIGHEST_PORT = "65535"
+
 
 def make_keys(stem: Path) -> tuple[Path, Path]:
     """Write a public and a secret key file, in ZeroMQ's certificate format."""
@@ -34,10 +36,9 @@ def make_keys(stem: Path) -> tuple[Path, Path]:
 def is_local(endpoint: str) -> bool:
     if endpoint.startswith("ipc://"):
         return True
-    if (
-        not (parts := re.fullmatch(r"tcp://\[?([\w.:*-]+?)\]?:(\d{1,5}|\*)", endpoint))
-        or parts[2].zfill(5) > "65535"
-    ):
+    parts = re.fullmatch(r"tcp://\[?([\w.:*-]+?)\]?:(\d{1,5}|\*)", endpoint)
+    # The port is compared as text, because it may be "*".
+    if not parts or parts[2].zfill(len(_HIGHEST_PORT)) > _HIGHEST_PORT:
         raise InputError(f"{endpoint!r} is not a ZeroMQ endpoint; write it as tcp://127.0.0.1:5555")
     try:
         return ipaddress.ip_address(parts[1]).is_loopback
@@ -67,11 +68,9 @@ def as_client(endpoint: str, server_key: Path | None, settings: ZeroMqSettings) 
     theirs, ours = _read_key(server_key, "public"), _read_key(settings.secret_key, "secret")
 
     def secure(socket: zmq.Socket) -> None:
-        socket.curve_serverkey, socket.curve_secretkey, socket.curve_publickey = (
-            theirs,
-            ours,
-            zmq.curve_public(ours),
-        )
+        socket.curve_serverkey = theirs
+        socket.curve_secretkey = ours
+        socket.curve_publickey = zmq.curve_public(ours)
 
     return secure
 
@@ -92,19 +91,20 @@ def as_server(
             yield context, None
             return
         ours = _read_key(settings.secret_key, "secret")
-        guests = _GuestList({_read_key(path, "public") for path in settings.trusted})
+        trusted = _TrustedKeys({_read_key(path, "public") for path in settings.trusted})
         authenticator = ThreadAuthenticator(zmq.Context.shadow(context.underlying))
-        authenticator.configure_curve_callback("*", guests)
+        authenticator.configure_curve_callback("*", trusted)
         authenticator.start()
         stack.callback(authenticator.stop)
 
         def secure(socket: zmq.Socket) -> None:
-            socket.curve_secretkey, socket.curve_server = ours, True
+            socket.curve_secretkey = ours
+            socket.curve_server = True
 
         yield context, secure
 
 
-class _GuestList:
+class _TrustedKeys:
     def __init__(self, keys: set[bytes]) -> None:
         self._keys = keys
 

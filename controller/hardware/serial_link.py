@@ -51,7 +51,9 @@ class SerialLink(Link):
 
     async def _open(self) -> None:
         # An attempt outlives a caller that is cancelled, and boards that share the link share the attempt.
-        port = self._port = self._port or _PortThreads(self, self._last_closed, self._deliver, self._lose)
+        if not self._port:
+            self._port = _PortThreads(self, self._last_closed, self._deliver, self._lose)
+        port = self._port
         try:
             await asyncio.wrap_future(port.opened)
         except Exception:

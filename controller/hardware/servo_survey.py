@@ -1,5 +1,6 @@
 """The half of the bus servo driver that only reads: it finds the servos, and checks their registers."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -13,7 +14,7 @@ from controller.hardware.families import FAMILIES, IDENTITY_BYTES
 from controller.hardware.groupreads import GroupReader, Values
 from controller.hardware.links import Link
 from controller.hardware.servo_checks import (
-    TOOL,
+    WITH_MAKERS_TOOL,
     Finding,
     Place,
     describe,
@@ -29,7 +30,10 @@ _COPIES = 2
 """A group write gets no reply, so it is sent twice. A goal is absolute: the second copy does no harm."""
 _SURVEY_TRIES = 3
 """Fewer than usual, since every servo of a survey may be missing."""
-_RETURN_DELAY_UNIT_S = 2e-6
+_READ_REQUEST_BYTES = 40
+"""Allowed for the requests of one status, beyond a byte for each servo's ID."""
+_OUTPUT_DELAY_S = 0.002
+"""Allowed for a servo to act on a goal that it has received."""
 _DELAYS_WORTH_A_NOTE_S = 0.005
 _ADVISED_PER_BUS = 15
 """ROBOTIS's advice for a TTL bus. A Feetech bus is wired the same way."""
@@ -132,11 +136,10 @@ class SurveyedBus(UntimedBoard):
 
     def _judge_errors(self, found: dict[int, Values]) -> list[tuple[int, Finding]]:
         """A run plans around a few servos with the wrong supply, but not around all of them."""
-        wrong = {
-            index: finding
-            for index, values in found.items()
-            if "voltage" in values and (finding := wrong_supply(values, self._family.settings))
-        }
+        wrong = {}
+        for index, values in found.items():
+            if "voltage" in values and (finding := wrong_supply(values, self._family.settings)):
+                wrong[index] = finding
         some_work = len(wrong) < len(found)
         findings = [(index, finding._replace(usable=some_work)) for index, finding in wrong.items()]
         subject = register_name("the hardware error", self._family.health["error"])
@@ -151,7 +154,7 @@ class SurveyedBus(UntimedBoard):
             level = register_name("Status Return Level", dynamixel.STATUS_RETURN_LEVEL)
             cure = "`lcxctl safe` or a run sets it, so scan again after that"
             return Finding(level, "probably 0", f"as it answers only pings, and cannot be checked; {cure}")
-        cure = f"update its firmware {TOOL}, or use an STS3215"
+        cure = f"update its firmware {WITH_MAKERS_TOOL}, or use an STS3215"
         return Finding("Sync Read", "not answered", f"though single reads are; {cure}", usable=False)
 
     def _notes_on_the_bus(self, answering: int) -> list[str]:
@@ -160,7 +163,7 @@ class SurveyedBus(UntimedBoard):
             cure = "return_delay_us = 0 would rewrite them"
             notes.append(f"return delays add {waiting_s * 1e3:.0f} ms to each read; {cure}")
         if self.spec.count > _ADVISED_PER_BUS:
-            adapters = -(-self.spec.count // _ADVISED_PER_BUS)
+            adapters = math.ceil(self.spec.count / _ADVISED_PER_BUS)
             notes.append(
                 f"{self.spec.count} servos share this bus, and ROBOTIS advises {_ADVISED_PER_BUS} to a TTL "
                 f"bus; spread them over {adapters} adapters, with a [[boards]] entry each (docs/servos.md)"
@@ -170,14 +173,16 @@ class SurveyedBus(UntimedBoard):
     def _measure_timing(self, found: dict[int, Values]) -> None:
         reader, servos = self._reader, self.spec.count
         reader.pauses_s = {
-            self.spec.address + index: values.get("delay", 0) * _RETURN_DELAY_UNIT_S
+            self.spec.address + index: values.get("delay", 0) * dynamixel.RETURN_DELAY_UNIT_S
             for index, values in found.items()
         }
         reader.reply_delay_s = max(reader.pauses_s.values(), default=reader.reply_delay_s)
         status_s = reader.seconds(self._family.motion, servos)
-        status_s += reader.exchanges(servos) * self._latency_s + self.link.wire_s(servos + 40)
+        status_s += reader.exchanges(servos) * self._latency_s + self.link.wire_s(
+            servos + _READ_REQUEST_BYTES
+        )
         goals = self._sync_write(self._family.motion["goal"], dict.fromkeys(self._all, 0))
-        self._set_timing(sum(map(len, goals)), status_s, output_delay_s=0.002)
+        self._set_timing(sum(map(len, goals)), status_s, _OUTPUT_DELAY_S)
 
     async def _find_any(self, patience_s: float) -> None:
         # Do not give up on the bus because its first servo is the dead one.
@@ -215,7 +220,7 @@ class SurveyedBus(UntimedBoard):
     def _check_modes_and_limits(self, found: dict[int, Values]) -> None:
         """Names every servo that is wrong, so that one visit with the maker's tool mends them all."""
         registers, wanted = self._family.settings, self._family.position_mode
-        cure = f"{TOOL}, since lcxctl does not write that to its EEPROM"
+        cure = f"{WITH_MAKERS_TOOL}, since lcxctl does not write that to its EEPROM"
         having: defaultdict[str, list[int]] = defaultdict(list)
         for index, values in found.items():
             if values["mode"] != wanted:
@@ -233,9 +238,8 @@ class SurveyedBus(UntimedBoard):
             raise self.error(FaultKind.MISMATCH, ". Also ".join(problems))
 
     def _causes(self, bits: int) -> str:
-        return (
-            ", ".join(name for bit, name in self._family.errors.items() if bits >> bit & 1) or f"code {bits}"
-        )
+        names = [name for bit, name in self._family.errors.items() if bits & (1 << bit)]
+        return ", ".join(names) or f"code {bits}"
 
     async def _read(
         self,

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from controller.arrays import Ints
+from controller.arrays import Floats, Ints
 from controller.config.layout import BoardSpec
 from controller.devices import BoardFacts
 from controller.errors import BoardError, listed
@@ -15,33 +15,39 @@ from controller.hardware.board import Abilities, BoardLimits, BoardStatus
 from controller.hardware.families import FAMILIES
 from controller.hardware.groupreads import Values
 from controller.hardware.links import Link
-from controller.hardware.servo_checks import TOOL, register_name
+from controller.hardware.servo_checks import WITH_MAKERS_TOOL, register_name
 from controller.hardware.servo_survey import Inspection, SurveyedBus
 from firmware_protocol import dynamixel
-from firmware_protocol.servobus import Instruction
+from firmware_protocol.servobus import COUNTS_PER_TURN, Instruction
 
 _SIXTY_DEGREES = (1707, 2389)
 """About the middle of a turn of 4,096 counts."""
 _SET_UP_TRIES = 3
 _HEALTH_EVERY_S = 0.5
 _MOST_REPAIRS = 2
+"""For one servo's hardware errors. After that it is taken out of service."""
 _REPAIRS_LAPSE_S = 3600.0
+"""The count of repairs starts afresh once there has been none for this long."""
+_REBOOT_REPLY_S = 0.003
+"""A Dynamixel answers before it reboots, and needs the line for that."""
 _REBOOT_S = 0.6
-_SAG = 0.85
-_LARGEST_JUMP = 2048
+_EEPROM_WRITE_S = 0.1
+_SAGGING_SHARE = 0.85
+"""Of the highest voltage seen. A supply below this is reported."""
+_LARGEST_JUMP = COUNTS_PER_TURN // 2
+"""Across the seam between 4095 and 0, a reading leaps by most of a turn."""
 _SILENT = "not answering"
 
 
 class ServoBus(SurveyedBus):
     abilities = Abilities(timed_moves=False, feedback=True, watchdog=False)
     reads_in_turn = True
-    usual_miss = (
-        20  # With no integral gain, as shipped, friction stops it short. ROBOTIS's examples allow this.
-    )
+    usual_miss = 20
+    """With no integral gain, as shipped, friction stops it short. ROBOTIS's examples allow this."""
 
     def __init__(self, spec: BoardSpec, link: Link, limits: BoardLimits) -> None:
         super().__init__(spec, link, limits)
-        self._first: list[int] = []
+        self._first_to_read: list[int] = []
         self._set_up: dict[int, Values] = {}
         """The RAM registers that were set, as each servo then held them."""
         self._energised: set[int] = set()
@@ -50,10 +56,10 @@ class ServoBus(SurveyedBus):
         self._positions = np.full(spec.count, np.nan)
         self._has_connected = self._sagging = False
         self._best_volts = 0.0
-        self._turn = 0
+        self._supply_turn = 0
 
     def read_first(self, indexes: Iterable[int]) -> None:
-        self._first = [int(index) for index in indexes]
+        self._first_to_read = [int(index) for index in indexes]
 
     async def connect(self, patience_s: float, insist: bool = False) -> None:
         self._drop_pending()
@@ -72,7 +78,8 @@ class ServoBus(SurveyedBus):
         await self._set_ram()
         if not (self._alive or insist):
             raise self._nobody_left()
-        self._positions[:], self._has_connected = np.nan, True
+        self._positions[:] = np.nan
+        self._has_connected = True
 
     def _out_of_service(self, inspection: Inspection, insist: bool) -> dict[int, str]:
         """The servos that will take no part, and why. A first connection needs every one."""
@@ -123,29 +130,39 @@ class ServoBus(SurveyedBus):
         wanted = {index: self._family.set_up(self._settings[index]) for index in self._alive}
         held = await self._read(registers, self._alive)
         for _ in range(_SET_UP_TRIES):
-            changes: dict[str, dict[int, int]] = {}
-            for index, values in held.items():
-                for name, value in wanted[index].items():
-                    if values[name] != value:
-                        changes.setdefault(name, {})[index] = value
-            for name, by_index in changes.items():
-                await self._send(self._sync_write(registers[name], by_index))
-            held |= await self._read(registers, sorted(set[int]().union(*changes.values())))
+            written = await self._write_differences(held, wanted)
+            held |= await self._read(registers, written)
         self._dead |= {index: _SILENT for index in self._alive if index not in held}
         for index, values in held.items():
             for name, value in wanted[index].items():
                 if value and not values[name]:
                     register = register_name(name.replace("_", " "), registers[name])
-                    self._dead[index] = f"unusable, as its {register} stays at 0; check it {TOOL}"
+                    cure = f"check it {WITH_MAKERS_TOOL}"
+                    self._dead[index] = f"unusable, as its {register} stays at 0; {cure}"
         self._set_up = {index: {name: held[index][name] for name in wanted[index]} for index in held}
+
+    async def _write_differences(self, held: dict[int, Values], wanted: dict[int, Values]) -> list[int]:
+        """Gives the servos that were written to."""
+        changes: dict[str, dict[int, int]] = {}
+        for index, values in held.items():
+            for name, value in wanted[index].items():
+                if values[name] != value:
+                    changes.setdefault(name, {})[index] = value
+        written: set[int] = set()
+        for name, by_index in changes.items():
+            await self._send(self._sync_write(self._family.ram[name], by_index))
+            written.update(by_index)
+        return sorted(written)
 
     def _goal_packets(self, positions: Ints) -> list[bytes]:
         goals = {index: goal for index, goal in enumerate(positions.tolist()) if goal >= 0}
         idle = dict.fromkeys(sorted(set(goals) - self._energised), 1)
         self._energised |= set(idle)
         writes = self._sync_write(self._family.motion["goal"], goals)
+        if not idle:
+            return writes
         # The goal goes before the torque, so that no old one is chased, and after, in case that resets it.
-        return writes + self._sync_write(self._family.health["torque"], idle) + writes * bool(idle)
+        return writes + self._sync_write(self._family.health["torque"], idle) + writes
 
     async def release(self, goals: Ints | None) -> None:
         if goals is not None:
@@ -154,27 +171,21 @@ class ServoBus(SurveyedBus):
 
     async def _poll(self) -> BoardStatus:
         goals, family = self.goals, self._family
-        order = [index for index in dict.fromkeys([*self._first, *self._all]) if index not in self._dead]
+        order = [
+            index for index in dict.fromkeys([*self._first_to_read, *self._all]) if index not in self._dead
+        ]
         motion = await self._read(family.motion, order)
         if not motion:
             raise self._nobody_left()
         fell_silent = {index: _SILENT for index in self._alive if index not in motion}
         self._dead |= fell_silent
-        positions, moving = np.full(self.spec.count, np.nan), np.zeros(self.spec.count, bool)
-        sampled_at = np.full(self.spec.count, np.nan)
-        for index, values in motion.items():
-            positions[index] = values["position"]
-            moving[index] = abs(values["speed"]) > family.resting_speed(self._settings[index])
-            sampled_at[index] = self._reader.sampled_at[self.spec.address + index]
-        # Across the seam between 4095 and 0, a reading leaps by most of a turn.
-        leapt, self._positions = np.abs(positions - self._positions) > _LARGEST_JUMP, positions.copy()
-        positions[leapt] = np.nan
+        status = self._as_status(motion)
 
-        settled = goals is self.goals  # No move was written during the read.
-        adrift = [n for n, values in motion.items() if settled and 0 <= goals[n] != values["goal"]]
-        stopped_short = settled and bool(
-            ((np.abs(positions - goals) > self.usual_miss) & ~moving & (goals >= 0)).any()
-        )
+        adrift, stopped_short = [], False
+        if goals is self.goals:  # No move was written during the read.
+            adrift = [n for n, values in motion.items() if goals[n] >= 0 and values["goal"] != goals[n]]
+            far_off = np.abs(status.positions - goals) > self.usual_miss
+            stopped_short = bool((far_off & ~status.moving & (goals >= 0)).any())
         alerted = any(values["flags"] & family.alert for values in motion.values())
         notices = []
         suspect = adrift or stopped_short or alerted
@@ -185,7 +196,23 @@ class ServoBus(SurveyedBus):
             raise self.error(
                 FaultKind.DROPPED, f"{self.name(adrift)} did not take the last goal; check the bus wiring"
             )
-        return BoardStatus(positions, moving, dict(self._dead), notices, sampled_at=sampled_at)
+        return status._replace(dead=dict(self._dead), notices=notices)
+
+    def _as_status(self, motion: dict[int, Values]) -> BoardStatus:
+        positions = np.full(self.spec.count, np.nan)
+        moving = np.zeros(self.spec.count, bool)
+        sampled_at = np.full(self.spec.count, np.nan)
+        for index, values in motion.items():
+            positions[index] = values["position"]
+            moving[index] = abs(values["speed"]) > self._family.resting_speed(self._settings[index])
+            sampled_at[index] = self._reader.sampled_at[self.spec.address + index]
+        return BoardStatus(self._without_leaps(positions), moving, {}, sampled_at=sampled_at)
+
+    def _without_leaps(self, positions: Floats) -> Floats:
+        """A reading that has leapt since the last one counts as unknown, until it is repeated."""
+        leapt = np.abs(positions - self._positions) > _LARGEST_JUMP
+        self._positions = positions
+        return np.where(leapt, np.nan, positions)
 
     async def _check_health(self, motion: dict[int, Values]) -> list[str]:
         family, self._checked_at = self._family, self._clock.now()
@@ -197,9 +224,8 @@ class ServoBus(SurveyedBus):
                 FaultKind.SERVO, f"{self.name(failing)} latched a hardware error ({causes}); clearing it"
             )
         cure = "as after a brown-out; if that recurs, check the supply or set actuators.max_starts"
-        if limp := [
-            index for index, values in health.items() if values["torque"] != 1 and index in energised
-        ]:
+        limp = [index for index, values in health.items() if values["torque"] != 1 and index in energised]
+        if limp:
             raise self.error(FaultKind.RESTART, f"{self.name(limp)} lost torque, {cure}")
         if reset := await self._lost_set_up(health):
             raise self.error(FaultKind.RESTART, f"{self.name(reset)} lost the speed that was set, {cure}")
@@ -219,9 +245,11 @@ class ServoBus(SurveyedBus):
 
     async def _check_supply(self) -> list[str]:
         """One servo in turn gives the supply voltage, or shows that it has come back."""
-        self._turn = (self._turn + 1) % self.spec.count
+        self._supply_turn = (self._supply_turn + 1) % self.spec.count
         silent = [index for index, why in self._dead.items() if why == _SILENT]
-        asked = silent[self._turn % len(silent)] if silent and self._turn % 2 else self._turn
+        asked = self._supply_turn
+        if silent and self._supply_turn % 2 == 1:  # Every other turn goes to a silent one.
+            asked = silent[self._supply_turn % len(silent)]
         if asked in silent:
             if await self._answers_probe(asked):
                 raise self.error(
@@ -233,9 +261,12 @@ class ServoBus(SurveyedBus):
             return []
         volts = reading["voltage"] / 10
         best = self._best_volts = max(self._best_volts, volts)
-        was_sagging, self._sagging = self._sagging, volts < _SAG * best
-        sag = f"{self.spec}: the supply has sagged from {best:.1f} to {volts:.1f} V; set actuators.max_starts"
-        return [sag] * (self._sagging and not was_sagging)
+        was_sagging = self._sagging
+        self._sagging = volts < _SAGGING_SHARE * best
+        if was_sagging or not self._sagging:
+            return []
+        sag = f"the supply has sagged from {best:.1f} to {volts:.1f} V"
+        return [f"{self.spec}: {sag}; set actuators.max_starts"]
 
     async def _clear_errors(self) -> None:
         """A Dynamixel needs a reboot, and a Feetech its torque switched. Either gets only a few tries."""
@@ -245,34 +276,36 @@ class ServoBus(SurveyedBus):
             health = await self._read(self._family.health, self._alive)
             failing = {index: values["error"] for index, values in health.items() if values["error"]}
             for index in [index for index in failing if self._repairs[index] >= _MOST_REPAIRS]:
-                self._dead[index] = (
-                    f"out of service after repeated hardware errors ({self._causes(failing.pop(index))})"
-                )
+                causes = self._causes(failing.pop(index))
+                self._dead[index] = f"out of service after repeated hardware errors ({causes})"
             if not failing:
                 return
             self._repairs.update(list(failing))
             self._repaired_at = self._clock.now()
-            if self.spec.driver == "dynamixel":
-                for index in failing:
-                    await self._send([self._codec.packet(self.spec.address + index, Instruction.REBOOT)])
-                    await asyncio.sleep(self._latency_s + 0.003)  # It answers first.
-            else:
-                await self._send(self._sync_write(self._family.health["torque"], dict.fromkeys(failing, 0)))
+            await self._repair(list(failing))
+
+    async def _repair(self, indexes: list[int]) -> None:
+        if self.spec.driver == "dynamixel":
+            for index in indexes:
+                await self._send([self._codec.packet(self.spec.address + index, Instruction.REBOOT)])
+                await asyncio.sleep(self._latency_s + _REBOOT_REPLY_S)
             await asyncio.sleep(_REBOOT_S)
-            if self.spec.driver == "dynamixel":
-                await self._make_talk(failing)
+            await self._make_talk(indexes)
+        else:
+            await self._send(self._sync_write(self._family.health["torque"], dict.fromkeys(indexes, 0)))
+            await asyncio.sleep(_REBOOT_S)
 
     async def _apply_return_delay(self) -> None:
         """The only EEPROM write, made only if the config asks and the value differs."""
         if self.spec.return_delay_us is None:
             return
-        wanted = self.spec.return_delay_us // 2
+        wanted = self.spec.return_delay_us // dynamixel.RETURN_DELAY_UNIT_US
         if differing := [index for index in self._alive if self._settings[index]["delay"] != wanted]:
             await self._send(self._sync_write(dynamixel.TORQUE, dict.fromkeys(differing, 0)))
             await self._send(
                 self._sync_write(dynamixel.RETURN_DELAY, dict.fromkeys(differing, wanted), copies=1)
             )
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(_EEPROM_WRITE_S)
             await self._inspect(0)
 
     async def _send(self, packets: list[bytes]) -> None:
@@ -285,7 +318,7 @@ class DynamixelBus(ServoBus):
     facts = BoardFacts(
         emulated_by="simulator.servos:DynamixelDevice",
         capacity=252,
-        positions=range(4096),
+        positions=range(COUNTS_PER_TURN),
         usual_travel=_SIXTY_DEGREES,
         baud=1_000_000,
         addresses=range(253),

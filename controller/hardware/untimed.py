@@ -22,8 +22,19 @@ from controller.hardware.links import Link
 TRIES = 5
 _JITTER_S = 0.015
 """A move that the host could not write within this time is refused as late."""
+_OVERRUN_S = _JITTER_S / 3
+"""How long an exchange may keep the line after a move is due."""
+_AFTER_MOVE_S = 0.001
+"""An exchange that gave way to a move tries again this long after it."""
 _SLACK_S = 0.008
+"""The least that a reply is waited for beyond its expected time. It doubles with each try."""
+_LONGEST_QUIETING_S = 0.25
+"""How long late bytes are thrown away on a line that never goes quiet."""
 _FIRST_WAIT_S = 0.1
+"""The latency that is allowed for until it has been measured."""
+_TRIPS_TO_MEASURE = 3
+_PROBE_REPLY_BYTES = 16
+"""Enough for any device's answer to its probe."""
 
 
 class UntimedBoard(Board):
@@ -115,9 +126,8 @@ class UntimedBoard(Board):
     def _set_timing(self, move_bytes: int, status_s: float, output_delay_s: float) -> None:
         self.move_s, self.status_s = self.link.wire_s(move_bytes), status_s
         self.delay_s = _JITTER_S + self._latency_s / 2 + output_delay_s
-        self.give_up_s = TRIES * (2 * status_s + 2 * _SLACK_S) + 2 ** (TRIES + 1) * max(
-            _SLACK_S, self._latency_s
-        )
+        doubled_waits_s = 2 ** (TRIES + 1) * max(_SLACK_S, self._latency_s)
+        self.give_up_s = TRIES * (2 * status_s + 2 * _SLACK_S) + doubled_waits_s
 
     async def _find(self, probe: bytes, answered: Callable[[bytes], bool], patience_s: float) -> bool:
         """Repeat a harmless request until it is answered. That shows the latency, and any echo."""
@@ -126,24 +136,34 @@ class UntimedBoard(Board):
             return not probe.startswith(data) and answered(data.removeprefix(probe))
 
         await self.link.open()
-        give_up_at, trips, attempts = self._clock.now() + patience_s, list[float](), 0
-        while len(trips) < 3 and (attempts < TRIES or self._clock.now() < give_up_at):
+        give_up_at = self._clock.now() + patience_s
+        trips: list[float] = []
+        attempts = 0
+        while len(trips) < _TRIPS_TO_MEASURE and (attempts < TRIES or self._clock.now() < give_up_at):
             attempts += 1
-            wait_s = self.link.wire_s(len(probe) + 16) + _FIRST_WAIT_S
-            async with self._line(self.health.round_trip_s + _SLACK_S) as due:
-                await self._quiet(due)
-                echoed, self.link.echoes, sent_s = self.link.echoes, False, self._clock.now()
-                data = b""
-                try:
-                    self.link.write(probe)
-                    data = await self._gather(min(sent_s + wait_s, due), complete)
-                finally:
-                    self.link.echoes = data.startswith(probe) if data else echoed
+            sent_s, data = await self._probe_once(probe, complete)
             if complete(data):
                 trips.append(self.link.received_at - sent_s)
                 wire_s = self.link.wire_s(len(probe) + len(data.removeprefix(probe)))
-                self.health.round_trip_s, self._latency_s = min(trips), max(min(trips) - wire_s, 0)
+                self.health.round_trip_s = min(trips)
+                self._latency_s = max(min(trips) - wire_s, 0)
         return bool(trips)
+
+    async def _probe_once(self, probe: bytes, complete: Callable[[bytes], bool]) -> tuple[float, bytes]:
+        """Gives when it was sent, and all that came back, with any echo left in."""
+        wait_s = self.link.wire_s(len(probe) + _PROBE_REPLY_BYTES) + _FIRST_WAIT_S
+        async with self._hold_line(self.health.round_trip_s + _SLACK_S) as due:
+            await self._wait_for_quiet(due)
+            echoed_before = self.link.echoes
+            self.link.echoes = False
+            sent_s = self._clock.now()
+            data = b""
+            try:
+                self.link.write(probe)
+                data = await self._gather(min(sent_s + wait_s, due), complete)
+            finally:
+                self.link.echoes = data.startswith(probe) if data else echoed_before
+        return sent_s, data
 
     async def _ask(
         self, request: bytes, reply_s: float, complete: Callable[[bytes], bool], attempt: int
@@ -151,8 +171,9 @@ class UntimedBoard(Board):
         """One exchange. Returns whatever came, complete or not."""
         expected_s = self.link.wire_s(len(request)) + reply_s + self._latency_s
         self.health.requests += 1
-        self.health.retries += attempt > 0
-        async with self._line(expected_s) as due:
+        if attempt > 0:
+            self.health.retries += 1
+        async with self._hold_line(expected_s) as due:
             self.link.drain()
             self.link.write(request)
             allowed_s = expected_s + max(_SLACK_S, self._latency_s) * 2**attempt
@@ -164,20 +185,20 @@ class UntimedBoard(Board):
                 self.link.busy_until = max(self.link.busy_until, sent_s + expected_s + _SLACK_S)
                 raise
             if not complete(data):
-                await self._quiet(due)
+                await self._wait_for_quiet(due)
             return data
 
     @asynccontextmanager
-    async def _line(self, seconds: float) -> AsyncIterator[float]:
+    async def _hold_line(self, seconds: float) -> AsyncIterator[float]:
         """Wait for that long a gap between moves. Yields when the line must be given back."""
         while True:
             async with self.link.lock:
                 await self._clock.sleep_until(self.link.busy_until)
                 due = min(self.link.reserved, default=np.inf)
                 if self._clock.now() + seconds < due:
-                    yield due + _JITTER_S / 3
+                    yield due + _OVERRUN_S
                     return
-            await self._clock.sleep_until(max(due, self._clock.now()) + 0.001)
+            await self._clock.sleep_until(max(due, self._clock.now()) + _AFTER_MOVE_S)
 
     async def _gather(self, deadline: float, complete: Callable[[bytes], bool]) -> bytes:
         data = b""
@@ -187,9 +208,9 @@ class UntimedBoard(Board):
                 break
         return data
 
-    async def _quiet(self, until: float) -> None:
+    async def _wait_for_quiet(self, until: float) -> None:
         """Let late bytes arrive, and throw them away."""
-        until = min(until, self._clock.now() + 0.25)
+        until = min(until, self._clock.now() + _LONGEST_QUIETING_S)
         while self._clock.now() < until and await self.link.read(min(self._clock.now() + _SLACK_S, until)):
             pass
         self.link.forget_echo()

@@ -20,7 +20,10 @@ _PATIENCE_S = 0.25
 _QUERY_INTERRUPTED = "-410"
 _MOST_STRAY_LINES = 8
 _MOST_QUEUED_ERRORS = 20
+_LONGEST_REPLY_SHOWN = 40
+_LONGEST_ERROR_SHOWN = 80
 _EVENT_STATUS_ERROR_BITS = 0b111100
+"""Query, device, execution and command errors, as IEEE 488.2 numbers them."""
 _making_manager = threading.Lock()  # PyVISA keeps one manager for each library, and makes it unguarded.
 
 
@@ -86,13 +89,14 @@ class Connection:
         return self.parse(query, self.query(query))
 
     def parse(self, query: str, reply: str) -> list[float]:
+        shown = reply[:_LONGEST_REPLY_SHOWN]
         try:
             numbers = [float(word.strip("[] ")) for word in reply.split(",")]
         except ValueError:
-            problem = f"it answered {query} with {reply[:40]!r}; check its kind"
+            problem = f"it answered {query} with {shown!r}; check its kind"
             raise receiver_error(self._settings, problem) from None
         if not all(abs(number) < NO_READING for number in numbers):
-            problem = f"it has no valid reading ({reply[:40]}); check for overload or an unswept trace"
+            problem = f"it has no valid reading ({shown}); check for overload or an unswept trace"
             raise receiver_error(self._settings, problem)
         return numbers
 
@@ -106,7 +110,7 @@ class Connection:
             return [f"event status {status}"] if status else []
         errors: list[str] = []
         while not re.match(r"\+?0+\b", reply) and len(errors) < _MOST_QUEUED_ERRORS:
-            errors.append(reply[:80])
+            errors.append(reply[:_LONGEST_ERROR_SHOWN])
             reply = self.query(self._error_query)
         return errors
 

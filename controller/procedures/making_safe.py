@@ -15,6 +15,7 @@ from controller.supervision.safety import SafetyCheck
 
 _TRIES = 3
 _MOVE_TRIES_IN_LEAD = 4
+"""Each wave is sent far enough ahead for this many tries."""
 
 
 class BoardSafety(NamedTuple):
@@ -44,39 +45,43 @@ async def make_safe(
     """Deal with every board, whatever happens to the others."""
     in_turn = asyncio.Lock()
 
-    async def attempt(board: Board, survey: Survey) -> BoardSafety:
-        check = SafetyCheck(board, board.tolerance(config.actuators), board.status)
+    async def survey_and_make_safe(board: Board) -> BoardSafety:
         stroke_s = actuators.longest_move_s(board.spec.span)
-        lifts = survey.stopped and clear
-        if survey.claimed and not lifts:
-            status = await check.make_safe(board.stop, stroke_s)
-            remark = "another controller has it, so its emergency stop is now latched"
-            return verdict(board, config, check.problem(status), remark)
-        await board.connect(CONNECT_PATIENCE_S if survey.claimed else 0, insist=True)
-        if lifts:
-            await board.resume()
-        latched = survey.stopped and not lifts
-        if config.actuators.max_starts and not latched:
-            async with in_turn:
-                await _in_waves(board, config)
-        status = await check.make_safe(board.release, stroke_s)
-        remark = "its emergency stop is latched; --clear lifts that" if latched else ""
-        return verdict(board, config, check.problem(status), remark)
-
-    async def one(board: Board) -> BoardSafety:
         try:
             survey = await board.survey(CONNECT_PATIENCE_S)
             for _ in range(_TRIES - 1):
                 with suppress(BoardError):
-                    return await attempt(board, survey)
-            return await attempt(board, survey)
+                    return await _try_once(board, survey, config, stroke_s, clear, in_turn)
+            return await _try_once(board, survey, config, stroke_s, clear, in_turn)
         except BoardError as error:
             return verdict(board, config, str(error))
 
     try:
-        return list(await asyncio.gather(*map(one, boards)))
+        return list(await asyncio.gather(*map(survey_and_make_safe, boards)))
     finally:
         await asyncio.gather(*(link.close() for link in {board.link for board in boards}))
+
+
+async def _try_once(
+    board: Board, survey: Survey, config: Config, stroke_s: float, clear: bool, in_turn: asyncio.Lock
+) -> BoardSafety:
+    """Under a cap on starts, boards hold `in_turn` while they set their servos off."""
+    check = SafetyCheck(board, board.tolerance(config.actuators), board.status)
+    lifts_stop = survey.stopped and clear
+    if survey.claimed and not lifts_stop:
+        status = await check.make_safe(board.stop, stroke_s)
+        remark = "another controller has it, so its emergency stop is now latched"
+        return verdict(board, config, check.problem(status), remark)
+    await board.connect(CONNECT_PATIENCE_S if survey.claimed else 0, insist=True)
+    if lifts_stop:
+        await board.resume()
+    latched = survey.stopped and not lifts_stop
+    if config.actuators.max_starts and not latched:
+        async with in_turn:
+            await _in_waves(board, config)
+    status = await check.make_safe(board.release, stroke_s)
+    remark = "its emergency stop is latched; --clear lifts that" if latched else ""
+    return verdict(board, config, check.problem(status), remark)
 
 
 async def _in_waves(board: Board, config: Config) -> None:

@@ -8,11 +8,13 @@ import numpy as np
 from controller.arrays import Complexes, Floats, Ints
 from controller.errors import RigError, listed
 from controller.files.readings import Sounding
-from controller.hardware.receivers import Receiver
+from controller.hardware.receivers import Receiver, at_carrier
 from controller.supervision.leads import ShortLead
 from controller.supervision.rig import Rig
 
 _TRIES = 4
+APERTURE_DECIMALS = 6
+"""Achieved apertures are rounded to this many places."""
 
 Progress = Callable[[int, int], object]
 """Told how many are done, and of how many. It is called on the event loop, and must be quick."""
@@ -35,15 +37,18 @@ async def settle_at(rig: Rig, positions: Ints, lead: ShortLead) -> None:
     """Unlike a run, a measurement cannot do without a board."""
     await rig.hear_from_boards()
     await rig.go(positions, lead)
+    require_every_board(rig)
+
+
+def require_every_board(rig: Rig) -> None:
     if rig.absent:
         raise RigError("\n".join(str(each.error) for each in rig.absent))
 
 
 async def measure(rig: Rig, receivers: Sequence[Receiver], positions: Ints) -> list[complex]:
     """Move, settle, then read each receiver at the carrier."""
-    return [
-        complex(values[len(values) // 2]) for values in await measure_across_band(rig, receivers, positions)
-    ]
+    bands = await measure_across_band(rig, receivers, positions)
+    return [at_carrier(values) for values in bands]
 
 
 async def measure_across_band(rig: Rig, receivers: Sequence[Receiver], positions: Ints) -> list[Complexes]:
@@ -69,6 +74,6 @@ async def hold_patterns(
         achieved.append(rig.state.model.apertures_at(rig.state.positions))
     progress(len(patterns), len(patterns))
     return {
-        user: (np.array(achieved).round(6), column if receiver.has_phase else column.real)
+        user: (np.array(achieved).round(APERTURE_DECIMALS), column if receiver.has_phase else column.real)
         for (user, receiver), column in zip(receivers.items(), np.array(values).T, strict=True)
     }

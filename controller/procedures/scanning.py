@@ -1,6 +1,7 @@
 """Looking at a rig without commanding a move. Opening a port may still reset an Arduino."""
 
 import asyncio
+import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -20,35 +21,49 @@ from controller.scheduling.actuators import Actuators
 from controller.supervision.timing import Timing
 
 _SLOW_ROUND_TRIP_S = 0.008
+"""Beyond its wire time. It is half of the 16 ms latency timer with which FTDI adapters ship."""
+_PROBE_BYTES = 44
+"""A native clock probe and its reply. The same is allowed for the other drivers' probes."""
+_ROUNDING_MS = 1e-6
+"""So that a time a shade under a whole millisecond counts as that millisecond."""
+_DYNAMIXEL_BAUD_AS_SHIPPED = 57_600
+_UNUSED_WATCHDOG_S = 1.0
+"""A survey claims nothing, so any value will do."""
 
 
 async def scan(
     boards: Sequence[Board], actuators: Actuators, config: Config, make_link: Callable[[BoardSpec], Link]
 ) -> dict[str, Any]:
     """What answers on each configured port, set against the config."""
-
-    async def scan_link(sharing: list[Board]) -> list[dict[str, Any]]:
-        try:
-            reports = [await _survey(board, CONNECT_PATIENCE_S * (board is sharing[0])) for board in sharing]
-        finally:
-            await sharing[0].link.close()
-        if all(report["fault"] == FaultKind.LOST for report in reports) and (
-            found := await _hunt(sharing[0], make_link)
-        ):
-            reports[0]["problems"] = [f"{sharing[0].spec}: {found}"]
-        return reports
-
-    reports = sorted(
-        (report for group in await asyncio.gather(*map(scan_link, _by_link(boards))) for report in group),
-        key=lambda report: report["board"],
-    )
-    answering = [board for board, report in zip(boards, reports, strict=True) if report["found"]]
+    by_link = await asyncio.gather(*(_scan_link(sharing, make_link) for sharing in _by_link(boards)))
+    reports = [report for group in by_link for report in group]
+    reports.sort(key=lambda report: report["board"])
     shortest_ms = None
-    if len(answering) == len(boards):
-        timing = Timing.of(boards, config)
-        model = timing.applied_to(actuators)
-        shortest_ms = floor(max(float(model.guard_s(model.stroke_s)), timing.link_s) * 1e3 + 1e-6) + 1
+    if all(report["found"] for report in reports):
+        shortest_ms = _shortest_dwell_ms(Timing.of(boards, config), actuators)
     return {"boards": reports, "shortest_dwell_ms": shortest_ms}
+
+
+def _shortest_dwell_ms(timing: Timing, actuators: Actuators) -> int:
+    """The first whole millisecond beyond both a full stroke's guard and the link's time for a move."""
+    model = timing.applied_to(actuators)
+    needed_s = max(float(model.guard_s(model.stroke_s)), timing.link_s)
+    return floor(needed_s * 1e3 + _ROUNDING_MS) + 1
+
+
+async def _scan_link(sharing: list[Board], make_link: Callable[[BoardSpec], Link]) -> list[dict[str, Any]]:
+    """Only the first board is waited for, since the others start up in the same time."""
+    first, *others = sharing
+    try:
+        reports = [await _survey(first, CONNECT_PATIENCE_S)]
+        for board in others:
+            reports.append(await _survey(board, patience_s=0))
+    finally:
+        await first.link.close()
+    is_silent = all(report["fault"] == FaultKind.LOST for report in reports)
+    if is_silent and (advice := await _search_other_settings(first, make_link)):
+        reports[0]["problems"] = [f"{first.spec}: {advice}"]
+    return reports
 
 
 def _by_link(boards: Sequence[Board]) -> list[list[Board]]:
@@ -63,9 +78,16 @@ async def _survey(board: Board, patience_s: float) -> dict[str, Any]:
         "driver": spec.driver,
         "port": spec.port,
         "baud": spec.baud,
+        "address": spec.address,
+        "actuators": spec.count,
+        "found": None,
+        "fault": None,
+        "missing": [],
+        "round_trip_ms": None,
+        "abilities": None,
+        "problems": [],
+        "notes": [],
     }
-    report |= {"address": spec.address, "actuators": spec.count, "found": None, "fault": None}
-    report |= {"missing": [], "round_trip_ms": None, "abilities": None, "problems": [], "notes": []}
     try:
         survey = await board.survey(patience_s)
     except BoardError as error:
@@ -73,7 +95,7 @@ async def _survey(board: Board, patience_s: float) -> dict[str, Any]:
     notes, problems = list(survey.notes), list(survey.problems)
     if survey.missing:
         problems.append(f"nothing drives {board.name(survey.missing)}; check cables and IDs")
-    if board.health.round_trip_s - board.link.wire_s(44) > _SLOW_ROUND_TRIP_S:
+    if board.health.round_trip_s - board.link.wire_s(_PROBE_BYTES) > _SLOW_ROUND_TRIP_S:
         notes.append("the round trip is slow; on a USB adapter, set latency_timer to 1 (docs/hardware.md)")
     if board.link.echoes:
         notes.append("the line echoes what is sent, which is allowed for")
@@ -87,14 +109,14 @@ async def _survey(board: Board, patience_s: float) -> dict[str, Any]:
     }
 
 
-async def _hunt(silent: Board, make_link: Callable[[BoardSpec], Link]) -> str | None:
+async def _search_other_settings(silent: Board, make_link: Callable[[BoardSpec], Link]) -> str | None:
     """Try other protocols, baud rates and addresses on a silent port, with requests that only read."""
     wanted = silent.spec
     for spec in _alternatives(wanted):
-        link, limits = make_link(spec), spec.usual_travel
-        board = board_class(spec.driver)(
-            spec, link, BoardLimits(np.array(limits[:1]), np.array(limits[1:]), None, 1.0)
-        )
+        link = make_link(spec)
+        low, high = spec.usual_travel
+        limits = BoardLimits(np.array([low]), np.array([high]), safe=None, watchdog_s=_UNUSED_WATCHDOG_S)
+        board = board_class(spec.driver)(spec, link, limits)
         try:
             await board.survey(0)
         except BoardError as error:
@@ -102,22 +124,23 @@ async def _hunt(silent: Board, make_link: Callable[[BoardSpec], Link]) -> str | 
                 continue
         finally:
             await link.close()
-        changes = [
-            f"{key} = {getattr(spec, key)!r}".replace("'", '"')
-            .replace("True", "true")
-            .replace("False", "false")
-            for key in ("driver", "baud", "address", "crc")
-            if getattr(spec, key) != getattr(wanted, key)
-        ]
-        what = (
-            "a protocol mismatch"
-            if spec.driver != wanted.driver
-            else "a wrong baud rate"
-            if spec.baud != wanted.baud
-            else "a wrong setting"
-        )
-        return f"{what}; something answers with {', '.join(changes)}, so set that in the config"
+        return _advice(wanted, spec)
     return None
+
+
+def _advice(wanted: BoardSpec, answering: BoardSpec) -> str:
+    if answering.driver != wanted.driver:
+        what = "a protocol mismatch"
+    elif answering.baud != wanted.baud:
+        what = "a wrong baud rate"
+    else:
+        what = "a wrong setting"
+    changes = [
+        f"{key} = {json.dumps(getattr(answering, key))}"  # TOML writes these values as JSON does.
+        for key in ("driver", "baud", "address", "crc")
+        if getattr(answering, key) != getattr(wanted, key)
+    ]
+    return f"{what}; something answers with {', '.join(changes)}, so set that in the config"
 
 
 def _alternatives(wanted: BoardSpec) -> Iterator[BoardSpec]:
@@ -129,7 +152,7 @@ def _alternatives(wanted: BoardSpec) -> Iterator[BoardSpec]:
         options = [replace(spec, baud=wanted.baud) for spec in (*options, *usual.values())]
     else:
         options += [replace(one, baud=baud) for baud in facts_of(wanted.driver).baud_rates]
-        options += [*usual.values(), replace(usual["dynamixel"], baud=57_600)]  # The last is as shipped.
+        options += [*usual.values(), replace(usual["dynamixel"], baud=_DYNAMIXEL_BAUD_AS_SHIPPED)]
     seen = [one]
     for spec in options:
         if spec not in seen:

@@ -11,7 +11,7 @@ from controller.arrays import Bools, Complexes, Floats, Ints
 from controller.channels import Channels, UserChannel
 from controller.errors import InputError, RigError, listed
 from controller.hardware.receivers import Receiver
-from controller.procedures.measuring import Progress, measure_across_band
+from controller.procedures.measuring import APERTURE_DECIMALS, Progress, measure_across_band
 from controller.scheduling.planner import levels_for
 from controller.scheduling.problem import Problem
 from controller.sounding import sparse
@@ -22,14 +22,22 @@ from controller.sounding.search import SlotSearch
 from controller.sounding.sparse import LinearFit, Repeats, Sounded
 from controller.supervision.rig import Rig
 
-_CHECK_SIZES, _MIX_SIZES, _SMALL_RIGS_MIX_SIZES = range(2, 3), range(3, 6), range(2, 6)
+# How many actuators a pattern opens together.
+_CHECK_SIZES = range(2, 3)
+_MIX_SIZES = range(3, 6)
+_SMALL_RIGS_MIX_SIZES = range(2, 6)
 _SMALL_RIG = 8
 """With up to this many actuators there are few different mixes, so pairs are needed too."""
 _LEAST_MEASURED = 0.75
 """A few jammed slots must not keep a rig from being sounded again."""
 _LEAST_PHASE_SHIFT = 0.01
+"""Shutters whose amplitudes have no larger imaginary part cannot tell a channel from its conjugate."""
 _PART_OPEN = 0.4
+"""The aperture whose phase shift is used to tell them apart."""
 _SHORTFALL_DB = 1.0
+"""A planned vector that measures this far below its prediction gets a warning."""
+_TINY_POWER = 1e-300
+"""Keeps a prediction of nothing from dividing by zero."""
 
 
 async def sound(
@@ -57,13 +65,16 @@ class _Sounder:
     ) -> None:
         self._rig, self._receivers, self._rng, self._progress = rig, receivers, rng, progress
         self._model, self._for_planning = rig.state.model, for_planning
-        self._count = len(self._model.rows)
-        self._by_power = [user for user, receiver in receivers.items() if not receiver.has_phase]
-        self._asked = rig.config.sounding.readings
-        shifts_phase = np.abs(self._model.amplitudes.imag).max() > _LEAST_PHASE_SHIFT and self._count > 1
-        conjugates = len(self._by_power) if for_planning and shifts_phase else 0
-        with_phase, planned = len(receivers) - len(self._by_power), len(receivers) if for_planning else 0
-        self._budget = budget(self._count, with_phase, len(self._by_power), conjugates, planned, self._asked)
+        self._actuators = len(self._model.rows)
+        self._power_only = [user for user, receiver in receivers.items() if not receiver.has_phase]
+        self._readings_asked = rig.config.sounding.readings
+        shifts_phase = np.abs(self._model.amplitudes.imag).max() > _LEAST_PHASE_SHIFT and self._actuators > 1
+        conjugates = len(self._power_only) if for_planning and shifts_phase else 0
+        with_phase = len(receivers) - len(self._power_only)
+        planned = len(receivers) if for_planning else 0
+        self._budget = budget(
+            self._actuators, with_phase, len(self._power_only), conjugates, planned, self._readings_asked
+        )
         self._planned = list(receivers)[: self._budget.planned]
         self._amplitudes: list[Complexes] = []
         """For each reading, per slot."""
@@ -72,9 +83,10 @@ class _Sounder:
         """For each actuator that has been opened alone, the index of that reading."""
 
     async def run(self) -> dict[int, Sounded]:
-        await self._read_on_off([np.zeros(self._count, bool)])
+        await self._read_on_off([np.zeros(self._actuators, bool)])
         await self._read_singles()
-        fitted = [0, *self._singles.values(), *await self._read_more()]
+        fitted = [0, *self._singles.values()]  # Reading 0 has everything shut.
+        fitted += await self._read_more()
         checks = await self._read_on_off(
             mixes(self._budget.checks, _CHECK_SIZES, self._strengths(), self._rng)
         )
@@ -90,7 +102,7 @@ class _Sounder:
         }
 
     @property
-    def _spare(self) -> int:
+    def _spare_readings(self) -> int:
         return max(self._budget.total - len(self._amplitudes) - self._budget.to_finish, 0)
 
     # Reading.
@@ -110,7 +122,7 @@ class _Sounder:
 
     async def _read_on_off(self, patterns: Iterable[Bools]) -> list[int]:
         top = self._model.positions.shape[1] - 1
-        return [await self._read(top * pattern.astype(np.int64)) for pattern in patterns]
+        return [await self._read(np.where(pattern, top, 0)) for pattern in patterns]
 
     async def _read_single(self, row: int) -> int:
         (index,) = await self._read_on_off([self._model.rows == row])
@@ -119,33 +131,33 @@ class _Sounder:
 
     async def _read_singles(self) -> None:
         if not self._budget.searches:
-            for row in range(self._count):
+            for row in range(self._actuators):
                 await self._read_single(row)
             return
-        search = SlotSearch(self._count, len(self._receivers))
+        search = SlotSearch(self._actuators, len(self._receivers))
         for block in search.blocks():
             search.note_block(block, self._added_powers(*await self._read_on_off([block])))
-        while self._spare and len(self._singles) < self._count:
+        while self._spare_readings and len(self._singles) < self._actuators:
             row, pays = search.best_next()
-            if not (pays or self._asked):
+            if not (pays or self._readings_asked):
                 break
             search.note_single(row, self._added_powers(await self._read_single(row)))
 
     async def _read_more(self) -> list[int]:
         """Powers need mixes, which show phases. With phase, any more that were asked for go on repeats."""
         strengths = self._strengths()
-        if self._by_power:
-            of_those = strengths[[user in self._by_power for user in self._receivers]]
+        if self._power_only:
+            of_those = strengths[[user in self._power_only for user in self._receivers]]
             # A single reading hides a slot that is in quadrature with the background. Its neighbours do not.
             smoothed = (2 * of_those + np.roll(of_those, 1, axis=1) + np.roll(of_those, -1, axis=1)) / 4
             weights = np.sqrt(smoothed) if self._for_planning else np.ones_like(smoothed)
-            sizes = _SMALL_RIGS_MIX_SIZES if self._count <= _SMALL_RIG else _MIX_SIZES
-            return await self._read_on_off(mixes(self._spare, sizes, weights, self._rng))
-        if not self._asked:
+            sizes = _SMALL_RIGS_MIX_SIZES if self._actuators <= _SMALL_RIG else _MIX_SIZES
+            return await self._read_on_off(mixes(self._spare_readings, sizes, weights, self._rng))
+        if not self._readings_asked:
             return []
         strongest_first = [-1, *np.argsort(-strengths.max(0), kind="stable").tolist()]  # -1 opens none.
         return await self._read_on_off(
-            [self._model.rows == row for row in islice(cycle(strongest_first), self._spare)]
+            [self._model.rows == row for row in islice(cycle(strongest_first), self._spare_readings)]
         )
 
     def _added_powers(self, index: int) -> Floats:
@@ -153,13 +165,13 @@ class _Sounder:
         powers = []
         for user, values in self._values.items():
             pair = np.array([values[0], values[index]])
-            shut, opened = np.sqrt(np.maximum(pair.real, 0)) if user in self._by_power else pair
+            shut, opened = np.sqrt(np.maximum(pair.real, 0)) if user in self._power_only else pair
             powers.append(np.mean(np.abs(opened - shut) ** 2))
         return np.array(powers)
 
     def _strengths(self) -> Floats:
         """Users × actuators. It is negative for one that has not been opened alone."""
-        strengths = np.full((len(self._receivers), self._count), -1.0)
+        strengths = np.full((len(self._receivers), self._actuators), -1.0)
         for row, index in self._singles.items():
             strengths[:, row] = np.sqrt(self._added_powers(index))
         return strengths
@@ -168,19 +180,18 @@ class _Sounder:
 
     def _fit(self, fitted: list[int], checks: list[int]) -> dict[int, Sounded]:
         used = sorted([*fitted, *checks])
-        patterns = np.abs(np.array(self._amplitudes)[used]).round(6)
-        linear = (
-            LinearFit(patterns, np.isin(used, checks)) if len(self._by_power) < len(self._receivers) else None
-        )
+        patterns = np.abs(np.array(self._amplitudes)[used]).round(APERTURE_DECIMALS)
+        linear = None
+        if len(self._power_only) < len(self._receivers):
+            linear = LinearFit(patterns, np.isin(used, checks))
         found = {}
         for user, values in self._values.items():
+            readings = np.array(values)[used]
             try:
-                readings = np.array(values)[used]
-                found[user] = (
-                    linear(readings)
-                    if linear and user not in self._by_power
-                    else _fit_powers(patterns, readings)
-                )
+                if linear and user not in self._power_only:
+                    found[user] = linear(readings)
+                else:
+                    found[user] = _fit_powers(patterns, readings)
             except InputError as error:
                 raise RigError(f"user {user}: {error}") from None
         return found
@@ -188,7 +199,7 @@ class _Sounder:
     async def _with_causes(self, found: dict[int, Sounded]) -> dict[int, Sounded]:
         """Where a fit is poor, two more readings of that user's strongest slot show why."""
         for (user, each), strengths in zip(list(found.items()), self._strengths(), strict=True):
-            if user not in self._by_power and each.trust is Trust.NONE and each.residual_db is not None:
+            if user not in self._power_only and each.trust is Trust.NONE and each.residual_db is not None:
                 row = int(strengths.argmax())
                 indexes = [self._singles[row], await self._read_single(row), await self._read_single(row)]
                 repeats = Repeats(*(self._values[user][index] for index in indexes))
@@ -197,16 +208,20 @@ class _Sounder:
 
     async def _with_conjugates_settled(self, found: dict[int, Sounded]) -> dict[int, Sounded]:
         """For each user, the two actuators that are most in quadrature show it best, with one part open."""
+        sizes = self._model.layout.sizes
+        first_slots = sizes.cumsum() - sizes
         indexes = []
-        for user in self._by_power[: self._budget.conjugates]:
-            gains = np.add.reduceat(
-                found[user].channel.gains[0], self._model.layout.sizes.cumsum() - self._model.layout.sizes
-            )
-            pair = np.unravel_index(np.abs(np.outer(gains, gains.conj()).imag).argmax(), (self._count,) * 2)
-            apertures = np.zeros(self._count)
-            apertures[list(pair)] = 1, _PART_OPEN
+        for user in self._power_only[: self._budget.conjugates]:
+            gains = np.add.reduceat(found[user].channel.gains[0], first_slots)
+            quadrature = np.abs(np.outer(gains, gains.conj()).imag)
+            fully_open, part_open = np.unravel_index(quadrature.argmax(), quadrature.shape)
+            apertures = np.zeros(self._actuators)
+            apertures[fully_open] = 1
+            apertures[part_open] = _PART_OPEN
             indexes.append(await self._read(self._model.nearest_levels(apertures)))
-        for user in self._by_power if indexes else ():
+        if not indexes:
+            return found
+        for user in self._power_only:
             powers = np.array(self._values[user])[indexes, 0].real
             found[user] = sparse.better_conjugate(found[user], np.array(self._amplitudes)[indexes], powers)
         return found
@@ -220,11 +235,12 @@ class _Sounder:
         )
         vectors = await self._rig.clock.offload(partial(levels_for, problem, "dynamic"))
         for user, levels in zip(self._planned, vectors, strict=True):
-            index, each = await self._read(levels), found[user]
+            index = await self._read(levels)
+            each = found[user]
             value = self._values[user][index]
-            measured = np.mean(value.real if user in self._by_power else np.abs(value) ** 2)
+            measured = np.mean(value.real if user in self._power_only else np.abs(value) ** 2)
             predicted = np.mean(np.abs(each.predicted(self._amplitudes[index])) ** 2)
-            excess_db = decibels(max(measured, 0) / (predicted + 1e-300))
+            excess_db = decibels(max(measured, 0) / (predicted + _TINY_POWER))
             found[user] = replace(each, planned_vector_db=excess_db)
             # Without a calibration, the warning that there is none says it all.
             if excess_db < -_SHORTFALL_DB and model.has_known_curves and each.trust is Trust.SOUND:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from controller.arrays import Ints
+from controller.arrays import Complexes, Ints
 from controller.calibration.fitting import Sweep
 from controller.calibration.journal import Journal, Reading
 from controller.calibration.references import references, with_phase
@@ -22,7 +22,10 @@ from controller.supervision.rig import Rig
 Role = Literal["baseline", "fit", "check"]
 _SOUNDABLE = range(6, MAX_POWER_ONLY_SLOTS + 1)
 """With fewer actuators there are too few on/off patterns to sound by power."""
-_CHECKS = (0.37, 0.83, 0.58)
+_CHECK_SHARES = (0.37, 0.83, 0.58)
+"""Shares of the travel whose readings are kept out of the fit, to judge it by."""
+_RESUMED = -1
+"""In place of a step's number: the extra baseline reading with which a broken-off sweep begins again."""
 
 
 class _Step(NamedTuple):
@@ -44,59 +47,93 @@ async def sweep(
     scripts = {
         n: _script(layout.shut[n - 1], layout.open[n - 1], layout.levels[n - 1], steps) for n in actuators
     }
-    taken = {n: {reading.step for reading in journal.readings[n]} - {-1} for n in actuators}
-    done, total = sum(map(len, taken.values())), sum(map(len, scripts.values()))
+    taken = {n: {reading.step for reading in journal.readings[n]} - {_RESUMED} for n in actuators}
+    done = sum(map(len, taken.values()))
+    total = sum(map(len, scripts.values()))
 
-    if not (receiver.has_phase or done or journal.gains is not None) and len(layout.shut) in _SOUNDABLE:
-        found = await sound(
-            rig, {1: receiver}, rng, lambda taken, of: progress(taken, of + total), for_planning=False
-        )
-        sounded, done = found[1], found[1].taken
+    is_fresh = done == 0 and journal.gains is None
+    if is_fresh and not receiver.has_phase and len(layout.shut) in _SOUNDABLE:
+        done = await _sound_into_journal(rig, receiver, journal, rng, progress, readings_after=total)
         total += done
-        if sounded.residual_db is not None and sounded.residual_db < POOR_FIT_DB:
-            # The first reading, with everything shut, gives the background's size better than a fit can.
-            size = np.sqrt(max(sounded.readings[1][0], 0))
-            background = size * np.exp(1j * np.angle(sounded.channel.background))
-            merged = merge_slots(sounded.channel.gains, layout.actuator_of)
-            await rig.clock.offload(partial(journal.add_gains, np.append(merged, background)))
     gains = journal.gains
     if gains is not None and len(gains) != len(layout.shut) + 1:
         raise InputError(f"{journal.path} is damaged; delete it to start again")
-    held_open = {n: [] if gains is None else references(gains, n - 1) for n in actuators}
-
-    def posed(actuator: int, position: int) -> Ints:
-        positions = layout.shut.copy()
-        positions[held_open[actuator]] = layout.open[held_open[actuator]]
-        positions[actuator - 1] = position
-        return positions
-
-    async def read(actuator: int, position: int, step: int) -> None:
-        (value,) = await measure(rig, [receiver], posed(actuator, position))
-        reading = Reading(actuator, step, value.real, value.imag, rig.state.stuck.get(actuator - 1))
-        await rig.clock.offload(partial(journal.add, reading))
+    sweeper = _Sweeper(rig, receiver, journal, gains, actuators)
 
     for actuator, script in scripts.items():
         if 0 < len(taken[actuator]) < len(script):
-            await read(actuator, layout.shut[actuator - 1], -1)
+            await sweeper.read(actuator, layout.shut[actuator - 1], _RESUMED)
         for index, step in enumerate(script):
             progress(done, total)
             if index not in taken[actuator]:
-                await read(actuator, step.position, index)
+                await sweeper.read(actuator, step.position, index)
                 done += 1
             elif index + 1 not in taken[actuator] and index + 1 < len(script):
                 # Come at the next position from the same side as an unbroken sweep would.
-                await rig.go(posed(actuator, step.position))
+                await rig.go(sweeper.positions_for(actuator, step.position))
     progress(total, total)
-    feedback = np.concatenate([[board.abilities.feedback] * board.spec.count for board in rig.boards])
-    sweeps = [
-        _assemble(script, journal.readings[n], receiver.has_phase, feedback[n - 1])
-        for n, script in scripts.items()
-    ]
-    return (
-        sweeps
-        if gains is None
-        else [with_phase(each, gains, bool(held_open[each.actuator])) for each in sweeps]
+    return sweeper.results(scripts)
+
+
+async def _sound_into_journal(
+    rig: Rig,
+    receiver: Receiver,
+    journal: Journal,
+    rng: np.random.Generator,
+    progress: Progress,
+    readings_after: int,
+) -> int:
+    """Sound by power, and keep each actuator's gain if the fit is good. Gives how many readings it took."""
+    found = await sound(
+        rig, {1: receiver}, rng, lambda taken, of: progress(taken, of + readings_after), for_planning=False
     )
+    sounded = found[1]
+    if sounded.residual_db is not None and sounded.residual_db < POOR_FIT_DB:
+        # The first reading, with everything shut, gives the background's size better than a fit can.
+        size = np.sqrt(max(sounded.readings[1][0], 0))
+        background = size * np.exp(1j * np.angle(sounded.channel.background))
+        merged = merge_slots(sounded.channel.gains, rig.state.healthy.layout.actuator_of)
+        await rig.clock.offload(partial(journal.add_gains, np.append(merged, background)))
+    return sounded.taken
+
+
+class _Sweeper:
+    """Takes readings into the journal. With `gains`, it holds references open beside each swept actuator."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        receiver: Receiver,
+        journal: Journal,
+        gains: Complexes | None,
+        actuators: Sequence[int],
+    ) -> None:
+        self._rig, self._receiver, self._journal, self._gains = rig, receiver, journal, gains
+        self._layout = rig.state.healthy.layout
+        self._held_open = {n: [] if gains is None else references(gains, n - 1) for n in actuators}
+
+    def positions_for(self, actuator: int, position: int) -> Ints:
+        held_open = self._held_open[actuator]
+        positions = self._layout.shut.copy()
+        positions[held_open] = self._layout.open[held_open]
+        positions[actuator - 1] = position
+        return positions
+
+    async def read(self, actuator: int, position: int, step: int) -> None:
+        rig = self._rig
+        (value,) = await measure(rig, [self._receiver], self.positions_for(actuator, position))
+        reading = Reading(actuator, step, value.real, value.imag, rig.state.stuck.get(actuator - 1))
+        await rig.clock.offload(partial(self._journal.add, reading))
+
+    def results(self, scripts: dict[int, list[_Step]]) -> list[Sweep]:
+        feedback = [board.abilities.feedback for board in self._rig.boards for _ in range(board.spec.count)]
+        sweeps = [
+            _assemble(script, self._journal.readings[n], self._receiver.has_phase, feedback[n - 1])
+            for n, script in scripts.items()
+        ]
+        if self._gains is None:
+            return sweeps
+        return [with_phase(each, self._gains, bool(self._held_open[each.actuator])) for each in sweeps]
 
 
 def _script(shut: int, opened: int, levels: int, steps: int) -> list[_Step]:
@@ -107,7 +144,7 @@ def _script(shut: int, opened: int, levels: int, steps: int) -> list[_Step]:
 
     rising = [place(n / steps) for n in range(1, steps + 1)]
     falling = [place((n - 0.5) / steps) for n in range(steps, 0, -1)]
-    checks = [position for position in map(place, _CHECKS) if position not in (shut, *rising, *falling)]
+    checks = [position for position in map(place, _CHECK_SHARES) if position not in (shut, *rising, *falling)]
     script = [_Step(int(shut), -1, "baseline")]
     passes: tuple[tuple[list[int], Role], ...] = ((rising + falling, "fit"), (checks, "check"))
     for positions, role in passes:
@@ -119,7 +156,7 @@ def _script(shut: int, opened: int, levels: int, steps: int) -> list[_Step]:
 
 
 def _assemble(script: list[_Step], readings: list[Reading], has_phase: bool, feedback: bool) -> Sweep:
-    if not all(-1 <= reading.step < len(script) for reading in readings):
+    if not all(_RESUMED <= reading.step < len(script) for reading in readings):
         raise InputError("the sweep's journal does not match this rig; delete it to start again")
     steps = [script[max(reading.step, 0)] for reading in readings]
     values = np.array([complex(reading.re, reading.im) for reading in readings])
@@ -141,5 +178,5 @@ def _assemble(script: list[_Step], readings: list[Reading], has_phase: bool, fee
         held_out=roles == "check",
         stuck_at=stuck_at,
         baseline_jump=float(np.abs(np.diff(values[at_rest])).max(initial=0)),
-        seen_to_move=bool(feedback) and stuck_at is None,
+        seen_to_move=feedback and stuck_at is None,
     )

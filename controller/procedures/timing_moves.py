@@ -11,18 +11,23 @@ import numpy as np
 from controller.arrays import Floats
 from controller.calibration.motion import MotionFit, Trace, fit_motion, outlasts_its_watch
 from controller.calibration.stored import MoveTime
-from controller.errors import InputError, RigError
+from controller.errors import InputError
 from controller.hardware.board import BoardStatus
 from controller.hardware.receivers import Receiver
-from controller.procedures.measuring import Progress
+from controller.procedures.measuring import Progress, require_every_board
 from controller.supervision.rig import Rig
 
 _TOUR = (1.0, 0.0, 0.5, 0.9, 0.4, 0.6, 0.7, 0.5, 0.2, 0.8, 0.65, 0.0)
 """Shares of the travel, from shut. The short moves lie in the middle, where a probe sees the most."""
 _TOURS_BY_POSITION = 3
 """These are cheap, since all move at once, and a slow bus sees each servo only a few times in a move."""
-_WATCH_STROKES = (0.9, 1.3)
+_LEAST_WATCH, _WATCH_PER_STROKE = 0.9, 1.3
 """How long a move is watched, in expected strokes: this much, and that much more for each whole stroke."""
+_LONGEST_WATCH = _LEAST_WATCH + _WATCH_PER_STROKE
+_GOLDEN_STEP = (5**0.5 - 1) / 2
+"""Its multiples, less their whole parts, spread evenly from 0 to 1 however many there are."""
+_PROBE_HEAD_START = 0.25
+"""The most by which a probe's readings begin before a move, as a share of the lead."""
 _TRIES = 3
 """Each gives a servo that needed it twice as long."""
 _TRIES_WHILE_MOVING = 6
@@ -42,7 +47,7 @@ class Timed(NamedTuple):
 
 async def time_moves(rig: Rig, probe: Receiver | None, progress: Progress) -> Timed:
     sensed = [row for board in rig.boards if board.abilities.feedback for row in _rows(board.spec.span)]
-    blind = [row for row in _rows(slice(0, len(rig.state.shafts))) if row not in sensed]
+    blind = [row for row in range(len(rig.state.shafts)) if row not in sensed]
     if blind and not probe:
         raise InputError(
             "a board has no position feedback, so timing needs a probe; "
@@ -86,12 +91,13 @@ class _Stopwatch:
             traces = await self._tour(rows, probe, expected_s, may_be_moving=attempt > 1 or not self._moves)
             for row in traces:
                 fit = await rig.clock.offload(partial(self._fit, row, traces[row], bool(probe), expected_s))
-                if fit and fit.seconds(1) < sum(_WATCH_STROKES) * expected_s:
+                if fit and fit.seconds(1) < _LONGEST_WATCH * expected_s:
                     found[row] = self._stored(row, fit, bool(probe))
             rows = [row for row in rows if row not in found and row not in rig.state.stuck]
             # With feedback, supervision has found out who is slow. They would spoil the others' tours.
             slow = [row for row in rows if rig.state.model.stroke_s[row] > expected_s]
-            if others := slow and [row for row in rows if row not in slow]:
+            others = [row for row in rows if row not in slow]
+            if slow and others:
                 return [*found.values(), *await self.time(others, probe), *await self.time(slow, probe)]
             under_way = slow or [row for row in rows if outlasts_its_watch(traces.get(row, []))]
             if not rows or (attempt >= _TRIES and not under_way):
@@ -119,17 +125,18 @@ class _Stopwatch:
         """Empty if a fault spoilt it. A move during which the host stalled has no readings."""
         rig = self._rig
         await rig.go(self._layout.shut)
-        if rig.absent:
-            raise RigError("\n".join(str(each.error) for each in rig.absent))
+        require_every_board(rig)
         if may_be_moving:  # Until they have been timed, that move may have taken longer than we think.
-            await asyncio.sleep(sum(_WATCH_STROKES) * expected_s)
+            await asyncio.sleep(_LONGEST_WATCH * expected_s)
         interruptions, origin = rig.interruptions, 0.0
         traces: dict[int, list[Trace]] = {row: [] for row in rows if row not in rig.state.stuck}
-        targets, stalls = deque(_TOUR * (1 if probe else _TOURS_BY_POSITION)), 0
+        tours = 1 if probe else _TOURS_BY_POSITION
+        targets = deque(_TOUR * tours)
+        stalls = 0
         first_reading_s = 0.0 if probe else rig.timing.delay_s
         while targets:
             target = targets.popleft()
-            watch_s = expected_s * (_WATCH_STROKES[0] + _WATCH_STROKES[1] * abs(target - origin))
+            watch_s = expected_s * (_LEAST_WATCH + _WATCH_PER_STROKE * abs(target - origin))
             seen = await self._watch(list(traces), probe, origin, target, watch_s)
             stalled = any(_has_stall(trace, first_reading_s, watch_s) for trace in seen.values())
             if stalled:
@@ -168,7 +175,7 @@ class _Stopwatch:
     async def _read_probe(self, probe: Receiver, at: float) -> tuple[Floats, np.ndarray]:
         """A reading is taken to belong to the middle of the time that it took."""
         clock, times, values = self._rig.clock, [], []
-        await clock.sleep_until(at - self._dither() * self._rig.timing.lead_s / 4)
+        await clock.sleep_until(at - self._dither() * self._rig.timing.lead_s * _PROBE_HEAD_START)
         asked = -np.inf
         while asked < self._rig.still_at:
             asked = clock.now()
@@ -198,4 +205,4 @@ class _Stopwatch:
 
     def _dither(self) -> float:
         """From 0 to 1, spread evenly over the moves, so that slow readings fall on every part of one."""
-        return self._moves * (5**0.5 - 1) / 2 % 1
+        return (self._moves * _GOLDEN_STEP) % 1

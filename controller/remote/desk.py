@@ -13,6 +13,7 @@ from controller.errors import InputError
 from controller.remote import requests
 
 _MOST_WAITING = 32
+"""Requests that may wait for a plan at once. Any more are refused."""
 
 
 class RequestDesk:
@@ -93,7 +94,9 @@ class RequestDesk:
 def _channel_in(request: requests.WithChannel) -> UserChannel | None:
     if request.channel is not None and request.cases:
         raise InputError("give either channel or cases; see docs/radio.md")
-    cases = request.cases or ([] if request.channel is None else [request.channel])
+    cases = request.cases or []
+    if request.channel is not None:
+        cases = [request.channel]
     if len({len(case) for case in cases}) > 1:
         raise InputError("the cases differ in length; give each an [re, im] for every slot")
     if request.background is not None and len(request.background) != len(cases):

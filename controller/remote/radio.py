@@ -19,7 +19,12 @@ from controller.remote.desk import RequestDesk
 
 VERSION = 1
 HEARTBEAT_S = 0.1
-_MOST_QUEUED = 32
+_MOST_QUEUED_REQUESTS = 32
+_LINGER_MS = 200
+"""How long a closing socket may take to send what it still holds, such as the "end" message."""
+_LONGEST_MESSAGE_BYTES = 4 * MAX_REQUEST_BYTES
+"""A request somewhat over the limit is answered with an error. One over this loses its connection."""
+_UNPUBLISHED_PLAN_KEYS = ("positions", "apertures", "travel")
 
 
 class RadioServer:
@@ -29,7 +34,7 @@ class RadioServer:
         self.desk = RequestDesk(control, self._published_state)
         self._sequence = 0
         self._plan: dict[str, Any] | None = None
-        self._standing: dict[int, dict[str, Any]] = {}
+        self._standing_grants: dict[int, dict[str, Any]] = {}
         self._answering: set[asyncio.Task[None]] = set()
 
     @asynccontextmanager
@@ -39,7 +44,7 @@ class RadioServer:
             self._requests = self._bind(context, zmq.ROUTER, "requests", secure)
             self._grants = self._bind(context, zmq.PUB, "grants", secure)
             self._events.listeners.append(self._relay)
-            tasks = [asyncio.create_task(work) for work in (self._listen(), self._beat())]
+            tasks = [asyncio.create_task(work) for work in (self._listen(), self._send_heartbeats())]
             try:
                 yield
             finally:
@@ -53,9 +58,10 @@ class RadioServer:
     ) -> zmq.asyncio.Socket:
         endpoint = numeric_loopback(getattr(self._config.radio, name))
         socket = context.socket(kind)
-        socket.linger, socket.ipv6 = 200, "[" in endpoint
-        # A request somewhat over the limit is answered with an error. One far over it loses its connection.
-        socket.maxmsgsize, socket.rcvhwm = 4 * MAX_REQUEST_BYTES, _MOST_QUEUED
+        socket.linger = _LINGER_MS
+        socket.ipv6 = "[" in endpoint
+        socket.maxmsgsize = _LONGEST_MESSAGE_BYTES
+        socket.rcvhwm = _MOST_QUEUED_REQUESTS
         if secure:
             secure(socket)
         try:
@@ -77,16 +83,18 @@ class RadioServer:
                     "start_unix_s": unix_at_epoch + event.start_s,
                     "stop_unix_s": unix_at_epoch + event.stop_s,
                 }
-                self._standing[event.number] = message
+                self._standing_grants[event.number] = message
             case Withdrawal():
-                self._standing.pop(event.number, None)
+                self._standing_grants.pop(event.number, None)
             case DwellEnded():
-                grants = self._standing.items()
-                self._standing = {n: each for n, each in grants if each.get("dwell", n) != event.number}
-            case PlanAdopted():
-                self._plan = message = {
-                    k: v for k, v in message.items() if k not in ("positions", "apertures", "travel")
+                self._standing_grants = {
+                    number: grant
+                    for number, grant in self._standing_grants.items()
+                    if grant.get("dwell", number) != event.number
                 }
+            case PlanAdopted():
+                message = {key: value for key, value in message.items() if key not in _UNPUBLISHED_PLAN_KEYS}
+                self._plan = message
         if isinstance(event, Grant | Withdrawal | PlanAdopted | Fault):
             self._publish(message)
 
@@ -94,7 +102,7 @@ class RadioServer:
         self._sequence += 1
         self._grants.send(json.dumps({**message, "version": VERSION, "sequence": self._sequence}).encode())
 
-    async def _beat(self) -> None:
+    async def _send_heartbeats(self) -> None:
         while True:
             self._publish({"type": "heartbeat", "time_s": self._events.now_s()})
             await asyncio.sleep(HEARTBEAT_S)
@@ -115,6 +123,6 @@ class RadioServer:
         return {
             "sequence": self._sequence,
             "plan": self._plan,
-            "grants": list(self._standing.values()),
+            "grants": list(self._standing_grants.values()),
             "grants_endpoint": self.endpoints["grants"],
         }

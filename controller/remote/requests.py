@@ -10,9 +10,13 @@ from controller.config.schema import Mode
 from controller.errors import InputError
 from controller.limits import MAX_CASES, MAX_DISTANCE_M, MAX_REQUEST_BYTES, MAX_SLOTS
 
+_LONGEST_COMPLAINT = 400
+"""In characters. A complaint may quote the request, which can be far longer."""
+
 User = Annotated[int, Field(ge=1, lt=2**31)]
-Part = Annotated[float, Field(ge=-1e6, le=1e6)]
-Gains = Annotated[list[tuple[Part, Part]], Field(max_length=MAX_SLOTS)]
+GainPart = Annotated[float, Field(ge=-1e6, le=1e6)]
+"""The real or the imaginary part of a gain."""
+Gains = Annotated[list[tuple[GainPart, GainPart]], Field(max_length=MAX_SLOTS)]
 Cases = Annotated[list[Gains], Field(min_length=1, max_length=MAX_CASES)]
 Label = (
     Annotated[str, Field(max_length=200)] | Annotated[int, Field(gt=-(2**63), lt=2**63)] | FiniteFloat | None
@@ -45,7 +49,7 @@ class WithChannel(_Request):
     channel: Gains | None = None
     cases: Cases | None = None
     """In place of `channel`: one for each frequency, or each place."""
-    background: Annotated[list[tuple[Part, Part]], Field(max_length=MAX_CASES)] | None = None
+    background: Annotated[list[tuple[GainPart, GainPart]], Field(max_length=MAX_CASES)] | None = None
 
 
 class WithNeeds(_Request):
@@ -117,7 +121,8 @@ def parse_request(data: bytes) -> Request:
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         where = ".".join(map(str, first["loc"][1:]))
-        raise InputError(f"{where}{': ' * bool(where)}{first['msg']}"[:400] + "; see docs/radio.md") from None
+        complaint = f"{where}: {first['msg']}" if where else first["msg"]
+        raise InputError(f"{complaint[:_LONGEST_COMPLAINT]}; see docs/radio.md") from None
 
 
 def label_of(data: bytes) -> str | float | None:

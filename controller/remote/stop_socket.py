@@ -33,7 +33,7 @@ ROOT = Path("/tmp")
 _SOCKET, _PORTS = "stop", "ports.json"
 _SLACK_S = 2.0
 """How much longer than its own patience a controller may take to answer."""
-_LONGEST_REPLY = 2**24
+_LONGEST_REPLY_BYTES = 2**24
 _NAMES = TypeAdapter(list[str])
 
 
@@ -62,28 +62,34 @@ async def serving_stops(control: Control, warn: Callable[[str], None]) -> AsyncI
 async def make_safe(control: Control, clear: bool, warn: Callable[[str], None]) -> list[BoardSafety]:
     """Stop every controller of this account that has one of the ports, and see to the other boards here."""
     loaded = control.parts.loaded
-    running = [] if control.clock.is_virtual else _controllers_of(loaded)
-    if not (running or control.clock.is_virtual):
-        for folder, ports in _controllers():
-            if _is_alive(folder):
-                warn(
-                    f"a controller of another rig is running, and was not stopped: {', '.join(sorted(ports))}"
-                )
+    running = []
+    if not control.clock.is_virtual:
+        running = _controllers_of(loaded)
+        if not running:
+            _warn_of_other_rigs(warn)
     held = [
         spec.number
         for spec in loaded.layout.boards
-        if any(_place(spec, loaded) in ports for _, ports in running)
+        if any(_resolved_port(spec, loaded) in ports for _, ports in running)
     ]
     direct, *answers = await asyncio.gather(
-        control.make_safe(clear, but_for=held), *(_ask(folder, loaded, clear) for folder, _ in running)
+        control.make_safe(clear, but_for=held),
+        *(_verdicts_from(folder, loaded, clear) for folder, _ in running),
     )
     verdicts = {each.board: each for each in direct}
     # Where a second controller is just being refused a port, the one that has it knows best.
-    for each in sorted((each for answer in answers for each in answer), key=lambda each: each.safe):
+    from_controllers = [verdict for answer in answers for verdict in answer]
+    for each in sorted(from_controllers, key=lambda each: each.safe):
         verdicts[each.board] = each
     # A controller that is frozen, or has just ended, vouches for nothing.
     verdicts |= {each.board: each for each in await control.make_safe(clear, but_for=verdicts)}
     return [verdicts[number] for number in sorted(verdicts)]
+
+
+def _warn_of_other_rigs(warn: Callable[[str], None]) -> None:
+    for folder, ports in _controllers():
+        if _is_alive(folder):
+            warn(f"a controller of another rig is running, and was not stopped: {', '.join(sorted(ports))}")
 
 
 @asynccontextmanager
@@ -98,7 +104,7 @@ async def _listening(control: Control) -> AsyncIterator[None]:
             boards = zip(loaded.layout.boards, verdicts, strict=True)
             reply = _Reply(
                 safety_state=loaded.config.safety.state,
-                boards=[(_port(spec, loaded), spec.address, verdict) for spec, verdict in boards],
+                boards=[(_port_name(spec, loaded), spec.address, verdict) for spec, verdict in boards],
             )
             writer.write(reply.model_dump_json().encode() + b"\n")
             await writer.drain()
@@ -108,10 +114,10 @@ async def _listening(control: Control) -> AsyncIterator[None]:
         answering.add(task)
         task.add_done_callback(answering.discard)
 
-    with tempfile.TemporaryDirectory(prefix=_prefix(), dir=ROOT, ignore_cleanup_errors=True) as folder:
+    with tempfile.TemporaryDirectory(prefix=_folder_prefix(), dir=ROOT, ignore_cleanup_errors=True) as folder:
         server = await asyncio.start_unix_server(accept, Path(folder, _SOCKET))
         try:
-            ports = [_port(spec, loaded) for spec in loaded.layout.boards]
+            ports = [_port_name(spec, loaded) for spec in loaded.layout.boards]
             if loaded.path:
                 ports.append(_config_name(loaded.path))
             write_atomically(Path(folder, _PORTS), json.dumps(ports))
@@ -131,7 +137,7 @@ async def stop_by_config(config: Path) -> bool:
 async def _request(folder: Path, clear: bool, stroke_s: float) -> _Reply | None:
     try:
         async with asyncio.timeout(stroke_s + STOP_PATIENCE_S + _SLACK_S):
-            reader, writer = await asyncio.open_unix_connection(folder / _SOCKET, limit=_LONGEST_REPLY)
+            reader, writer = await asyncio.open_unix_connection(folder / _SOCKET, limit=_LONGEST_REPLY_BYTES)
             with closing(writer):
                 writer.write(_Request(clear=clear).model_dump_json().encode() + b"\n")
                 return _Reply.model_validate_json(await reader.readline())
@@ -149,7 +155,7 @@ def _is_alive(folder: Path) -> bool:
         return probe.connect_ex(str(folder / _SOCKET)) == 0
 
 
-async def _ask(folder: Path, loaded: LoadedConfig, clear: bool) -> list[BoardSafety]:
+async def _verdicts_from(folder: Path, loaded: LoadedConfig, clear: bool) -> list[BoardSafety]:
     """That controller's verdicts on our boards, under our numbers."""
     reply = await _request(folder, clear, loaded.actuators.longest_move_s())
     if not reply:
@@ -157,7 +163,7 @@ async def _ask(folder: Path, loaded: LoadedConfig, clear: bool) -> list[BoardSaf
     theirs = {(_resolved(port), address): verdict for port, address, verdict in reply.boards}
     verdicts = []
     for spec in loaded.layout.boards:
-        if verdict := theirs.get((_place(spec, loaded), spec.address)):
+        if verdict := theirs.get((_resolved_port(spec, loaded), spec.address)):
             if reply.safety_state != loaded.config.safety.state:
                 states = f"its safety.state is {reply.safety_state}, not {loaded.config.safety.state}"
                 verdict = verdict._replace(safe=False, state=f"{states}: {verdict.state}")
@@ -167,14 +173,14 @@ async def _ask(folder: Path, loaded: LoadedConfig, clear: bool) -> list[BoardSaf
 
 def _controllers_of(loaded: LoadedConfig) -> list[tuple[Path, set[str]]]:
     """The folder and the ports of each controller that shares a port with this rig."""
-    ours = {_place(spec, loaded) for spec in loaded.layout.boards}
+    ours = {_resolved_port(spec, loaded) for spec in loaded.layout.boards}
     return [(folder, ports) for folder, ports in _controllers() if ports & ours]
 
 
 def _controllers() -> Iterator[tuple[Path, set[str]]]:
     if sys.platform == "win32":
         return
-    for folder in ROOT.glob(_prefix() + "*"):
+    for folder in ROOT.glob(_folder_prefix() + "*"):
         with suppress(OSError, ValidationError):
             found = folder.lstat()
             # Anyone can make a folder of that name, and must not be able to answer "safe" from it.
@@ -182,11 +188,11 @@ def _controllers() -> Iterator[tuple[Path, set[str]]]:
                 yield folder, set(map(_resolved, _NAMES.validate_json((folder / _PORTS).read_bytes())))
 
 
-def _prefix() -> str:
+def _folder_prefix() -> str:
     return f"lcxctl-{os.getuid()}-"
 
 
-def _port(spec: BoardSpec, loaded: LoadedConfig) -> str:
+def _port_name(spec: BoardSpec, loaded: LoadedConfig) -> str:
     """A name that means the same in another process. An emulated rig goes by its config, or its folder."""
     if spec.port == EMULATED:
         return f"{spec.link} of {(loaded.path or Path()).resolve()}"
@@ -204,5 +210,5 @@ def _resolved(port: str) -> str:
     return os.path.realpath(port) if os.path.isabs(port) else port
 
 
-def _place(spec: BoardSpec, loaded: LoadedConfig) -> str:
-    return _resolved(_port(spec, loaded))
+def _resolved_port(spec: BoardSpec, loaded: LoadedConfig) -> str:
+    return _resolved(_port_name(spec, loaded))

@@ -24,9 +24,11 @@ from controller.supervision.timing import Timing
 T = TypeVar("T")
 
 _RECOVERY_PATIENCE_S = 15.0
+"""How long a move waits for the boards to be ready again, or to confirm it."""
 _RELEASE_PATIENCE_S = 4.0
 """Beyond a stroke, how long a board that does not answer holds up the exit."""
 _STAGGER_PATIENCE_S = 1.0
+"""Beyond its guard, how long a staggered move to the safe state may hold up the exit."""
 _MOVE_TRIES = 8
 _POLLS_PER_WATCHDOG = 2.5
 """So that one lost poll does not let the watchdog run out."""
@@ -122,7 +124,7 @@ class Rig:
 
     async def send(self, motion: Motion, at: float) -> None:
         """Have every board accept a move for the guard that begins at `at`. Check `ready` afterwards."""
-        self._to_come = [each for each in self._to_come if each[0] > self.clock.now()]
+        self._to_come = [(begins, held) for begins, held in self._to_come if begins > self.clock.now()]
         self._to_come.append((at, self.state.positions))
         self.state.commit(motion)
         self.still_at = at + motion.guard_s
@@ -154,7 +156,9 @@ class Rig:
 
     async def hear_from_boards(self) -> None:
         """After the host has stalled, a watchdog may have moved shutters. Wait until that would be known."""
-        since, interruptions = self.clock.now() - self.config.safety.watchdog_ms / 2e3, self.interruptions
+        watchdog_s = self.config.safety.watchdog_ms / 1e3
+        since = self.clock.now() - watchdog_s / 2
+        interruptions = self.interruptions
 
         def is_known() -> bool:
             heard = all(each.heard_at >= since or each.state is not State.READY for each in self.supervisors)
@@ -225,7 +229,8 @@ class Rig:
 
     def _note_change(self) -> None:
         states = {each.state for each in self.supervisors}
-        was_ready, self._ready = self._ready, states - {State.ABSENT} == {State.READY}
+        was_ready = self._ready
+        self._ready = states - {State.ABSENT} == {State.READY}
         if was_ready and not self._ready:
             self.interruptions += 1
             self._to_come = []
@@ -246,7 +251,8 @@ class Rig:
             raise RigError("\n".join(problems) or "the shutters do not come to rest; try `lcxctl scan`")
 
     async def _try_to_go(self, positions: Ints, lead_s: float) -> bool:
-        interruptions, motion = self.interruptions, self.state.prepare(positions)
+        interruptions = self.interruptions
+        motion = self.state.prepare(positions)
         if motion.guard_s:
             # A move that is expected and half sent would pass for a jam, so no cancellation cuts it short.
             await asyncio.shield(self.send(motion, max(self.clock.now() + lead_s, self.still_at)))
@@ -274,6 +280,11 @@ class Rig:
         self.state.retime(self.timing.applied_to(self.state.healthy))
         for each in self.supervisors:
             each.timing = self.timing
+        self._check_watchdog_can_be_fed()
+        with suppress(StoppedError):
+            await self.unless_stopped(self._wait_until_ready())
+
+    def _check_watchdog_can_be_fed(self) -> None:
         least_ms = _POLLS_PER_WATCHDOG * self.timing.poll_s * 1e3
         watched = any(board.abilities.watchdog for board in self.boards)
         if watched and least_ms > self.config.safety.watchdog_ms:
@@ -281,8 +292,6 @@ class Rig:
                 f"the link is too slow to feed the watchdog; raise safety.watchdog_ms to {least_ms + 1:.0f}, "
                 "or raise the baud rate"
             )
-        with suppress(StoppedError):
-            await self.unless_stopped(self._wait_until_ready())
 
     async def _leave(self) -> None:
         try:

@@ -26,9 +26,9 @@ class SafetyCheck:
         # Without feedback, only the time that a whole stroke takes can vouch for the shafts.
         arrival = board.link.clock.now() + board.move_s + board.delay_s
         if safe is None:  # A move that is under way goes on to its end.
-            return await wait_until_still(
-                self._read, board.link.clock, arrival + (0 if board.abilities.feedback else stroke_s)
-            )
+            if not board.abilities.feedback:
+                arrival += stroke_s
+            return await wait_until_still(self._read, board.link.clock, arrival)
         status = await wait_until_still(
             self._read, board.link.clock, arrival + stroke_s, self._seen_at_rest_and_safe
         )

@@ -14,9 +14,10 @@ from controller.supervision.shutters import Motion, ShutterState
 
 Report = Callable[[FaultKind, str], None]
 
-_NEAR_MISS = 4
-"""In tolerances."""
+_NEAR_MISS_TOLERANCES = 4
+"""A jam within this many tolerances of the goal may only be a tolerance that is too tight."""
 _SLOWNESS_MARGIN = 1.1
+"""A slow shaft is allowed this many times what it was seen to need."""
 _LEAST_SLOWDOWN, _MOST_SLOWDOWN = 1.25, 10.0
 """A smaller step would take many faults to find the true speed, and a larger one is as good as a jam."""
 _SLOWDOWN_IF_UNMOVED = 2.0
@@ -52,7 +53,7 @@ class ShaftWatch:
         self._jammed: dict[int, float] = {}
         self._dead: dict[int, float] = {}
         """Like `_jammed`, where each is taken to be."""
-        self._forgive_at = np.inf
+        self._retry_at = np.inf
         self._confirmed_at = -np.inf
         self._resting = np.full(board.spec.count, np.nan)
         """Where the shafts would end up if the board took no further move, by its last status."""
@@ -92,13 +93,13 @@ class ShaftWatch:
             self._tell(FaultKind.UNCONFIRMED, suspects, "not where the last move should have ended")
             return Suspicion(status, asked, lagging, window)
         self._confirmed_at = asked
-        if asked > self._forgive_at:
-            self._forgive()
+        if asked > self._retry_at:
+            self._retry_jammed_and_slow()
         return None
 
     def diagnose(self, suspicion: Suspicion, at_rest: BoardStatus, now: float) -> None:
         """An actuator that got there in the end is slow. One that stopped short is jammed."""
-        self._forgive_at = now + self._retry_s
+        self._retry_at = now + self._retry_s
         known = [*self._jammed, *at_rest.dead]
         short = self._lagging(at_rest, self._windows[-1])
         for index in np.flatnonzero(suspicion.lagging | short).tolist():
@@ -151,7 +152,7 @@ class ShaftWatch:
     def _as_jammed(self, index: int, position: float) -> str:
         miss = abs(position - self._windows[-1].target[index])
         words = f"jammed at position {position:.0f}; planning around it"
-        if miss < _NEAR_MISS * self._tolerance[index]:
+        if miss < _NEAR_MISS_TOLERANCES * self._tolerance[index]:
             words += f". It is only {miss:.0f} counts short; if that is usual, raise actuators.tolerance"
         return words
 
@@ -174,17 +175,16 @@ class ShaftWatch:
         row, window = self._span.start + index, suspicion.window
         covered = abs(suspicion.status.positions[index] - window.before[index])
         expected_s = self._state.model.travel_s(np.array(covered))[row]
-        seen_at = (
-            suspicion.asked if suspicion.status.sampled_at is None else suspicion.status.sampled_at[index]
-        )
+        sampled_at = suspicion.status.sampled_at
+        seen_at = suspicion.asked if sampled_at is None else sampled_at[index]
         slowness = (seen_at - window.start) / expected_s if expected_s > 0 else _SLOWDOWN_IF_UNMOVED
         factor = float(np.clip(_SLOWNESS_MARGIN * slowness, _LEAST_SLOWDOWN, _MOST_SLOWDOWN))
         self._state.slow_down(row, factor)
         stroke_ms = self._state.model.stroke_s[row] * 1e3
         self._tell(FaultKind.SLOW, [index], f"slow; now allowing {stroke_ms:.0f} ms for a stroke")
 
-    def _forgive(self) -> None:
-        self._forgive_at = np.inf
+    def _retry_jammed_and_slow(self) -> None:
+        self._retry_at = np.inf
         self._jammed = {}
         self._state.restore_speed(self._span)
         self._pin(self._dead)

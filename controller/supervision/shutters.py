@@ -7,6 +7,9 @@ import numpy as np
 from controller.arrays import Floats, Ints
 from controller.scheduling.actuators import Actuators
 
+_HALF_A_COUNT = 0.5
+"""A blade this near to its position is there already, since positions are whole counts."""
+
 
 class Motion(NamedTuple):
     """A move as it will really be commanded, with backlash taken up."""
@@ -37,11 +40,13 @@ class ShutterState:
         unknown = np.isnan(self.shafts)
         ahead = positions - np.where(unknown, model.layout.shut, self._blades)
         shafts = np.clip(np.rint(positions + np.sign(ahead) * model.backlash / 2), low, high)
-        shafts = np.where((np.abs(ahead) <= 0.5) & ~unknown, self.shafts, shafts)
+        shafts = np.where((np.abs(ahead) <= _HALF_A_COUNT) & ~unknown, self.shafts, shafts)
         shafts[list(self.stuck)] = list(self.stuck.values())
         travel_s = model.travel_s(np.where(unknown, model.travel, shafts - self.shafts))
         travel_s[list(self.stuck)] = 0
-        shafts[positions < 0], travel_s[positions < 0] = self.shafts[positions < 0], 0
+        left_alone = positions < 0
+        shafts[left_alone] = self.shafts[left_alone]
+        travel_s[left_alone] = 0
         guard_s = float(model.guard_s(travel_s))
         return Motion(
             self.shafts.copy(), shafts, model.start_delays_s(travel_s), travel_s, guard_s, positions

@@ -6,6 +6,7 @@ of what is wanted cancels the work in hand. No command is believed until a statu
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,13 +26,22 @@ from controller.supervision.timing import POLL_STRETCH, RETRY_BLOCKED_S, Timing
 _FIRST_PAUSE_S = 0.02
 _LONGEST_PAUSE_S = {Wanted.SERVICE: 2.0, Wanted.STOP: 0.1, Wanted.RELEASE: 0.1}
 """Between attempts to connect. The pause doubles from the first to these."""
-_EARLY_LOOK = 1.6
-"""In statuses, which leaves room for one that also checks the servos' health."""
+_EARLY_LOOK_STATUSES = 1.6
+"""How long before a move ends a bus is read. It leaves room for a status that also checks health."""
 _HEAD_START_S = 0.004
 """So that a group read reaches its first few servos by the end of the guard. The guard's allowance for the
 host's jitter covers it."""
 _OPEN_PATIENCE_S = 0.5
+"""How long a reconnection waits for the port to open."""
 _JUST_AFTER_S = 1e-6
+"""A status confirms a move only if it is asked for once the move is over."""
+
+
+class _Sampling(NamedTuple):
+    """A request to poll without pause from `first` on, and the statuses that it has gathered."""
+
+    first: float
+    statuses: list[BoardStatus]
 
 
 class BoardSupervisor:
@@ -65,11 +75,14 @@ class BoardSupervisor:
         self._poll_alarm = Alarm(self._clock)
         self._pause_s = 0.0
         self._silent_since = np.inf
-        self._latch_is_ours = self._owes_latch = False
+        self._latch_is_ours = False
+        """Whether we have asked for a stop and not resumed since, and so may lift the board's latch."""
+        self._owes_latch = False
+        """Whether a stop was overtaken before the board was seen to have taken it."""
         self._suspicion: Suspicion | None = None
-        self._stopped_as: BoardStatus | None = None
+        self._status_when_stopped: BoardStatus | None = None
         self._obstacle: str | None = None
-        self._sampling: tuple[float, list[BoardStatus]] | None = None
+        self._sampling: _Sampling | None = None
 
     @property
     def doubt(self) -> str | None:
@@ -115,10 +128,11 @@ class BoardSupervisor:
             done -= _HEAD_START_S
         self._shafts.expect(motion, start, done)
         self._poll_alarm.ring()
-        return [
-            (np.where(moves & (delays_s == delay_s), motion.shafts[span], -1).astype(int), start + delay_s)
-            for delay_s in sorted(set(delays_s[moves].tolist()))
-        ]
+        waves = []
+        for delay_s in sorted(set(delays_s[moves].tolist())):
+            positions = np.where(moves & (delays_s == delay_s), motion.shafts[span], -1).astype(int)
+            waves.append((positions, start + delay_s))
+        return waves
 
     async def send(self, waves: list[tuple[Ints, float]]) -> None:
         """Failure is reported, not raised."""
@@ -134,7 +148,7 @@ class BoardSupervisor:
     async def sample(self, first: float, last: float) -> list[BoardStatus]:
         """Poll as fast as the link allows between these times, and give every status."""
         statuses: list[BoardStatus] = []
-        self._sampling = (first, statuses)
+        self._sampling = _Sampling(first, statuses)
         self._poll_alarm.ring()
         try:
             await self._clock.sleep_until(last)
@@ -205,7 +219,10 @@ class BoardSupervisor:
         pause_s = self._pause_s
         self._pause_s = min(max(2 * pause_s, _FIRST_PAUSE_S), _LONGEST_PAUSE_S[self.wanted])
         await asyncio.sleep(pause_s)
-        await (self._reconnect() if self.has_connected else self._connect_first())
+        if self.has_connected:
+            await self._reconnect()
+        else:
+            await self._connect_first()
         self._silent_since = np.inf
         if self.wanted is Wanted.SERVICE and self._latch_is_ours:
             await self.board.resume()
@@ -250,7 +267,7 @@ class BoardSupervisor:
             status = await self._read_status()
             answered = self._clock.now()
             if self._sampling:
-                self._sampling[1].append(status)
+                self._sampling.statuses.append(status)
             self._suspicion = self._shafts.check(status, asked, answered)
             if self._suspicion:
                 return Trigger.ASTRAY
@@ -258,12 +275,13 @@ class BoardSupervisor:
 
     def _next_poll(self, asked: float, answered: float) -> float:
         """A routine poll gives way to a confirmation that is nearly due."""
-        latest, due = asked + POLL_STRETCH * self.timing.poll_s, self._shafts.next_to_confirm
+        latest = asked + POLL_STRETCH * self.timing.poll_s
+        due = self._shafts.next_to_confirm
         if self._sampling:
-            return min(self._sampling[0], latest)
+            return min(self._sampling.first, latest)
         if self.board.reads_in_turn:
             # Look before the move ends as well, to learn whom the confirmation should ask first.
-            look_at = due - _EARLY_LOOK * self.board.status_s
+            look_at = due - _EARLY_LOOK_STATUSES * self.board.status_s
             if answered < look_at <= latest:
                 return look_at
         if due <= latest:
@@ -282,30 +300,31 @@ class BoardSupervisor:
         command = self.board.stop if self.wanted is Wanted.STOP else self.board.release
         if self.wanted is Wanted.RELEASE and self._owes_latch:
             await self.board.stop(self.board.limits.safe)
-        self._stopped_as = await self._safety.make_safe(command, self._stroke_s)
+        self._status_when_stopped = await self._safety.make_safe(command, self._stroke_s)
         holds_still = self.board.limits.safe is None and self.board.abilities.feedback
-        if holds_still and (goals := self._shafts.goals_to_hold(self._stopped_as)) is not None:
+        if holds_still and (goals := self._shafts.goals_to_hold(self._status_when_stopped)) is not None:
             await command(goals)  # Or a servo that has jammed would push on, and move once it is free.
             await self._read_status()
-        known, self._obstacle = self._obstacle, self._safety.problem(self._stopped_as)
+        known = self._obstacle
+        self._obstacle = self._safety.problem(self._status_when_stopped)
         if not self._obstacle:
             return Trigger.DONE
         if self._obstacle != known and self.wanted is Wanted.STOP:  # On leaving, the summary names it.
-            kind = FaultKind.SERVO if self._stopped_as.dead else FaultKind.JAM
+            kind = FaultKind.SERVO if self._status_when_stopped.dead else FaultKind.JAM
             self._report(kind, f"{self.board.spec}: not safe: {self._obstacle}")
         return Trigger.ASTRAY
 
     async def _watch_safety(self) -> Trigger:
         """Go round again if anything changes, and now and then in case a jam has come free."""
-        assert self._stopped_as
+        assert self._status_when_stopped
         if self.wanted is Wanted.RELEASE:
             await asyncio.Future()  # The board is no longer ours.
-        astray = self._safety.astray(self._stopped_as)
+        astray = self._safety.astray(self._status_when_stopped)
         retry_at = self._clock.now() + RETRY_BLOCKED_S if astray.any() else np.inf
         while self._clock.now() < retry_at:
             await asyncio.sleep(self.timing.poll_s)
             status = await self._read_status()
-            has_set_off = (status.moving & ~self._stopped_as.moving).any()
+            has_set_off = (status.moving & ~self._status_when_stopped.moving).any()
             if not status.stopped or has_set_off or (self._safety.astray(status) != astray).any():
                 break
         return Trigger.ASTRAY

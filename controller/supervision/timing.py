@@ -16,6 +16,10 @@ RETRY_BLOCKED_S = 5.0
 
 _TRIES_IN_LEAD = 8
 _SHORTEST_POLL_S = 0.1
+_STATUSES_PER_POLL = 2
+"""Routine polls take up at most half of a link's time."""
+_MOVES_PER_STAGGER = 1.5
+"""Waves of starts are at least this many moves' time apart, since each wave is a move on the link."""
 
 
 class Timing(NamedTuple):
@@ -41,17 +45,21 @@ class Timing(NamedTuple):
             return max(load.values())
 
         link_s = busiest(lambda board: board.move_s + board.status_s)
-        ahead_s = busiest(lambda board: board.move_s * board.abilities.timed_moves)
+        ahead_s = busiest(lambda board: board.move_s if board.abilities.timed_moves else 0.0)
         # A device that cannot hold a move until its time gets it only then, so its wire time is delay.
-        on_the_wire_s = busiest(lambda board: board.move_s * (not board.abilities.timed_moves))
-        poll_s = max(_SHORTEST_POLL_S, 2 * busiest(lambda board: board.status_s))
+        on_the_wire_s = busiest(lambda board: 0.0 if board.abilities.timed_moves else board.move_s)
+        delays_s = [
+            board.delay_s if board.abilities.timed_moves else board.delay_s + on_the_wire_s
+            for board in boards
+        ]
+        poll_s = max(_SHORTEST_POLL_S, _STATUSES_PER_POLL * busiest(lambda board: board.status_s))
         return cls(
-            busiest(lambda board: board.move_s),
-            link_s,
-            max(config.schedule.lead_ms / 1e3, _TRIES_IN_LEAD * ahead_s, link_s),
-            max(board.delay_s + on_the_wire_s * (not board.abilities.timed_moves) for board in boards),
-            poll_s,
-            link_s + POLL_STRETCH * poll_s + max(board.give_up_s for board in boards),
+            move_s=busiest(lambda board: board.move_s),
+            link_s=link_s,
+            lead_s=max(config.schedule.lead_ms / 1e3, _TRIES_IN_LEAD * ahead_s, link_s),
+            delay_s=max(delays_s),
+            poll_s=poll_s,
+            detection_s=link_s + POLL_STRETCH * poll_s + max(board.give_up_s for board in boards),
         )
 
     def applied_to(self, model: Actuators) -> Actuators:
@@ -59,5 +67,5 @@ class Timing(NamedTuple):
             model,
             settle_s=model.settle_s + self.delay_s,
             start_delay_s=model.start_delay_s + self.delay_s,
-            stagger_s=max(model.stagger_s, 1.5 * self.move_s),
+            stagger_s=max(model.stagger_s, _MOVES_PER_STAGGER * self.move_s),
         )

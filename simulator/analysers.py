@@ -1,26 +1,15 @@
-"""The settings of each emulated instrument, and what they do to its readings.
-
-Headers are in the short form that simulator/scpi.py reduces them to. An instrument starts at its preset,
-or in an awkward state, as someone who had used it for another job might leave it.
-"""
+"""The settings of each emulated network analyser, and what they do to its readings."""
 
 import cmath
 import math
 import re
-import struct
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
+
+from simulator.panel import INIT_IGNORED, NUMBER, SWITCH, Knob, Panel, RefusedError
 
 _NO_READING = complex(9.91e37, 9.91e37)
-_UNDEFINED = '-113,"Undefined header"'
-_ILLEGAL = '-224,"Illegal parameter value"'
-_CONFLICT = '-221,"Settings conflict"'
-
-_SWITCH = "0|1"
-_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?"
-_LARGEST_NUMBER = 1e15
-_SWITCH_WORDS = {"ON": "1", "TRUE": "1", "OFF": "0", "FALSE": "0"}
-
+"""SCPI's way to say "not a number"."""
 _REFLECTION = 0.3 + 0.1j
 """What every trace but S21 shows."""
 _FLAT_WITHIN_HZ = 1e6
@@ -28,86 +17,12 @@ _CABLE_DELAY_S = 41.3e-9
 """About 10 m of cable. Across a wider sweep than `_FLAT_WITHIN_HZ`, it turns the phase."""
 _SHORTEST_SWEEP_S = 0.01
 _MOST_POINTS = 20_001
+_WIDE_SPAN_HZ = 1e9
+"""Stands for the span of a kind of sweep that is not modelled, so that its points disagree."""
+_POWER_SWEEP_DBM = (-30, -10)
 
 
-class RefusedError(Exception):
-    """Holds the entry for the instrument's error queue."""
-
-
-class Knob(NamedTuple):
-    preset: str
-    awkward: str
-    allowed: str
-    """A regular expression."""
-
-
-class Panel:
-    """`measure` gives the amplitude gain from the feed, which is driven at `feed_w`."""
-
-    KNOBS: ClassVar[dict[str, Knob]]
-    TUNING: ClassVar[tuple[str, ...]]
-
-    def __init__(self, measure: Callable[[], complex], feed_w: float, awkward: bool) -> None:
-        self.settings = {name: knob.awkward if awkward else knob.preset for name, knob in self.KNOBS.items()}
-        self.highest_hz = 1e12
-        self.now = 0.0
-        self.done_at = 0.0
-        """When the measurement under way ends. Infinite while it waits for a trigger that never comes."""
-        self._measure, self._feed_w = measure, feed_w
-        self._result: complex | None = None
-        self.across: Callable[[list[float]], list[complex]] | None = None
-        """Gives the gain at each of those frequencies. Without it, a sweep sees a plain length of cable."""
-        self._swept: list[complex] | None = None
-
-    def command(self, header: str, argument: str) -> None:
-        if header not in self.KNOBS:
-            raise RefusedError(_UNDEFINED)
-        value = argument.upper().replace("'", '"')
-        if self.KNOBS[header].allowed == _SWITCH:
-            value = _SWITCH_WORDS.get(value, value)
-        if not re.fullmatch(self.KNOBS[header].allowed, value):
-            raise RefusedError(_ILLEGAL)
-        if re.fullmatch(_NUMBER, value) and abs(float(value)) > _LARGEST_NUMBER:
-            raise RefusedError('-222,"Data out of range"')
-        if header in self.TUNING:
-            value, self._result = f"{min(float(value), self.highest_hz):.0f}", None
-        self.settings[header] = value
-
-    def query(self, header: str, argument: str) -> str:
-        if header not in self.KNOBS:
-            raise RefusedError(_UNDEFINED)
-        return self.settings[header]
-
-    def _on(self, header: str) -> bool:
-        return self.settings.get(header) == "1"
-
-    def _number(self, header: str) -> float:
-        return float(self.settings[header])
-
-    def _sample(self, with_memory: bool) -> None:
-        """A filter that is not cleared, or not waited for, gives a mix of this reading and the last."""
-        fresh = self._measure()
-        self._result = (fresh + (self._result or 0)) / 2 if with_memory else fresh
-
-    def _sample_band(self, start_hz: float, stop_hz: float, points: float) -> None:
-        self._swept = None
-        if self.across and stop_hz - start_hz >= _FLAT_WITHIN_HZ and 2 <= points <= _MOST_POINTS:
-            step_hz = (stop_hz - start_hz) / (points - 1)
-            self._swept = self.across([start_hz + point * step_hz for point in range(round(points))])
-
-    def _encode(self, numbers: list[float]) -> str:
-        if self.settings["FORM"].startswith("ASC"):
-            return ",".join(f"{number:+.9E}" for number in numbers)
-        data = struct.pack(f">{len(numbers)}d", *numbers)
-        return f"#6{len(data):06d}{data.decode('latin-1')}"
-
-    def _keep_in_order(self, changed: str, start: str, stop: str) -> None:
-        """A start above the stop takes the stop with it, and the other way round."""
-        if changed in (start, stop) and self._number(start) > self._number(stop):
-            self.settings[start] = self.settings[stop] = self.settings[changed]
-
-
-def _across(value: complex, span_hz: float, points: float) -> list[complex]:
+def _sweep_points(value: complex, span_hz: float, points: float) -> list[complex]:
     """The points of a sweep that begins where `value` was measured."""
     count = max(1, min(round(points), _MOST_POINTS))
     if span_hz < _FLAT_WITHIN_HZ:
@@ -123,18 +38,36 @@ def _unquoted(argument: str) -> str:
 
 
 _ANALYSER_KNOBS = {
-    "OUTP": Knob("1", "1", _SWITCH),
-    "SENS:FREQ:STAR": Knob("300000", "900000000", _NUMBER),
-    "SENS:FREQ:STOP": Knob("8500000000", "2500000000", _NUMBER),
+    "OUTP": Knob("1", "1", SWITCH),
+    "SENS:FREQ:STAR": Knob("300000", "900000000", NUMBER),
+    "SENS:FREQ:STOP": Knob("8500000000", "2500000000", NUMBER),
     "SENS:SWE:POIN": Knob("201", "1601", r"\+?\d+"),
-    "SENS:BWID": Knob("10000", "30000", _NUMBER),
-    "SENS:AVER": Knob("0", "1", _SWITCH),
-    "SENS:SWE:TIME:AUTO": Knob("1", "0", _SWITCH),
-    "SENS:SWE:TIME": Knob("0.01", "100", _NUMBER),
+    "SENS:BWID": Knob("10000", "30000", NUMBER),
+    "SENS:AVER": Knob("0", "1", SWITCH),
+    "SENS:SWE:TIME:AUTO": Knob("1", "0", SWITCH),
+    "SENS:SWE:TIME": Knob("0.01", "100", NUMBER),
 }
 
 
-class _Analyser(Panel):
+class _SweepingPanel(Panel):
+    """One that sweeps from a start frequency to a stop."""
+
+    _swept: list[complex] | None = None
+    """The gain at each point of the last sweep, if `across` gave it."""
+
+    def _sample_band(self, start_hz: float, stop_hz: float, points: float) -> None:
+        self._swept = None
+        if self.across and stop_hz - start_hz >= _FLAT_WITHIN_HZ and 2 <= points <= _MOST_POINTS:
+            step_hz = (stop_hz - start_hz) / (points - 1)
+            self._swept = self.across([start_hz + point * step_hz for point in range(round(points))])
+
+    def _keep_in_order(self, changed: str, start: str, stop: str) -> None:
+        """A start above the stop takes the stop with it, and the other way round."""
+        if changed in (start, stop) and self._number(start) > self._number(stop):
+            self.settings[start] = self.settings[stop] = self.settings[changed]
+
+
+class _Analyser(_SweepingPanel):
     """`traces` maps each name to its parameter."""
 
     traces: dict[str, str]
@@ -145,25 +78,26 @@ class _Analyser(Panel):
         self._keep_in_order(header, "SENS:FREQ:STAR", "SENS:FREQ:STOP")
         if header == "SENS:SWE:TIME":
             self.settings["SENS:SWE:TIME:AUTO"] = "0"
-        elif header == "SENS:SWE:TIME:AUTO" and self._on(header):
+        elif header == "SENS:SWE:TIME:AUTO" and self._is_on(header):
             self.settings["SENS:SWE:TIME"] = f"{_SHORTEST_SWEEP_S:g}"
 
     def _sweep(self, sweeps: float = 1) -> None:
-        self._sample(with_memory=self._on("SENS:AVER"))
+        self._sample(with_memory=self._is_on("SENS:AVER"))
         self._swept = None
         if self.settings["SENS:SWE:TYPE"] == "LIN":
             self._sample_band(*map(self._number, ("SENS:FREQ:STAR", "SENS:FREQ:STOP", "SENS:SWE:POIN")))
-        is_quick = self._on("SENS:SWE:TIME:AUTO") and sweeps == 1
+        is_quick = self._is_on("SENS:SWE:TIME:AUTO") and sweeps == 1
         self.done_at = self.now if is_quick else self.now + sweeps * self._number("SENS:SWE:TIME")
 
     def _data(self, span_hz: float, factor: complex = 1) -> str:
+        source = 1 if self._is_on("OUTP") else 0
         if self._result is None:
             values = [_NO_READING]
         elif self._swept and self.traces[self.selected] == "S21":
-            values = [value * factor * self._on("OUTP") for value in self._swept]
+            values = [value * factor * source for value in self._swept]
         else:
             value = self._result if self.traces[self.selected] == "S21" else _REFLECTION
-            values = _across(value * factor * self._on("OUTP"), span_hz, self._number("SENS:SWE:POIN"))
+            values = _sweep_points(value * factor * source, span_hz, self._number("SENS:SWE:POIN"))
         return self._encode([part for value in values for part in (value.real, value.imag)])
 
 
@@ -199,7 +133,9 @@ class _NamedTraces(_Analyser):
             case "CALC:PAR:SEL":
                 return self._quoted(self.selected if self.selected in self.traces else "")
             case "CALC:DATA" if argument.upper() in ("SDAT", "SDATA") and self.selected in self.traces:
-                return self._data(0 if self.settings["SENS:SWE:TYPE"] == self.ONE_FREQUENCY else 1e9)
+                return self._data(
+                    0 if self.settings["SENS:SWE:TYPE"] == self.ONE_FREQUENCY else _WIDE_SPAN_HZ
+                )
         return super().query(header, argument)
 
     def _quoted(self, text: str) -> str:
@@ -214,7 +150,7 @@ class Pna(_NamedTraces):
     QUOTE, FIRST_TRACE, ONE_FREQUENCY = '"', "CH1_S11_1", "CW"
     KNOBS: ClassVar = _ANALYSER_KNOBS | {
         "SENS:SWE:TYPE": Knob("LIN", "LOG", "LIN|LOG|POW|CW|SEGM"),
-        "SENS:FREQ:CW": Knob("1000000000", "2400000000", _NUMBER),
+        "SENS:FREQ:CW": Knob("1000000000", "2400000000", NUMBER),
         "SENS:SWE:MODE": Knob("CONT", "HOLD", "HOLD|CONT|SING"),
         "TRIG:SOUR": Knob("IMM", "EXT", "IMM|EXT|MAN"),
         "FORM": Knob("ASC,0", "REAL,64", r"ASC,\+?0|REAL,\+?(32|64)"),
@@ -242,9 +178,9 @@ class Znb(_NamedTraces):
     QUOTE, FIRST_TRACE, ONE_FREQUENCY = "'", "Trc1", "POIN"
     KNOBS: ClassVar = _ANALYSER_KNOBS | {
         "SENS:SWE:TYPE": Knob("LIN", "LOG", "LIN|LOG|POW|CW|POIN|SEGM"),
-        "SENS:FREQ:CW": Knob("1000000000", "2400000000", _NUMBER),
+        "SENS:FREQ:CW": Knob("1000000000", "2400000000", NUMBER),
         "SENS:SWE:COUN": Knob("1", "5000", r"\d+"),
-        "INIT:CONT": Knob("1", "0", _SWITCH),
+        "INIT:CONT": Knob("1", "0", SWITCH),
         "TRIG:SOUR": Knob("IMM", "EXT", "IMM|EXT|MAN"),
         "FORM": Knob("ASC,0", "REAL,32", "ASC,0|REAL,(32|64)"),
     }
@@ -255,8 +191,8 @@ class Znb(_NamedTraces):
             self.traces[self.selected] = parameter
         elif header != "INIT":
             super().command(header, argument)
-        elif self._on("INIT:CONT"):
-            raise RefusedError('-213,"Init ignored"')
+        elif self._is_on("INIT:CONT"):
+            raise RefusedError(INIT_IGNORED)
         elif self.settings["TRIG:SOUR"] != "IMM":
             self.done_at = math.inf
         else:
@@ -269,16 +205,16 @@ class Ena(_Analyser):
     TUNING = ("SENS:FREQ:STAR", "SENS:FREQ:STOP")
     KNOBS: ClassVar = _ANALYSER_KNOBS | {
         "SENS:SWE:TYPE": Knob("LIN", "SEGM", "LIN|LOG|POW|SEGM"),
-        "INIT:CONT": Knob("1", "0", _SWITCH),
+        "INIT:CONT": Knob("1", "0", SWITCH),
         "TRIG:SOUR": Knob("INT", "EXT", "INT|EXT|MAN|BUS"),
         "TRIG:SCOP": Knob("ALL", "ACT", "ALL|ACT"),
-        "TRIG:POIN": Knob("0", "1", _SWITCH),
+        "TRIG:POIN": Knob("0", "1", SWITCH),
         "FORM": Knob("ASC", "REAL", "ASC|REAL|REAL32"),
         "CALC:MATH:FUNC": Knob("NORM", "DIV", "NORM|DIV|MULT|SUBT|ADD"),
-        "CALC:CORR:EDEL:TIME": Knob("0", "1.1E-9", _NUMBER),
-        "CALC:CORR:OFFS:PHAS": Knob("0", "45", _NUMBER),
-        "CALC:FILT:TIME": Knob("0", "1", _SWITCH),
-        "CALC:TRAN:TIME": Knob("0", "1", _SWITCH),
+        "CALC:CORR:EDEL:TIME": Knob("0", "1.1E-9", NUMBER),
+        "CALC:CORR:OFFS:PHAS": Knob("0", "45", NUMBER),
+        "CALC:FILT:TIME": Knob("0", "1", SWITCH),
+        "CALC:TRAN:TIME": Knob("0", "1", SWITCH),
     }
 
     def __init__(self, measure: Callable[[], complex], feed_w: float, awkward: bool) -> None:
@@ -306,15 +242,15 @@ class Ena(_Analyser):
             case "SENS:FREQ:DATA":
                 return self._encode([start, stop])
             case "CALC:SEL:DATA:SDAT" | "CALC:DATA:SDAT":
-                span_hz = stop - start if self.settings["SENS:SWE:TYPE"] == "LIN" else 1e9
+                span_hz = stop - start if self.settings["SENS:SWE:TYPE"] == "LIN" else _WIDE_SPAN_HZ
                 return self._data(span_hz, self._processing(start))
         return super().query(header, argument)
 
     def _trigger(self) -> None:
-        if self.settings["TRIG:SOUR"] != "BUS" or not self._on("INIT:CONT"):
+        if self.settings["TRIG:SOUR"] != "BUS" or not self._is_on("INIT:CONT"):
             raise RefusedError('-211,"Trigger ignored"')
         goes_elsewhere = self._another_channel_is_active and self.settings["TRIG:SCOP"] == "ACT"
-        if not (goes_elsewhere or self._on("TRIG:POIN")):
+        if not (goes_elsewhere or self._is_on("TRIG:POIN")):
             self._sweep()
 
     def _processing(self, hz: float) -> complex:
@@ -322,12 +258,12 @@ class Ena(_Analyser):
         factor = cmath.rect(1, 2 * math.pi * turns)
         if self.settings["CALC:MATH:FUNC"] != "NORM":
             factor /= _REFLECTION  # The trace in its memory.
-        if self._on("CALC:FILT:TIME") or self._on("CALC:TRAN:TIME"):
+        if self._is_on("CALC:FILT:TIME") or self._is_on("CALC:TRAN:TIME"):
             factor /= 2  # A gate or a transform means nothing at one frequency, so any error will do.
         return factor
 
 
-class LibreVna(Panel):
+class LibreVna(_SweepingPanel):
     """The program from version 1.6.2 on.
 
     After a single sweep it runs on until one more point arrives, and until then it ignores SINGLE TRUE.
@@ -337,12 +273,12 @@ class LibreVna(Panel):
     KNOBS: ClassVar = {
         "DEV:MODE": Knob("VNA", "SA", "VNA|SA|GEN"),
         "VNA:SWEEP": Knob("FREQUENCY", "POWER", "FREQUENCY|POWER"),
-        "VNA:FREQ:START": Knob("1000000", "900000000", _NUMBER),
-        "VNA:FREQ:STOP": Knob("6000000000", "2500000000", _NUMBER),
+        "VNA:FREQ:START": Knob("1000000", "900000000", NUMBER),
+        "VNA:FREQ:STOP": Knob("6000000000", "2500000000", NUMBER),
         "VNA:ACQ:POINTS": Knob("501", "4501", r"\d+"),
-        "VNA:ACQ:IFBW": Knob("1000", "50000", _NUMBER),
+        "VNA:ACQ:IFBW": Knob("1000", "50000", NUMBER),
         "VNA:ACQ:AVG": Knob("1", "5000", r"\d+"),
-        "VNA:ACQ:SINGLE": Knob("0", "1", _SWITCH),
+        "VNA:ACQ:SINGLE": Knob("0", "1", SWITCH),
     }
 
     def __init__(self, measure: Callable[[], complex], feed_w: float, awkward: bool) -> None:
@@ -381,7 +317,7 @@ class LibreVna(Panel):
             case "VNA:ACQ:RUN":
                 return str(self.running).upper()
             case "VNA:ACQ:SINGLE":
-                return str(self._on(header)).upper()
+                return str(self._is_on(header)).upper()
             case "VNA:TRAC:LIST":
                 return ",".join(self.traces)
             case "VNA:TRAC:PARAM" if argument in self.traces:
@@ -393,18 +329,18 @@ class LibreVna(Panel):
         return super().query(header, argument)
 
     def _set(self, header: str, argument: str) -> None:
-        was_single = self._on("VNA:ACQ:SINGLE")
+        was_single = self._is_on("VNA:ACQ:SINGLE")
         super().command(header, argument)
         self._keep_in_order(header, *self.TUNING)
         if header == "VNA:ACQ:AVG" and not self.running:
             self.done_at = math.inf  # It waits for an average that no sweep is filling.
-        if header == "VNA:ACQ:SINGLE" and self._on(header) and not (was_single and self.running):
+        if header == "VNA:ACQ:SINGLE" and self._is_on(header) and not (was_single and self.running):
             self._run()
 
     def _run(self) -> None:
         self._result, self._runs_until = None, math.inf
         self.done_at = self.now + (self._number("VNA:ACQ:AVG") - 1) * _SHORTEST_SWEEP_S
-        if self._on("VNA:ACQ:SINGLE") and self.connected and self.settings["DEV:MODE"] == "VNA":
+        if self._is_on("VNA:ACQ:SINGLE") and self.connected and self.settings["DEV:MODE"] == "VNA":
             self._sample(with_memory=False)
             self._sample_band(*map(self._number, (*self.TUNING, "VNA:ACQ:POINTS")))
             self._runs_until = self.done_at + 1 / max(self._number("VNA:ACQ:IFBW"), 1)
@@ -414,134 +350,12 @@ class LibreVna(Panel):
             return "EMPTY"
         value = self._result if self.traces[name] == "S21" and name not in self.paused else _REFLECTION
         start, stop = map(self._number, self.TUNING)
-        values = _across(value, stop - start, self._number("VNA:ACQ:POINTS"))
+        values = _sweep_points(value, stop - start, self._number("VNA:ACQ:POINTS"))
         if self._swept and value is self._result:
             values = self._swept
         if self.settings["VNA:SWEEP"] == "POWER":
-            start, stop = -30, -10
+            start, stop = _POWER_SWEEP_DBM
         step = (stop - start) / max(len(values) - 1, 1)
         return ",".join(
             f"[{start + n * step:.0f},{each.real:.9g},{each.imag:.9g}]" for n, each in enumerate(values)
         )
-
-
-_METER_KNOBS = {
-    "SENS:FREQ": Knob("1000000000", "2400000000", _NUMBER),
-    "INIT:CONT": Knob("1", "1", _SWITCH),
-    "TRIG:COUN": Knob("1", "20", r"\+?\d{1,4}"),
-    "SENS:AVER:COUN": Knob("4", "256", r"\+?\d+"),
-    "SENS:CORR:DCYC": Knob("0", "1", _SWITCH),
-}
-_OFFSET = 100.0
-"""Each offset or duty cycle that is switched on multiplies the power by this."""
-_DBUV_ABOVE_DBM = 107.0
-
-
-class _PowerMeter(Panel):
-    TUNING = ("SENS:FREQ",)
-    OFFSETS: ClassVar[tuple[str, ...]]
-
-    def _reading(self, factor: float, is_auto_ranging: bool, repeats: float) -> str:
-        if self._result is None:
-            raise RefusedError('-230,"Data corrupt or stale"')
-        watts = abs(self._result) ** 2 * self._feed_w
-        if not is_auto_ranging:
-            watts += 1e-4  # The noise of the upper range.
-        watts *= factor * _OFFSET ** sum(map(self._on, self.OFFSETS))
-        dbm = 10 * math.log10(watts + 1e-30) + 30
-        value = {"W": watts, "DBM": dbm, "DBUV": dbm + _DBUV_ABOVE_DBM}[self.settings["UNIT:POW"]]
-        return self._encode([value] * round(repeats))
-
-
-class Meter(_PowerMeter):
-    OFFSETS = ("SENS:CORR:GAIN2", "SENS:CORR:CSET2", "SENS:CORR:DCYC", "CALC:GAIN")
-    KNOBS: ClassVar = _METER_KNOBS | {
-        "TRIG:SOUR": Knob("IMM", "BUS", "IMM|BUS|HOLD|EXT"),
-        "TRIG:DEL:AUTO": Knob("1", "0", _SWITCH),
-        "UNIT:POW": Knob("DBM", "DBM", "W|DBM"),
-        "FORM": Knob("ASC", "REAL", "ASC|REAL"),
-        "SENS:MRAT": Knob("NORM", "FAST", "NORM|DOUB|FAST"),
-        "SENS:AVER": Knob("1", "0", _SWITCH),
-        "SENS:AVER:COUN:AUTO": Knob("1", "1", _SWITCH),
-        "SENS:POW:AC:RANG:AUTO": Knob("1", "0", _SWITCH),
-        "SENS:POW:AC:RANG": Knob("0", "1", _SWITCH),
-        "SENS:CORR:GAIN2": Knob("0", "1", _SWITCH),
-        "SENS:CORR:CSET2": Knob("0", "1", _SWITCH),
-        "CALC:GAIN": Knob("0", "1", _SWITCH),
-        "CALC:REL": Knob("0", "1", _SWITCH),
-        "CALC:MATH": Knob('"(SENS1)"', '"(SENS1/SENS2)"', r'"\(SENS[12]([-/]SENS[12])?\)"'),
-        "CALC:FEED": Knob('"POW:AVER"', '"POW:PTAV"', '"POW:(AVER|PEAK|PTAV)"'),
-    }
-
-    def command(self, header: str, argument: str) -> None:
-        if header == "INIT":
-            self._initiate()
-            return
-        if header.startswith("SENS:AVER") and self.settings["SENS:MRAT"] == "FAST":
-            raise RefusedError(_CONFLICT)
-        super().command(header, argument)
-        if header == "SENS:AVER:COUN":
-            self.settings |= {"SENS:AVER:COUN:AUTO": "0", "SENS:AVER": "1"}
-        elif header == "SENS:AVER:COUN:AUTO" and self._on(header):
-            self.settings["SENS:AVER"] = "1"
-        elif header == "SENS:POW:AC:RANG":
-            self.settings["SENS:POW:AC:RANG:AUTO"] = "0"
-        elif header == "SENS:POW:AC:RANG:AUTO" and self._on(header):
-            self.settings["SENS:POW:AC:RANG"] = "0"
-
-    def query(self, header: str, argument: str) -> str:
-        if header not in ("READ", "FETC"):
-            return super().query(header, argument)
-        if header == "READ":
-            self._initiate()
-        self.settings["CALC:REL"] = "0"  # Both queries switch it off, and leave it so.
-        is_power = self.settings["CALC:MATH"] == '"(SENS1)"' and self.settings["CALC:FEED"] == '"POW:AVER"'
-        factor = 1 if is_power else 1 / self._feed_w
-        return self._reading(factor, self._on("SENS:POW:AC:RANG:AUTO"), self._number("TRIG:COUN"))
-
-    def _initiate(self) -> None:
-        if self._on("INIT:CONT"):
-            raise RefusedError('-213,"Init ignored"')
-        if self.settings["TRIG:SOUR"] != "IMM":
-            raise RefusedError('-214,"Trigger deadlock"')
-        self._sample(with_memory=not self._on("TRIG:DEL:AUTO"))
-
-
-class Nrp(_PowerMeter):
-    OFFSETS = ("SENS:CORR:OFFS", "SENS:CORR:DCYC")
-    KNOBS: ClassVar = _METER_KNOBS | {
-        "TRIG:SOUR": Knob("IMM", "EXT", "IMM|BUS|HOLD|INT|EXT"),
-        "TRIG:DEL": Knob("0", "-0.5", _NUMBER),
-        "UNIT:POW": Knob("W", "DBUV", "W|DBM|DBUV"),
-        "FORM": Knob("ASC,0", "REAL,32", "ASC(,0)?|REAL(,32|,64)?"),
-        "SENS:FUNC": Knob('"POW:AVG"', '"XTIM:POW"', '"(POW:AVG|POW:BURS:AVG|XTIM:POW)"'),
-        "SENS:POW:AVG:BUFF": Knob("0", "1", _SWITCH),
-        "SENS:AVER": Knob("1", "0", _SWITCH),
-        "SENS:AVER:COUN:AUTO": Knob("1", "1", _SWITCH),
-        "SENS:AVER:TCON": Knob("REP", "MOV", "REP|MOV"),
-        "SENS:RANG:AUTO": Knob("1", "0", _SWITCH),
-        "SENS:RANG": Knob("2", "2", "[012]"),
-        "SENS:CORR:OFFS": Knob("0", "1", _SWITCH),
-    }
-    _TRACE_POINTS = 260
-
-    def command(self, header: str, argument: str) -> None:
-        if header == "ABOR":
-            self.done_at = self.now
-        elif header != "INIT":
-            super().command(header, argument)
-        elif self._on("INIT:CONT"):
-            raise RefusedError('-213,"Init ignored"')
-        elif self.settings["TRIG:SOUR"] != "IMM" or self._on("SENS:POW:AVG:BUFF"):
-            self.done_at = math.inf
-        else:
-            self._sample(with_memory=self.settings["SENS:AVER:TCON"] == "MOV" or self._number("TRIG:DEL") < 0)
-
-    def query(self, header: str, argument: str) -> str:
-        if header == "STAT:OPER:COND":
-            return "16" if self.now < self.done_at else "0"
-        if header != "FETC":
-            return super().query(header, argument)
-        is_average = self.settings["SENS:FUNC"] == '"POW:AVG"'
-        repeats = self._number("TRIG:COUN") if is_average else self._TRACE_POINTS
-        return self._reading(1, self._on("SENS:RANG:AUTO"), repeats)
