@@ -3,6 +3,9 @@
 import signal
 import sys
 
+_INTERRUPTED = 128 + signal.SIGINT
+"""The exit code by which shells report Ctrl-C."""
+
 
 def main() -> None:
     """Exit with 0 when done, 1 if the rig failed, 2 on bad input, and 130 if interrupted."""
@@ -24,7 +27,7 @@ def main() -> None:
     except BaseException:
         if not interrupted:  # An interrupted import can surface as any error at all.
             raise
-        code = 130
+        code = _INTERRUPTED
     sys.exit(code)
 
 

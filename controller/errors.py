@@ -39,4 +39,6 @@ def listed(noun: str, numbers: Iterable[int], most: int = 12) -> str:
     """For messages: "slot 3", or "slots 3, 4, 9", cut short when there are many."""
     items = [str(number) for number in numbers]
     more = f" and {len(items) - most} more" if len(items) > most else ""
-    return f"{noun}{'s' * (len(items) != 1)} {', '.join(items[:most])}{more}"
+    if len(items) != 1:
+        noun += "s"
+    return f"{noun} {', '.join(items[:most])}{more}"

@@ -1,6 +1,6 @@
 """Puts a stored calibration into the controller's model of the actuators."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +25,8 @@ _LEAST_SCATTER = 0.005
 """Dead band, and backlash that is not quite taken up."""
 _LEAST_SCATTER_BY_POWER = 0.01
 """Without phase, the baseline is not subtracted quite truly, and that bends every curve alike."""
+_LEAST_OVERLAP = 0.25
+"""The least change of amplitude that a curve must show within the config's travel."""
 
 _TREATMENT = {
     "weak": "too weak to measure, so the median curve stands in, or a straight line if there is none",
@@ -74,51 +76,59 @@ def with_timings(model: Actuators, timings: Sequence[MoveTime], name: str) -> tu
 
 def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tuple[Actuators, list[str]]:
     """The model, and warnings for the user."""
-    name, count = config.calibration.file, len(layout.sizes)
+    name = str(config.calibration.file)
     curves = {curve.actuator - 1: curve for curve in calibration.actuators}
-    warnings = []
-    if missing := [row + 1 for row in range(count) if row not in curves]:
-        warnings.append(f"{name} lacks {listed('actuator', missing)}, taken as linear; add them with --slots")
     measured_layout = as_measured(layout, calibration.actuators)
-    for status, treatment in _TREATMENT.items():
-        numbers = [curve.actuator for curve in curves.values() if curve.status == status]
-        if status == "reversed":  # Against the config as it is now, which may have been put right.
-            numbers = (np.flatnonzero(measured_layout.shut != layout.shut) + 1).tolist()
-        if numbers:
-            warnings.append(f"{name}: {listed('actuator', numbers)}: {treatment}")
-
-    backlash, shut = np.zeros(count), measured_layout.shut
+    backlash = np.zeros(len(layout.sizes))
+    stuck = {}
     for row, curve in curves.items():
+        _check_overlap(curve, layout, name)
         backlash[row] = curve.backlash or 0
-        _check_overlap(curve, layout, str(name))
-    model = Actuators.build(measured_layout, config, {row: curve.at for row, curve in curves.items()})
-    stuck = {
-        row: int(
-            np.clip(
-                shut[row] if curve.stuck_at is None else curve.stuck_at, layout.low[row], layout.high[row]
-            )
-        )
-        for row, curve in curves.items()
-        if curve.status == "stuck"
-    }
-    measured = [curve.residual for curve in curves.values() if curve.residual is not None]
-    error = (
-        float(np.hypot(_LEAST_ERROR, np.median(measured)))
-        if 2 * len(measured) >= count
-        else UNCALIBRATED_ERROR
-    )
-    has_phase = any(any(curve.phases_deg or ()) for curve in curves.values())
-    least_scatter = _LEAST_SCATTER if has_phase else _LEAST_SCATTER_BY_POWER
-    scatter = float(np.hypot(least_scatter, ERROR_PER_RESIDUAL * np.median(measured or [0])))
+        if curve.status == "stuck":
+            position = measured_layout.shut[row] if curve.stuck_at is None else curve.stuck_at
+            stuck[row] = int(np.clip(position, layout.low[row], layout.high[row]))
     model = replace(
-        model,
+        Actuators.build(measured_layout, config, {row: curve.at for row, curve in curves.items()}),
         timing_doubt=UNTIMED_DOUBT,
         backlash=backlash,
-        error=min(error, UNCALIBRATED_ERROR),
+        error=_amplitude_error(curves.values(), len(layout.sizes)),
         leakage=_LEAKAGE,
-        scatter=scatter,
+        scatter=_scatter(curves.values()),
     )
-    return model.pinned(stuck), warnings
+    return model.pinned(stuck), _curve_warnings(curves, layout, measured_layout, name)
+
+
+def _curve_warnings(
+    curves: dict[int, Curve], layout: Layout, measured_layout: Layout, name: str
+) -> list[str]:
+    warnings = []
+    if missing := [row + 1 for row in range(len(layout.sizes)) if row not in curves]:
+        warnings.append(f"{name} lacks {listed('actuator', missing)}, taken as linear; add them with --slots")
+    for status, treatment in _TREATMENT.items():
+        if status == "reversed":  # Against the config as it is now, which may have been put right.
+            numbers = (np.flatnonzero(measured_layout.shut != layout.shut) + 1).tolist()
+        else:
+            numbers = [curve.actuator for curve in curves.values() if curve.status == status]
+        if numbers:
+            warnings.append(f"{name}: {listed('actuator', numbers)}: {treatment}")
+    return warnings
+
+
+def _residuals(curves: Collection[Curve]) -> list[float]:
+    return [curve.residual for curve in curves if curve.residual is not None]
+
+
+def _amplitude_error(curves: Collection[Curve], actuators: int) -> float:
+    """A rig counts as uncalibrated until half of its actuators have been measured."""
+    residuals = _residuals(curves)
+    if len(residuals) < actuators / 2:
+        return UNCALIBRATED_ERROR
+    return min(float(np.hypot(_LEAST_ERROR, np.median(residuals))), UNCALIBRATED_ERROR)
+
+
+def _scatter(curves: Collection[Curve]) -> float:
+    least = _LEAST_SCATTER if any(curve.has_phase for curve in curves) else _LEAST_SCATTER_BY_POWER
+    return float(np.hypot(least, ERROR_PER_RESIDUAL * np.median(_residuals(curves) or [0])))
 
 
 def as_measured(layout: Layout, curves: Iterable[Curve]) -> Layout:
@@ -133,7 +143,7 @@ def as_measured(layout: Layout, curves: Iterable[Curve]) -> Layout:
 
 def _check_overlap(curve: Curve, layout: Layout, name: str) -> None:
     low, high = layout.low[curve.actuator - 1], layout.high[curve.actuator - 1]
-    if np.ptp(np.abs(curve.at(np.array([low, high])))) < 0.25:
+    if np.ptp(np.abs(curve.at(np.array([low, high])))) < _LEAST_OVERLAP:
         raise InputError(
             f"{name}: actuator {curve.actuator} was measured from {curve.positions[0]:g} "
             f"to {curve.positions[-1]:g}, "

@@ -12,6 +12,7 @@ from controller.errors import InputError
 from controller.files.jsonl import Appender, read_records, require_kind
 
 _KIND, _OPENING = "sweep journal", b'{"format":"lcxctl-sweep"'
+_GAINS = TypeAdapter(list[tuple[FiniteFloat, FiniteFloat]])
 
 
 class Reading(NamedTuple):
@@ -50,9 +51,7 @@ class Journal:
             )
         try:
             if len(records) > 1 and "gains" in records[1]:
-                pairs = TypeAdapter(list[tuple[FiniteFloat, FiniteFloat]]).validate_python(
-                    records.pop(1)["gains"]
-                )
+                pairs = _GAINS.validate_python(records.pop(1)["gains"])
                 self.gains = np.array([complex(*pair) for pair in pairs])
             for reading in TypeAdapter(list[Reading]).validate_python(records[1:]):
                 self.readings[reading.actuator].append(reading)

@@ -20,16 +20,26 @@ _MOST_UNEXPLAINED = 0.3
 _MOST_DOUBT = 0.06
 """The standard error of a stroke's time, as a share of it."""
 _STANDARD_ERRORS = 2.0
+"""How many of them are added to the time that is allowed."""
 _MARGIN = 1.02
 """For a warmer servo, or a weaker supply."""
 _UNSETTLED_OVER_NOISE = 6.0
+"""A reading this far from its final value shows a shaft that is still moving."""
 _LEAST_NOISE = 0.002
 """As a share of the swing: a position is only known to the nearest count."""
 _USUAL_PLAY, _MOST_PLAY = 0.005, 0.15
 """Half of the backlash, as a share of the travel."""
 _USUAL_RAMP = 0.2
+"""The first guess of the ramp time, over the cruise time."""
 _TOLERANCE = 1e-4
-_SPEED_GUESSES = (0.5, 1.0, 2.0)
+_CRUISE_GUESSES = (0.5, 1.0, 2.0)
+"""Multiples of the caller's guess. The fit starts from whichever is closest."""
+_MOST_CRUISE_FACTOR = 50
+"""The fitted cruise time stays within this factor of the caller's guess, either way."""
+_MOST_RAMP_DIVISOR, _MOST_RAMP_FACTOR = 500, 10
+"""The fitted ramp time stays between the guess over the first, and the guess times the second."""
+_FEWEST_FOR_QUARTERS = 8
+"""Readings of a move: two for each quarter of its watch."""
 _TAIL_MARGIN_S = 0.005
 """A servo bus begins to confirm a move a few milliseconds before its guard ends."""
 _STILL_CHANGING = 0.03
@@ -79,10 +89,9 @@ def fit_motion(
     if not model.swing:
         return None
     best = _fit_with_one_lag(model, guess_s, delay_s)
-    noise = float(np.sqrt(np.mean(best.fun**2)))
     if by_probe and delay_s:
         best = _fit_with_jitter(model, best, guess_s, delay_s)
-        noise = float(np.sqrt(np.mean(best.fun**2)))
+    noise = float(np.sqrt(np.mean(best.fun**2)))
     found = _as_fit(best.x)
     doubt_s = _standard_error_s(best.x, best.jac, noise)
     if noise > _MOST_UNEXPLAINED * model.variation or not doubt_s < _MOST_DOUBT * found.seconds(1):
@@ -97,7 +106,7 @@ def fit_motion(
 
 def outlasts_its_watch(traces: Sequence[Trace]) -> bool:
     """Whether the reading was plainly still changing at the end of more than one move."""
-    traces = [trace for trace in traces if len(trace.values) >= 8]
+    traces = [trace for trace in traces if len(trace.values) >= _FEWEST_FOR_QUARTERS]
     if not traces:
         return False
     values = np.concatenate([trace.values for trace in traces])
@@ -107,20 +116,27 @@ def outlasts_its_watch(traces: Sequence[Trace]) -> bool:
     for trace in traces:
         *_, earlier, last = np.array_split(trace.values, 4)
         least = max(_STILL_CHANGING * swing, _UNSETTLED_OVER_NOISE * noise / np.sqrt(len(last)))
-        unfinished += abs(last.mean() - earlier.mean()) > least
+        if abs(last.mean() - earlier.mean()) > least:
+            unfinished += 1
     return unfinished > 1
 
 
 def _bounds(guess_s: float, delay_s: float) -> tuple[list[float], list[float]]:
     """The unknowns are the logarithms of the cruise and ramp times, then the lag, and the play."""
-    low = [np.log(guess_s / 50), np.log(guess_s / 500), -guess_s, 0]
-    return low, [np.log(guess_s * 50), np.log(guess_s * 10), guess_s + delay_s, _MOST_PLAY]
+    low = [np.log(guess_s / _MOST_CRUISE_FACTOR), np.log(guess_s / _MOST_RAMP_DIVISOR), -guess_s, 0]
+    high = [
+        np.log(guess_s * _MOST_CRUISE_FACTOR),
+        np.log(guess_s * _MOST_RAMP_FACTOR),
+        guess_s + delay_s,
+        _MOST_PLAY,
+    ]
+    return low, high
 
 
 def _fit_with_one_lag(model: "_Model", guess_s: float, delay_s: float) -> OptimizeResult:
     guesses = [
         np.array([np.log(factor * guess_s), np.log(_USUAL_RAMP * factor * guess_s), delay_s / 2, _USUAL_PLAY])
-        for factor in _SPEED_GUESSES
+        for factor in _CRUISE_GUESSES
     ]
     start = min(guesses, key=lambda guess: float(np.sum(model.misfit(guess) ** 2)))
     scales = [1, 1, guess_s, _MOST_PLAY]
@@ -133,7 +149,8 @@ def _fit_with_jitter(
     model: "_Model", first: OptimizeResult, guess_s: float, delay_s: float
 ) -> OptimizeResult:
     """Let each move have a start of its own. A servo waits for its next pulse, and that blurs the ramps."""
-    shared, (low, high) = len(first.x), _bounds(guess_s, delay_s)
+    shared = len(first.x)
+    low, high = _bounds(guess_s, delay_s)
     weight = np.sqrt(np.mean(first.fun**2)) / (delay_s / 2)
 
     def misfit(unknowns: Floats) -> Floats:
@@ -159,8 +176,10 @@ class _Model:
         self._times_s = np.concatenate([trace.times_s for trace in traces])
         self._origins = np.repeat([trace.origin for trace in traces], counts)
         self._distances = np.repeat([abs(trace.target - trace.origin) for trace in traces], counts)
-        self._ways, self._earlier_ways = np.repeat(ways, counts), np.repeat([-1, *ways[:-1]], counts)
-        self.moves, self._move_of = len(traces), np.repeat(np.arange(len(traces)), counts)
+        self._ways = np.repeat(ways, counts)
+        self._earlier_ways = np.repeat([-1, *ways[:-1]], counts)
+        self.moves = len(traces)
+        self._move_of = np.repeat(np.arange(len(traces)), counts)
         self._knots = np.linspace(0, 1, knots)
         values = np.concatenate([trace.values for trace in traces])
         self.swing = float(np.hypot(np.ptp(values.real), np.ptp(values.imag)))
@@ -169,7 +188,8 @@ class _Model:
         self.variation = float(np.sqrt(self._values.var(0).mean()))
 
     def misfit(self, unknowns: Floats, jitters_s: Floats | None = None) -> Floats:
-        (cruise_s, ramp_s, lag_s), play = _as_fit(unknowns), unknowns[3]
+        cruise_s, ramp_s, lag_s = _as_fit(unknowns)
+        play = unknowns[3]
         elapsed_s = self._times_s - lag_s
         if jitters_s is not None:
             elapsed_s -= jitters_s[self._move_of]
@@ -184,11 +204,17 @@ def _as_fit(unknowns: Floats) -> MotionFit:
     return MotionFit(float(np.exp(unknowns[0])), float(np.exp(unknowns[1])), float(unknowns[2]))
 
 
-def _standard_error_s(unknowns: Floats, jacobian: Floats, noise: float) -> float:
-    """Of the time of a whole stroke."""
+def _stroke_time_gradient(unknowns: Floats) -> Floats:
+    """Of the time of a whole stroke that reaches top speed, with respect to the unknowns."""
     cruise_s, ramp_s, _ = _as_fit(unknowns)
     gradient = np.zeros(len(unknowns))
     gradient[:3] = cruise_s, ramp_s, 1
+    return gradient
+
+
+def _standard_error_s(unknowns: Floats, jacobian: Floats, noise: float) -> float:
+    """Of the time of a whole stroke."""
+    gradient = _stroke_time_gradient(unknowns)
     information = jacobian.T @ jacobian / max(noise, _LEAST_NOISE) ** 2
     return float(np.sqrt(gradient @ np.linalg.solve(information + np.eye(len(unknowns)), gradient)))
 

@@ -13,17 +13,21 @@ from controller.arrays import Complexes, Floats
 from controller.calibration.fitting import Sweep
 
 _PHASE_DOUBT_RAD = 0.2
+"""References are chosen to work even if the sounded phase is out by this much, either way."""
 _DISTURBANCE = 0.005
 """The share of a reference that shows as error. It brings gain noise, and the swept slot delays its wave."""
 _AMPLITUDES = (0.05, 0.2, 0.5)
+"""Where along a curve its bend is judged."""
 
 
 def references(gains: Complexes, row: int) -> list[int]:
     """The rows to hold open while `row` is swept. `gains` has one entry per actuator, then the background."""
     others = np.append(gains[:-1], 0)  # The last stands for "none".
     others[row] = 0
-    baselines = gains[-1] + others[:, None] + others * ~np.eye(len(others), dtype=bool)
-    held = np.abs(others[:, None]) + np.abs(others) * ~np.eye(len(others), dtype=bool)
+    # Entry (i, j) is for holding both i and j open. On the diagonal, one is held alone.
+    is_pair = ~np.eye(len(others), dtype=bool)
+    baselines = gains[-1] + others[:, None] + others * is_pair
+    held = np.abs(others[:, None]) + np.abs(others) * is_pair
     gain = gains[row] or 1e-300
     bend = np.max(
         [_bend(baselines * np.exp(1j * turn) / gain) for turn in (-_PHASE_DOUBT_RAD, _PHASE_DOUBT_RAD)],
@@ -38,10 +42,8 @@ def _bend(baselines: Complexes) -> Floats:
     """How far out a curve from magnitudes would be, beside these baselines. The slot's own gain is 1."""
     rest = np.abs(baselines)
     swing = np.maximum(np.abs(baselines + 1) - rest, 1e-9)
-    return (
-        np.max([np.abs((np.abs(baselines + each) - rest) / swing - each) for each in _AMPLITUDES], axis=0)
-        / swing
-    )
+    errors = [np.abs((np.abs(baselines + each) - rest) / swing - each) for each in _AMPLITUDES]
+    return np.max(errors, axis=0) / swing
 
 
 def with_phase(sweep: Sweep, gains: Complexes, had_references: bool) -> Sweep:

@@ -38,10 +38,12 @@ def earlier_timings(out: Path, rig: RigIdentity | None) -> tuple[list[MoveTime],
     earlier = Calibration.read_if_usable(out)
     if not earlier or not earlier.timings:
         return [], None
-    if rig and earlier.rig:
+    if not rig:
+        fits = True
+    elif earlier.rig:
         fits = earlier.rig.has_servos_of(rig)
     else:
-        fits = not rig or max(each.actuator for each in earlier.timings) <= len(rig.sizes)
+        fits = max(each.actuator for each in earlier.timings) <= len(rig.sizes)
     if fits:
         return earlier.timings, None
     return (
@@ -55,10 +57,11 @@ def to_add_timings_to(out: Path, rig: RigIdentity) -> Calibration | None:
     if not out.exists():
         return None
     earlier = Calibration.read(out)
-    if not earlier.actuators and earlier.rig and not earlier.rig.has_servos_of(rig):
+    has_other_servos = earlier.rig is not None and not earlier.rig.has_servos_of(rig)
+    if has_other_servos and not earlier.actuators:
         return None
     highest = max((curve.actuator for curve in earlier.actuators), default=0)
-    if highest > len(rig.sizes) or (earlier.rig and not earlier.rig.has_servos_of(rig)):
+    if highest > len(rig.sizes) or has_other_servos:
         raise InputError(f"{out} is from another rig, so timings cannot be added to it; pick another --out")
     return earlier
 

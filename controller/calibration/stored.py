@@ -136,9 +136,8 @@ class Calibration(_Record):
         if not (self.actuators or self.timings):
             raise ValueError("it has neither curves nor timings")
         for numbers in ([each.actuator for each in self.actuators], [each.actuator for each in self.timings]):
-            if len(set(numbers)) != len(numbers) or (
-                self.rig and max(numbers, default=0) > len(self.rig.sizes)
-            ):
+            has_repeats = len(set(numbers)) != len(numbers)
+            if has_repeats or (self.rig and max(numbers, default=0) > len(self.rig.sizes)):
                 raise ValueError("an actuator is listed twice, or is not one of the rig's")
         return self
 
@@ -146,11 +145,11 @@ class Calibration(_Record):
         """A summary for each slot. The slots of a group share their actuator's."""
         sizes = self.rig.sizes if self.rig else [1] * MAX_SLOTS
         ends = np.cumsum(sizes).tolist()
-        return [
-            {"slot": ends[curve.actuator - 1] - back, **curve.summary()}
-            for curve in self.actuators
-            for back in reversed(range(sizes[curve.actuator - 1]))
-        ]
+        summaries = []
+        for curve in self.actuators:
+            last, size = ends[curve.actuator - 1], sizes[curve.actuator - 1]
+            summaries += [{"slot": slot, **curve.summary()} for slot in range(last - size + 1, last + 1)]
+        return summaries
 
     def as_json(self) -> str:
         version = 2 if self.timings else 1
@@ -180,9 +179,10 @@ class Calibration(_Record):
                     f"{path}: a newer lcxctl wrote this calibration; upgrade to read it"
                 ) from None
             where, problem = next(iter(problems.items()))
+            if where:
+                problem = f"{where}: {problem}"
             raise InputError(
-                f"{path}: not a usable calibration ({where}{': ' * bool(where)}{problem}); "
-                "make one with `lcxctl calibrate`"
+                f"{path}: not a usable calibration ({problem}); make one with `lcxctl calibrate`"
             ) from None
 
 

@@ -14,6 +14,11 @@ from controller.limits import MAX_SLOTS
 
 _HEADINGS = "slot, position, and magnitude_db (with an optional phase_deg), re and im, or file"
 _DIRECTIONS = {"up": 1.0, "down": -1.0}
+_MOST_ROWS = 500_000
+_LARGEST_POSITION = 1e9
+_FEWEST_POSITIONS = 3
+_FREQUENCY_TOLERANCE = 1e-6
+"""The relative difference up to which two files are at the same frequency."""
 _CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949", "cp950")
 
 
@@ -21,20 +26,13 @@ def read_sweeps(
     path: Path, frequency_hz: float, units: str | None, layout: Layout | None, trace: str | None = None
 ) -> list[Sweep]:
     """Without a `layout`, each slot has its own actuator, and is expected to open as its position rises."""
-    table = read_table(path, lambda names: {"slot", "position"} <= set(names), _HEADINGS, 500_000)
+    table = read_table(path, lambda names: {"slot", "position"} <= set(names), _HEADINGS, _MOST_ROWS)
     slots = table.integers("slot", 1, int(layout.sizes.sum()) if layout else MAX_SLOTS)
-    positions = table.numbers("position", -1e9, 1e9)
-    words = (
-        [word.lower() for word in table.texts("direction")] if table.has("direction") else [""] * len(table)
-    )
-    for index, word in enumerate(words):
-        if table.has("direction") and word not in _DIRECTIONS:
-            raise table.error(index, f"direction is {word[:20]!r}; write up or down")
-    cure = (
-        "remove one"
-        if words[0]
-        else "remove one, or for a sweep both ways add a direction column of up and down"
-    )
+    positions = table.numbers("position", -_LARGEST_POSITION, _LARGEST_POSITION)
+    words = _direction_words(table)
+    cure = "remove one"
+    if not table.has("direction"):
+        cure += ", or for a sweep both ways add a direction column of up and down"
     table.refuse_repeats(cure, slot=slots, position=[f"{x:.12g}" for x in positions], direction=words)
     directions = np.array([_DIRECTIONS.get(word, 0.0) for word in words])
     values, has_phase = _values(table, frequency_hz, units, check_trace_name(trace))
@@ -48,21 +46,43 @@ def read_sweeps(
         if layout and layout.shut[actuator - 1] > layout.open[actuator - 1]:
             shut, opened = opened, shut
         baseline = complex(values[rows][positions[rows] == shut].mean())
-        opening, none = directions[rows] * np.sign(opened - shut), np.zeros(len(rows), bool)
-        changes = values[rows] - baseline
         sweeps.append(
-            Sweep(actuator, shut, opened, positions[rows], opening, changes, baseline, has_phase, none)
+            Sweep(
+                actuator=actuator,
+                shut=shut,
+                open=opened,
+                positions=positions[rows],
+                directions=directions[rows] * np.sign(opened - shut),
+                changes=values[rows] - baseline,
+                baseline=baseline,
+                has_phase=has_phase,
+                held_out=np.zeros(len(rows), bool),
+            )
         )
     return sweeps
 
 
-def _check_rows(table: Table, rows: Ints, slots: Ints, distinct: int) -> None:
-    if distinct < 3:
-        raise table.error(rows[0], f"slot {slots[rows[0]]} has {distinct} positions; measure at least 3")
-    for row in rows[slots[rows] != slots[rows[0]]][:1]:
+def _direction_words(table: Table) -> list[str]:
+    """Each row's "up" or "down". They are empty if the table has no such column."""
+    if not table.has("direction"):
+        return [""] * len(table)
+    words = [word.lower() for word in table.texts("direction")]
+    for index, word in enumerate(words):
+        if word not in _DIRECTIONS:
+            raise table.error(index, f"direction is {word[:20]!r}; write up or down")
+    return words
+
+
+def _check_rows(table: Table, rows: Ints, slots: Ints, positions: int) -> None:
+    """`rows` are one actuator's, and hold that many different `positions`."""
+    slot = slots[rows[0]]
+    if positions < _FEWEST_POSITIONS:
         raise table.error(
-            row, f"slots {slots[rows[0]]} and {slots[row]} share an actuator; list it under one"
+            rows[0], f"slot {slot} has {positions} positions; measure at least {_FEWEST_POSITIONS}"
         )
+    for row in rows:
+        if slots[row] != slot:
+            raise table.error(row, f"slots {slot} and {slots[row]} share an actuator; list it under one")
 
 
 def _values(
@@ -82,16 +102,14 @@ def _values(
             points.append(read_s21(_find(table.path.parent, name), frequency_hz, units, trace))
         except InputError as error:
             raise table.error(index, str(error)) from None
-        if abs(points[-1].frequency_hz / points[0].frequency_hz - 1) > 1e-6:
+        if abs(points[-1].frequency_hz / points[0].frequency_hz - 1) > _FREQUENCY_TOLERANCE:
             raise table.error(
                 index, f"{name} has its points at other frequencies; use one sweep set-up for all"
             )
     values = np.array([point.s21 for point in points])
-    return (
-        (values, True)
-        if all(point.has_phase for point in points)
-        else (np.abs(values).astype(complex), False)
-    )
+    if all(point.has_phase for point in points):
+        return values, True
+    return np.abs(values).astype(complex), False
 
 
 def _find(folder: Path, name: str) -> Path:

@@ -5,7 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.calibration.fitting import LEAST_SWING_OVER_NOISE, Fit, Sweep, fit_sweep, noise_of
+from controller.calibration.fitting import (
+    LEAST_SWING_OVER_NOISE,
+    PLAIN_OVER_NOISE,
+    Fit,
+    Sweep,
+    fit_sweep,
+    noise_of,
+)
 from controller.calibration.monotone import GRID
 from controller.calibration.pooling import pooled
 from controller.calibration.reversal import find_reversed
@@ -15,10 +22,24 @@ _LEAST_SWING_OVER_BASELINE, _SURE_SWING_OVER_BASELINE = 3.0, 12.0
 """Without phase the baseline cannot truly be subtracted, at a cost of up to half its ratio to the swing."""
 _MOST_CHECK_ERROR = 0.05
 _MOST_BASELINE_JUMP = 0.2
+"""Both are shares of the swing."""
+_NOISE_ALLOWANCE = 4
+"""Each of those two limits is raised by this many times the noise."""
 _FEWEST_TO_CHECK = 7
+"""Positions, for some to be left out as checks."""
+_CHECK_EVERY = 4
+_FLAT_SWING = 1e-3
+"""A swing below this share of the baseline is no response, however small the noise."""
+_AMPLE_SWING_OVER_NOISE = 5 * LEAST_SWING_OVER_NOISE
+_STORED = slice(None, None, 2)
+"""The points of GRID that go into the file."""
 _LEAST_NET_SWING = 0.45
 """A blade that floats above its slot passes as much at either end, and dips only in between."""
-_MANY, _FAINT = 1 / 3, 0.2
+_MANY_FLOATING = 1 / 3
+"""A share of the sweeps."""
+_FAINT_SWING = 0.2
+"""A share of the baseline."""
+_FEWEST_TO_JUDGE_LEAKAGE = 7
 _MOST_BASELINE = 2.5
 """Over the norm of all the swings. Shutters that pass 0.8 when shut give about 4."""
 
@@ -40,24 +61,31 @@ def judge(sweeps: Sequence[Sweep], kept: Sequence[Curve] = (), common_baseline: 
     clear = [each for each in sweeps if curves[each.actuator].status not in ("weak", "stuck")]
     for sweep in clear if all_leak else _floating(clear):
         curves[sweep.actuator] = _straight(sweep, "leaky")
-    curves = {
-        each.actuator: each for each in pooled(list(curves.values()), {each.actuator for each in sweeps})
-    }
-    measured = [curve for curve in curves.values() if curve.residual is not None]
-    good = [curve for curve in measured if curve.status == "good"]
-    good = good or [curve for curve in measured if curve.status == "unverified"]
-    return [
-        _borrow(curve, good)
-        if good and curve.residual is None and curve.status not in ("stuck", "leaky")
-        else curve
-        for _, curve in sorted(curves.items())
-    ]
+    merged = pooled(list(curves.values()), fresh={each.actuator for each in sweeps})
+    return sorted(_with_gaps_filled(merged), key=lambda curve: curve.actuator)
+
+
+def _with_gaps_filled(curves: list[Curve]) -> list[Curve]:
+    """A working actuator that could not be measured borrows the median curve, if there is one."""
+    measured = [curve for curve in curves if curve.residual is not None]
+    lenders = [curve for curve in measured if curve.status == "good"]
+    if not lenders:
+        lenders = [curve for curve in measured if curve.status == "unverified"]
+    if not lenders:
+        return curves
+
+    def has_none(curve: Curve) -> bool:
+        return curve.residual is None and curve.status not in ("stuck", "leaky")
+
+    return [_borrow(curve, lenders) if has_none(curve) else curve for curve in curves]
 
 
 def _baseline_swamps(sweeps: Sequence[Sweep], reversed_indexes: set[int]) -> bool:
     left = np.mean([each.baseline for each in sweeps]) + sum(sweeps[n].full_change for n in reversed_indexes)
     swings = [np.abs(each.changes).max() for each in sweeps]
-    return len(sweeps) >= _FEWEST_TO_CHECK and bool(abs(left) > _MOST_BASELINE * np.linalg.norm(swings))
+    return len(sweeps) >= _FEWEST_TO_JUDGE_LEAKAGE and bool(
+        abs(left) > _MOST_BASELINE * np.linalg.norm(swings)
+    )
 
 
 def _floating(sweeps: list[Sweep]) -> list[Sweep]:
@@ -66,12 +94,12 @@ def _floating(sweeps: list[Sweep]) -> list[Sweep]:
     One faint slot can do so by delaying the wave of a baseline or a reference. Many cannot.
     """
     found = [each for each in sweeps if _ends_where_it_began(each)]
-    if len(found) >= max(_MANY * len(sweeps), 2):
+    if len(found) >= max(_MANY_FLOATING * len(sweeps), 2):
         return found
     return [
         each
         for each in found
-        if not each.had_references and np.abs(each.changes).max() > _FAINT * abs(each.baseline)
+        if not each.had_references and np.abs(each.changes).max() > _FAINT_SWING * abs(each.baseline)
     ]
 
 
@@ -86,24 +114,16 @@ def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned:
     noise, swing, baseline = noise_of(sweep), float(np.abs(sweep.changes).max()), abs(sweep.baseline)
     drowned = not sweep.has_phase and sweep.changes.real.max() < _LEAST_SWING_OVER_BASELINE * baseline
     if sweep.stuck_at is not None or swing <= LEAST_SWING_OVER_NOISE * noise or drowned or not swing:
-        # No response, where the others show that one would have been plain to see, means no motion.
-        flat = swing <= max(6 * noise, 1e-3 * baseline)
-        plain = max(usual_swing, baseline) > 5 * LEAST_SWING_OVER_NOISE * noise and baseline >= 6 * noise
-        stuck = sweep.stuck_at is not None or (flat and plain and not sweep.seen_to_move)
-        return _straight(sweep, "stuck" if stuck else "weak")
-    if (
-        sweep.baseline_jump > _MOST_BASELINE_JUMP * swing + 4 * noise
-    ):  # It did not shut again, or the probe moved.
-        return _straight(sweep, "unverified")
+        return _straight(sweep, "stuck" if _is_stuck(sweep, swing, usual_swing, noise) else "weak")
+    if sweep.baseline_jump > _MOST_BASELINE_JUMP * swing + _NOISE_ALLOWANCE * noise:
+        return _straight(sweep, "unverified")  # It did not shut again, or the probe moved.
 
-    fit = fit_sweep(sweep)
-    if fit.check_error is None and fit.reach == 1 and len(np.unique(sweep.shares)) >= _FEWEST_TO_CHECK:
-        rank = sweep.shares.argsort().argsort()
-        held_out = (rank % 4 == 2) & (sweep.shares > 0) & (sweep.shares < 1)
-        fit = fit._replace(check_error=fit_sweep(replace(sweep, held_out=held_out)).check_error)
+    fit = _checked_fit(sweep)
     # A live sweep has no check only if it has visited every position that the actuator has.
     unchecked = fit.check_error is None and not checks_planned
-    missed = max(fit.check_error or 0, 2 * fit.residual) > _MOST_CHECK_ERROR + 4 * noise / swing
+    missed = (
+        max(fit.check_error or 0, 2 * fit.residual) > _MOST_CHECK_ERROR + _NOISE_ALLOWANCE * noise / swing
+    )
     muddied = not sweep.has_phase and fit.swing < _SURE_SWING_OVER_BASELINE * baseline
     if sweep.had_references and (fit.reach < 1 or not fit.monotone):
         return _straight(sweep, "unverified")  # A reference that is out of phase gives the same shape.
@@ -114,15 +134,36 @@ def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned:
     return _stored(sweep, fit, "unverified" if unchecked or missed or muddied or not sure_of_ends else "good")
 
 
+def _is_stuck(sweep: Sweep, swing: float, usual_swing: float, noise: float) -> bool:
+    """No response, where the others show that one would have been plain to see, means no motion."""
+    if sweep.stuck_at is not None:
+        return True
+    baseline = abs(sweep.baseline)
+    is_flat = swing <= max(PLAIN_OVER_NOISE * noise, _FLAT_SWING * baseline)
+    would_show = (
+        max(usual_swing, baseline) > _AMPLE_SWING_OVER_NOISE * noise and baseline >= PLAIN_OVER_NOISE * noise
+    )
+    return is_flat and would_show and not sweep.seen_to_move
+
+
+def _checked_fit(sweep: Sweep) -> Fit:
+    """If the sweep holds no readings out, a second fit leaves some out, to give the check error."""
+    fit = fit_sweep(sweep)
+    if fit.check_error is None and fit.reach == 1 and len(np.unique(sweep.shares)) >= _FEWEST_TO_CHECK:
+        rank = sweep.shares.argsort().argsort()
+        held_out = (rank % _CHECK_EVERY == _CHECK_EVERY // 2) & (sweep.shares > 0) & (sweep.shares < 1)
+        return fit._replace(check_error=fit_sweep(replace(sweep, held_out=held_out)).check_error)
+    return fit
+
+
 def _stored(sweep: Sweep, fit: Fit, status: Status) -> Curve:
+    positions = sweep.shut + GRID[_STORED] * fit.reach * (sweep.open - sweep.shut)
     return Curve(
         actuator=sweep.actuator,
         status=status,
-        positions=[
-            float(f"{x:.12g}") for x in sweep.shut + GRID[::2] * fit.reach * (sweep.open - sweep.shut)
-        ],
-        amplitudes=fit.amplitudes[::2].round(5).tolist(),
-        phases_deg=fit.phases_deg[::2].round(2).tolist(),
+        positions=[float(f"{x:.12g}") for x in positions],
+        amplitudes=fit.amplitudes[_STORED].round(5).tolist(),
+        phases_deg=fit.phases_deg[_STORED].round(2).tolist(),
         backlash=fit.backlash,
         residual=fit.residual,
         check_error=fit.check_error,
@@ -137,7 +178,7 @@ def _straight(sweep: Sweep, status: Status) -> Curve:
 
 
 def _borrow(weak: Curve, good: list[Curve]) -> Curve:
-    shares = GRID[::2]
+    shares = GRID[_STORED]
     values = np.array([curve.at(np.interp(shares, [0, 1], _ends(curve))) for curve in good])
     phases = [np.interp(shares, np.linspace(0, 1, len(each.phases_deg)), each.phases_deg) for each in good]
     plays = [curve.backlash / np.ptp(curve.positions) for curve in good if curve.backlash is not None]

@@ -12,6 +12,9 @@ from controller.cli import bringup, calibrate, emulate, keys, move, read, report
 from controller.cli.common import warn
 from controller.errors import InputError, RigError
 
+_RIG_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+"""Exit codes."""
+
 app = typer.Typer(
     help="Drive the shutters of a leaky coaxial cable antenna, on hardware or on an emulator.",
     epilog="With no CONFIG, a command uses the built-in emulated rig. Each has its own --help.",
@@ -73,24 +76,22 @@ def invoke(arguments: list[str]) -> int:
     logger.addHandler(printer)
     try:
         code = app(arguments or ["--help"], prog_name="lcxctl", standalone_mode=False) or 0
-        if code == 130:  # Typer's answer to Ctrl-C.
+        if code == _INTERRUPTED:  # Typer's answer to Ctrl-C.
             raise KeyboardInterrupt
         return code
     except InputError as error:
-        code, message = 2, str(error)
+        code, message = _BAD_INPUT, str(error)
     except RigError as error:
-        code, message = 1, str(error)
+        code, message = _RIG_FAILED, str(error)
     except (KeyboardInterrupt, typer.Abort):
-        code, message = 130, "interrupted"
+        code, message = _INTERRUPTED, "interrupted"
     except Exception as error:
         # Typer does not export the base class of its usage errors.
         if not hasattr(error, "format_message"):
             raise
         usage = getattr(getattr(error, "ctx", None), "command_path", "lcxctl")
-        code, message = (
-            2,
-            f"{error.format_message().replace('Value error, ', '').rstrip('.')}. See `{usage} --help`.",
-        )
+        problem = error.format_message().replace("Value error, ", "").rstrip(".")
+        code, message = _BAD_INPUT, f"{problem}. See `{usage} --help`."
     finally:
         logger.removeHandler(printer)
     print(f"lcxctl: {message}", file=sys.stderr)

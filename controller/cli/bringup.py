@@ -28,9 +28,12 @@ def init(
 
     if file.exists():
         raise InputError(f"{file} exists, and is left alone; pick another name")
-    text = starter(
-        "emulated" if not (device or port) else "serial" if device in (None, "native") else str(device)
-    )
+    if not (device or port):
+        text = starter("emulated")
+    elif device in (None, "native"):
+        text = starter("serial")
+    else:
+        text = starter(str(device))
     if port:
         text = text.replace(f'"{_PLACEHOLDER}"', json.dumps(port, ensure_ascii=False))
     write_atomically(file, text.encode(errors="replace"))
@@ -40,18 +43,14 @@ def init(
 def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """List ports, check the boards, and read each receiver. Opening a port may reset an Arduino."""
     from controller.assembly import LoadedConfig, RigParts
-    from controller.assembly.physics import spacing_warning
-    from controller.cli.operating import run_until_signalled
+    from controller.cli.operating import run_until_signalled, warn_of_calibration_and_spacing
     from controller.control import Control
     from controller.hardware.ports import list_ports
 
     loaded = LoadedConfig.load_as_calibrated_as_can_be(config, overrides or ())
     if loaded.calibration_error:
         warn(loaded.calibration_error)
-    for warning in loaded.warnings if loaded.config.calibration.file else ():
-        warn(warning)
-    if spacing := spacing_warning(loaded.config):
-        warn(spacing)
+    warn_of_calibration_and_spacing(loaded)
     control = Control(RigParts(loaded, prefer_virtual=True))
     found = run_until_signalled(control.clock, control.scan())
     show({"ports": list_ports(), **found}, as_json, _describe_scan)
@@ -60,7 +59,7 @@ def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson
 
 
 def _describe_scan(result: dict[str, Any]) -> Iterator[str]:
-    yield "Serial ports:" + " none" * (not result["ports"])
+    yield "Serial ports:" if result["ports"] else "Serial ports: none"
     yield from (f"  {port['port']}  {port['description']}" for port in result["ports"])
     for board in result["boards"]:
         yield "\nBoard {board}: {driver} on {port} at {baud} baud, {actuators} actuators".format(**board)

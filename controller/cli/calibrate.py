@@ -16,6 +16,7 @@ from controller.cli.common import (
     Overrides,
     backup_lines,
     columns,
+    formatted,
     show,
     slot_list,
 )
@@ -119,10 +120,8 @@ def fit(
     from controller.calibration.verdicts import judge
     from controller.files.outputs import Outputs, same_file
 
-    loaded, tied = (
-        LoadedConfig.load(config, overrides or (), measuring=True, calibration=False),
-        bool(config or overrides),
-    )
+    loaded = LoadedConfig.load(config, overrides or (), measuring=True, calibration=False)
+    tied = bool(config or overrides)
     if out and same_file(out, table):
         raise InputError(f"--out {out} would overwrite the table; pick another name")
     hz = loaded.config.cable.frequency_hz if frequency_hz is None else frequency_hz
@@ -154,11 +153,11 @@ def inspect(
         "points": len(point.trace.s21),
     }
     phase = f" at {result['phase_deg']:.2f} degrees" if point.has_phase else ""
+    nearest = ", the nearest point" if point.frequency_hz != frequency_hz else ""
     lines = [
         f"{file}: {result['format']}, {result['points']} points",
         f"{point.trace.name} = {result['magnitude_db']:.3f} dB{phase} ({point.s21:.6g})",
-        f"Measured at {point.frequency_hz:.0f} Hz"
-        + ", the nearest point" * (point.frequency_hz != frequency_hz),
+        f"Measured at {point.frequency_hz:.0f} Hz{nearest}",
     ]
     show(result, as_json, lambda _: lines)
 
@@ -176,19 +175,16 @@ def _finish(
 
 
 def _describe(result: dict[str, Any], out: Path | None) -> Iterator[str]:
-    def text(value: float | None, form: str) -> str:
-        return "-" if value is None else format(value, form)
-
     rows = [
         (
             slot["slot"],
-            slot["status"] + "*" * slot["borrowed"],
-            " to ".join(text(end, ".4g") for end in slot["usable_range"]),
-            text(slot["position_at"]["0.5"], ".4g"),
-            text(slot["phase_shift_deg"], ".0f"),
-            text(slot["backlash"], ".3g"),
-            text(slot["residual"], ".3f"),
-            text(slot["check_error"], ".3f"),
+            f"{slot['status']}*" if slot["borrowed"] else slot["status"],
+            " to ".join(formatted(end, ".4g") for end in slot["usable_range"]),
+            formatted(slot["position_at"]["0.5"], ".4g"),
+            formatted(slot["phase_shift_deg"], ".0f"),
+            formatted(slot["backlash"], ".3g"),
+            formatted(slot["residual"], ".3f"),
+            formatted(slot["check_error"], ".3f"),
         )
         for slot in result["slots"]
     ]

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from controller.procedures.timing_moves import Timed
 
 _SHOWN = {"tenth_ms": 0.1, "half_ms": 0.5, "stroke_ms": 1.0}
+"""The moves whose times are shown, as shares of the travel."""
 
 
 def timing(
@@ -34,7 +35,8 @@ def timing(
     outputs.check(out)
     job = TimingJob(loaded, out)
     timed, unsafe = _measure(job.loaded)
-    rejected, (timings, too_slow) = job.store(timed, outputs), timed
+    rejected = job.store(timed, outputs)
+    timings, too_slow = timed
 
     travel = loaded.actuators.travel
     rows = [
@@ -86,9 +88,8 @@ def _describe(result: dict[str, Any]) -> Iterator[str]:
     if result["rejected"]:
         yield f"This timing is rejected, and replaces nothing: {result['rejected']}."
     for file in result["files"]:
-        yield (
-            f"Wrote {file}."
-            if result["rejected"]
-            else f"Wrote {file}. To use it: --set calibration.file={file}"
-        )
+        if result["rejected"]:
+            yield f"Wrote {file}."
+        else:
+            yield f"Wrote {file}. To use it: --set calibration.file={file}"
     yield from backup_lines(result)

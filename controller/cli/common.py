@@ -2,6 +2,7 @@
 
 import errno
 import json
+import math
 import os
 import re
 import sys
@@ -55,9 +56,10 @@ def slot_list(text: str, count: int, option: str) -> list[int]:
     slots: list[int] = []
     for part in text.split(","):
         ends = re.fullmatch(r"\s*(\d{1,6})(?:-(\d{1,6}))?\s*", part)
-        if not ends or not 1 <= int(ends[1]) <= int(ends[2] or ends[1]) <= count:
+        first, last = (int(ends[1]), int(ends[2] or ends[1])) if ends else (0, 0)
+        if not 1 <= first <= last <= count:
             raise InputError(f"{option} {text}: give slots from 1 to {count}, as in 3,7-9")
-        slots += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+        slots += range(first, last + 1)
     return slots
 
 
@@ -77,9 +79,20 @@ def warn(message: str) -> None:
         print(f"warning: {message}", file=sys.stderr, flush=True)
 
 
+def formatted(value: float | None, form: str) -> str:
+    """For a cell of a table, with a dash for what is not known."""
+    return "-" if value is None else format(value, form)
+
+
 def columns(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
-    """Lines of a plain table. Floats get three decimals."""
-    cells = [list(headings)] + [[f"{x:.3f}" if isinstance(x, float) else str(x) for x in row] for row in rows]
+    """Lines of a plain table. Floats get three decimals, and None is a dash."""
+
+    def text(value: object) -> str:
+        if value is None or isinstance(value, float):
+            return formatted(value, ".3f")
+        return str(value)
+
+    cells = [list(headings)] + [[text(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [
         "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
@@ -106,7 +119,6 @@ def backup_lines(result: dict[str, Any]) -> list[str]:
 def sparkline(apertures: Sequence[float], width: int) -> str:
     """Apertures as bars. With more of them than `width`, each bar is the largest of a few."""
     bars = " ▁▂▃▄▅▆▇█" if "utf" in getattr(sys.__stdout__, "encoding", "").lower() else " .:-=+*#@"
-    step = -(-len(apertures) // max(width, 1))
-    return "".join(
-        bars[round(8 * min(max(apertures[i : i + step]), 1))] for i in range(0, len(apertures), step)
-    )
+    step = math.ceil(len(apertures) / max(width, 1))
+    heights = [min(max(apertures[start : start + step]), 1) for start in range(0, len(apertures), step)]
+    return "".join(bars[round((len(bars) - 1) * height)] for height in heights)

@@ -68,5 +68,5 @@ def emulate(
 def _describe(ready: dict[str, Any]) -> Iterator[str]:
     yield from (f"Serving on {endpoint}" for endpoint in ready["endpoints"])
     yield from (f"Receiver {n} at {resource}" for n, resource in enumerate(ready["receivers"], 1))
-    board = f"--set boards.1.driver={ready['device']} " * (ready["device"] != "native")
+    board = "" if ready["device"] == "native" else f"--set boards.1.driver={ready['device']} "
     yield f"Try: lcxctl run {board}--set boards.1.port={ready['endpoint']}"

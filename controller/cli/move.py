@@ -12,10 +12,13 @@ from controller.errors import InputError
 if TYPE_CHECKING:
     from controller.arrays import Ints
     from controller.assembly import LoadedConfig
+    from controller.config.layout import Layout
     from controller.files.targets import Targets
 
 _WAVES = 3
 _WAVE_PAUSE_S = 0.2
+_LEFT_ALONE = -1
+"""In place of a position, for an actuator that is not to move."""
 
 
 def move(
@@ -92,18 +95,25 @@ def _from_options(
 
 
 def _steps(targets: "Targets", loaded: "LoadedConfig") -> "list[Ints]":
-    """The positions to go to in turn, with -1 for each actuator that is left alone."""
+    """The positions to go to in turn."""
     import numpy as np
 
     layout, model = loaded.layout, loaded.actuators
     rows = layout.actuator_of[np.array(targets.slots) - 1]
     chosen = np.isin(model.rows, rows)
     if not (targets.positions or targets.apertures):
-        return [np.where(chosen, layout.open, -1), np.where(chosen, layout.shut, -1)] * _WAVES
+        return [np.where(chosen, end, _LEFT_ALONE) for end in (layout.open, layout.shut)] * _WAVES
+    wanted = _by_actuator(targets, rows.tolist(), layout)
+    values = np.zeros(len(model.rows))
+    values[list(wanted)] = list(wanted.values())
+    positions = values if targets.positions else model.positions[model.rows, model.nearest_levels(values)]
+    return [np.where(chosen, positions, _LEFT_ALONE).astype(np.int64)]
+
+
+def _by_actuator(targets: "Targets", rows: list[int], layout: "Layout") -> dict[int, float]:
+    """Each actuator's position or aperture. Refuses targets that conflict, or that lie outside the travel."""
     wanted: dict[int, tuple[int, float]] = {}
-    for slot, row, value in zip(
-        targets.slots, rows.tolist(), targets.positions or targets.apertures, strict=True
-    ):
+    for slot, row, value in zip(targets.slots, rows, targets.positions or targets.apertures, strict=True):
         other, earlier = wanted.setdefault(row, (slot, value))
         if earlier != value:
             who = (
@@ -117,10 +127,7 @@ def _steps(targets: "Targets", loaded: "LoadedConfig") -> "list[Ints]":
                 f"{layout.low[row]} to {layout.high[row]}; "
                 f"to feel for an end stop, widen that a little at a time with --set {end}={value}"
             )
-    values = np.zeros(len(model.rows))
-    values[list(wanted)] = [value for _, value in wanted.values()]
-    positions = values if targets.positions else model.positions[model.rows, model.nearest_levels(values)]
-    return [np.where(chosen, positions, -1).astype(np.int64)]
+    return {row: value for row, (_, value) in wanted.items()}
 
 
 def _describe(result: dict[str, Any]) -> Iterator[str]:

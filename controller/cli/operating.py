@@ -16,12 +16,14 @@ from controller.clock import SWITCH_INTERVAL_S, Clock
 from controller.frames.events import warn_of_fault
 
 if TYPE_CHECKING:
+    from controller.assembly import LoadedConfig
     from controller.control import Control
     from controller.hardware.receivers import Receiver
 
 T = TypeVar("T")
 
-_LAST_WORDS_S = 3.0
+_FINAL_OUTPUT_S = 3.0
+"""After a signal, the time that is left for printing the summary before the process exits without it."""
 
 
 def run_until_signalled(clock: Clock, main: Coroutine[Any, Any, T]) -> T:
@@ -71,6 +73,16 @@ def operate(control: "Control", work: Callable[[], Awaitable[T]], receivers: Ite
         raise
 
 
+def warn_of_calibration_and_spacing(loaded: "LoadedConfig") -> None:
+    from controller.assembly.physics import spacing_warning
+
+    if loaded.config.calibration.file:
+        for warning in loaded.warnings:
+            warn(warning)
+    if spacing := spacing_warning(loaded.config):
+        warn(spacing)
+
+
 def warn_unsafe(unsafe: list[str]) -> None:
     if unsafe:
         typer.echo("lcxctl: some shutters were not made safe:\n" + "\n".join(unsafe), err=True)
@@ -88,7 +100,7 @@ def exit_deadline() -> Iterator[Callable[[int], None]]:
     timers: list[threading.Timer] = []
 
     def start(code: int) -> None:
-        timers.append(threading.Timer(_LAST_WORDS_S, os._exit, [code]))
+        timers.append(threading.Timer(_FINAL_OUTPUT_S, os._exit, [code]))
         timers[-1].start()
 
     try:

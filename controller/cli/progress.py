@@ -36,16 +36,19 @@ class _Lines:
     def __init__(self, noun: str) -> None:
         self._noun = noun
         self._first: tuple[float, int] | None = None
-        self._last = (0.0, -1)
+        """The time and the count of the first report."""
+        self._printed_at, self._printed_count = 0.0, -1
 
     def __call__(self, done: int, total: int) -> None:
         now = time.monotonic()
-        began_at, began_with = self._first = self._first or (now, done)
-        due = now > max(self._last[0], began_at) + _LINE_EVERY_S or done == total
-        if due and done > max(began_with, self._last[1]):
+        if self._first is None:
+            self._first = (now, done)
+        began_at, began_with = self._first
+        due = now > max(self._printed_at, began_at) + _LINE_EVERY_S or done == total
+        if due and done > max(began_with, self._printed_count):
             left_s = (now - began_at) / (done - began_with) * (total - done)
             with suppress(OSError):
                 print(
                     f"{done} of {total} {self._noun}, about {left_s:.0f} s left", file=sys.stderr, flush=True
                 )
-            self._last = (now, done)
+            self._printed_at, self._printed_count = now, done

@@ -48,8 +48,5 @@ def _record(user: int, value: complex, has_phase: bool) -> dict[str, Any]:
 
 
 def _describe(result: dict[str, Any]) -> Iterator[str]:
-    rows = [
-        [each["user"], *("-" if each[key] is None else each[key] for key in ("magnitude_db", "phase_deg"))]
-        for each in result["readings"]
-    ]
-    yield from columns(["user", "magnitude_db", "phase_deg"], rows)
+    keys = ["user", "magnitude_db", "phase_deg"]
+    yield from columns(keys, [[each[key] for key in keys] for each in result["readings"]])

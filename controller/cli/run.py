@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from controller.control import Control
     from controller.frames.summary import Summary
 
+_TRAVEL_BARS = 60
+_LEAST_SHOWN_DB = 0.01
+"""A smaller excess would be printed as 0.00 dB."""
+
 
 def run(
     config: ConfigPath = None,
@@ -77,8 +81,16 @@ async def _serve_and_run(control: "Control", frames: int | None, log: Path | Non
 
 
 def _describe(summary: dict[str, Any]) -> Iterator[str]:
-    delivered = "delivered" if summary["goodput_source"] == "emulator" else "estimated"
     yield "\nFrames {frames}, dwells {dwells}, missed {missed_dwells}.".format(**summary)
+    yield from _user_table(summary)
+    yield ""
+    yield from _totals(summary)
+    yield from outage_lines(summary)
+    yield from _incidents(summary)
+
+
+def _user_table(summary: dict[str, Any]) -> list[str]:
+    delivered = "delivered" if summary["goodput_source"] == "emulator" else "estimated"
     headings = {
         "user": "user",
         "planned_rate": "planned rate",
@@ -89,26 +101,30 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
         headings["measured_rate"] = "measured rate"
     if len({round(user["time_share"], 6) for user in summary["users"]}) > 1:
         headings["time_share"] = "share of time"
-    rows = [["-" if user[key] is None else user[key] for key in headings] for user in summary["users"]]
-    yield from columns(list(headings.values()), rows)
-    basis = (
-        "by the emulator's true shutters" if delivered == "delivered" else "by the controller, not measured"
-    )
-    yield ""
+    return columns(list(headings.values()), [[user[key] for key in headings] for user in summary["users"]])
+
+
+def _totals(summary: dict[str, Any]) -> Iterator[str]:
+    if summary["goodput_source"] == "emulator":
+        basis = "delivered by the emulator's true shutters"
+    else:
+        basis = "estimated by the controller, not measured"
     yield f"Planned sum rate  {summary['planned_sum_rate']:6.3f} bit/s/Hz"
     if summary["measured_sum_rate"] is not None:
         yield f"Measured sum rate {summary['measured_sum_rate']:6.3f} by the receivers, during grants"
     yield f"Planned goodput   {summary['planned_goodput']:6.3f} after guards and glides"
-    yield f"Goodput           {summary['goodput']:6.3f} {delivered} {basis}"
+    yield f"Goodput           {summary['goodput']:6.3f} {basis}"
     everyone = f"{summary['all_open_sum_rate']:.3f} counting users in outage"
     yield f"All open          {summary['all_open_goodput']:6.3f} ({everyone})"
     if most := max(summary["travel"], default=0):
-        bars = sparkline([strokes / most for strokes in summary["travel"]], 60)
+        bars = sparkline([strokes / most for strokes in summary["travel"]], _TRAVEL_BARS)
         yield f"Travel            up to {most:.2f} strokes a frame; by actuator:\n                  |{bars}|"
     yield f"Channels          {summary['channels_source']}"
     yield f"Curves            {summary['curves_source']}"
     yield f"Stroke times      {summary['timing_source']}"
-    yield from outage_lines(summary)
+
+
+def _incidents(summary: dict[str, Any]) -> Iterator[str]:
     if summary["sounding_dwells"]:
         yield f"{summary['sounding_dwells']} dwells were spent, wholly or in part, on finding users again."
     if summary["paused_s"]:
@@ -118,7 +134,7 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
         longest_ms = summary["longest_disturbed_ms"]
         yield f"{grants} {counted} stood over moving shutters, for up to {longest_ms:.0f} ms."
     if grants := summary["over_radiated_grants"]:
-        worst_db = max(summary["worst_over_radiation_db"], 0.01)
+        worst_db = max(summary["worst_over_radiation_db"], _LEAST_SHOWN_DB)
         yield f"{grants} {counted} radiated too much, by up to {worst_db:.2f} dB."
     if pieces := summary["short_pieces"]:
         yield f"{pieces} of {summary['moving_pieces']} moving pieces fell over 1 dB short of their grants."

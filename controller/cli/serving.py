@@ -15,6 +15,7 @@ from controller.arrays import Floats
 from controller.assembly import LoadedConfig
 from controller.assembly.world import emulate
 from controller.clock import Clock
+from controller.config.layout import BoardSpec
 from controller.config.schema import EMULATED
 from controller.errors import InputError
 from controller.files.jsonl import Appender
@@ -25,6 +26,7 @@ from simulator.scpi import Instrument, serve_scpi
 from simulator.servers import serve_pty, serve_zmq
 
 _TICK_S = 0.01
+"""How often the emulator is brought up to date while nothing arrives."""
 
 
 async def serve(
@@ -36,41 +38,20 @@ async def serve(
     announce: Callable[[dict[str, Any]], None],
 ) -> None:
     """Serve until cancelled. `announce` is called once everything is ready."""
-    # Boards that an entry was split into share its line, unless their addresses clash.
-    boards = loaded.layout.boards
-    clash = len({(board.entry, board.address) for board in boards}) < len(boards)
-    links = [
-        f"entry {board.entry}" if board.port == EMULATED and not clash else board.link for board in boards
-    ]
-    emulator = emulate(loaded, clock, links)
+    emulator = emulate(loaded, clock, _links(loaded.layout.boards))
     if len(listen) == 1 and (listen[0] == "pty" or listen[0].endswith((":0", ":*"))):
         listen = listen * len(emulator.wires)
     if len(listen) != len(emulator.wires):
         raise InputError(f"give --listen once for each port in the config, which has {len(emulator.wires)}")
 
     async with AsyncExitStack() as stack:
-        sockets = [where for where in listen if where != "pty"]
-        context, secure = stack.enter_context(as_server(sockets, loaded.config.zeromq))
-        endpoints = []
-        for where, wire in zip(listen, emulator.wires.values(), strict=True):
-            address = numeric_loopback(where)
-            server = serve_pty(wire) if where == "pty" else serve_zmq(wire, address, context, secure)
-            try:
-                endpoints.append(await stack.enter_async_context(server))
-            except (zmq.ZMQError, OSError, ImportError) as error:
-                raise InputError(
-                    f"--listen {where}: {error}; try tcp://127.0.0.1:0 for a free port"
-                ) from None
+        endpoints = await _serve_boards(stack, emulator, listen, loaded)
         if truth:
             refuse_config(truth, loaded.path)
             file = stack.enter_context(closing(Appender(truth, "record of moves", b'{"time_s":')))
             for number, device in enumerate(emulator.devices, 1):
                 device.shutters.on_command = partial(_record, file, number)
-        receivers = []
-        for user in emulator.channels if scpi else ():
-            instrument = Instrument(str(scpi), partial(emulator.measure, user), loaded.config.radio.power_w)
-            instrument.panel.across = partial(_sweep, emulator, user, loaded.config.cable.frequency_hz)
-            receivers.append(await stack.enter_async_context(serve_scpi(instrument)))
+        receivers = await _serve_receivers(stack, emulator, str(scpi), loaded) if scpi else []
         device_kind = loaded.layout.boards[0].driver
         announce(
             {"endpoint": endpoints[0], "device": device_kind, "endpoints": endpoints, "receivers": receivers}
@@ -79,6 +60,43 @@ async def serve(
             while True:
                 emulator.advance()
                 await asyncio.sleep(_TICK_S)
+
+
+def _links(boards: list[BoardSpec]) -> list[str]:
+    """Boards that an entry was split into share its line, unless their addresses clash."""
+    clash = len({(board.entry, board.address) for board in boards}) < len(boards)
+    return [
+        f"entry {board.entry}" if board.port == EMULATED and not clash else board.link for board in boards
+    ]
+
+
+async def _serve_boards(
+    stack: AsyncExitStack, emulator: Emulator, listen: list[str], loaded: LoadedConfig
+) -> list[str]:
+    """Gives the endpoints, which stay open as long as `stack`."""
+    sockets = [where for where in listen if where != "pty"]
+    context, secure = stack.enter_context(as_server(sockets, loaded.config.zeromq))
+    endpoints = []
+    for where, wire in zip(listen, emulator.wires.values(), strict=True):
+        address = numeric_loopback(where)
+        server = serve_pty(wire) if where == "pty" else serve_zmq(wire, address, context, secure)
+        try:
+            endpoints.append(await stack.enter_async_context(server))
+        except (zmq.ZMQError, OSError, ImportError) as error:
+            raise InputError(f"--listen {where}: {error}; try tcp://127.0.0.1:0 for a free port") from None
+    return endpoints
+
+
+async def _serve_receivers(
+    stack: AsyncExitStack, emulator: Emulator, kind: str, loaded: LoadedConfig
+) -> list[str]:
+    """Gives the resource name of each user's instrument."""
+    resources = []
+    for user in emulator.channels:
+        instrument = Instrument(kind, partial(emulator.measure, user), loaded.config.radio.power_w)
+        instrument.panel.across = partial(_sweep, emulator, user, loaded.config.cable.frequency_hz)
+        resources.append(await stack.enter_async_context(serve_scpi(instrument)))
+    return resources
 
 
 def _sweep(emulator: Emulator, user: int, carrier_hz: float, frequencies_hz: list[float]) -> list[complex]:

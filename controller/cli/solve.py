@@ -4,14 +4,21 @@ import shutil
 from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from controller.cli.common import AsJson, RowsAre, Variable, columns, outage_lines, show, sparkline
 from controller.errors import InputError
 
+if TYPE_CHECKING:
+    from controller.arrays import Complexes, Floats, Ints
+
 _TRIES_FOR_A_COMMON_RATE = 6
+"""In static mode, the most solves that are spent on finding a minimum rate that serves everyone."""
+_MOST_SIZE_DIGITS = 8
+_LABEL_COLUMNS = 9
+"""Of the terminal, kept free beside each user's bars."""
 
 
 class Mode(StrEnum):
@@ -44,24 +51,17 @@ def solve(
     as_json: AsJson = False,
 ) -> None:
     """Compute the best apertures for a table of channels."""
-    import numpy as np
-
     from controller import solvers
     from controller.config.layout import group_labels, group_sizes
     from controller.files.channels import read_channels
     from controller.files.matrices import ArrayChoice
-    from controller.solvers import analysis
     from controller.solvers.fairness import highest_common_rate
     from controller.solvers.metrics import all_open_rates
 
     known = read_channels(channels, ArrayChoice(variable, rows))
     users, slots = len(known), known.shape[-1]
     cases = known.gains.reshape(users, -1, slots)
-    table = cases[:, cases.shape[1] // 2]  # The paper's analysis is of one case.
-    parts = [part.strip() for part in groups.split(",")]
-    if not all(part.isdecimal() and len(part) < 9 and int(part) for part in parts):
-        raise InputError(f"--groups {groups}: give one size, or sizes with commas between, as in 4,4,2")
-    sizes = group_sizes(int(parts[0]) if len(parts) == 1 else list(map(int, parts)), slots, "--groups")
+    sizes = group_sizes(_parsed_groups(groups), slots, "--groups")
     labels = group_labels(sizes)
 
     def solved(least: float) -> solvers.Solution:
@@ -83,8 +83,7 @@ def solve(
             lambda least: solved(least).rates.min(), solution.rates.min(), min_rate, tries
         )
     all_open = all_open_rates(known.gains, snr_db)
-    pattern = solution.apertures[:, sizes.cumsum() - 1] if binary else np.ones(len(sizes))
-    improvable = analysis.can_improve(solvers.merge_slots(table, labels), pattern, sizes.astype(float))
+
     notes = list(solution.notes)
     if cases.shape[1] > 1:
         notes.append(
@@ -101,18 +100,40 @@ def solve(
         "min_rate_for_all": for_all,
         "all_open_rates": all_open.tolist(),
         "all_open_sum_rate": float(all_open.sum()),
-        "coherence": analysis.coherence(table).tolist(),
-        "gain_bound": [
-            bound / users if bound < np.inf else None for bound in analysis.gain_bound(table).tolist()
-        ],
-        "improvable": improvable.tolist(),
+        **_analysis(cases, sizes, solution.apertures if binary else None),
         "notes": notes,
     }
     show(result, as_json, lambda _: _describe(result, binary))
 
 
+def _parsed_groups(text: str) -> int | list[int]:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() and len(part) <= _MOST_SIZE_DIGITS and int(part) > 0 for part in parts):
+        raise InputError(f"--groups {text}: give one size, or sizes with commas between, as in 4,4,2")
+    sizes = [int(part) for part in parts]
+    return sizes[0] if len(sizes) == 1 else sizes
+
+
+def _analysis(cases: "Complexes", sizes: "Ints", binary_apertures: "Floats | None") -> dict[str, Any]:
+    """The paper's figures, which are of one case. Without binary apertures, "improvable" is of all open."""
+    import numpy as np
+
+    from controller.config.layout import group_labels
+    from controller.solvers import analysis, merge_slots
+
+    middle = cases[:, cases.shape[1] // 2]
+    pattern = np.ones(len(sizes)) if binary_apertures is None else binary_apertures[:, sizes.cumsum() - 1]
+    improvable = analysis.can_improve(merge_slots(middle, group_labels(sizes)), pattern, sizes.astype(float))
+    bounds = analysis.gain_bound(middle).tolist()
+    return {
+        "coherence": analysis.coherence(middle).tolist(),
+        "gain_bound": [bound / len(cases) if bound < np.inf else None for bound in bounds],
+        "improvable": improvable.tolist(),
+    }
+
+
 def _describe(result: dict[str, Any], binary: bool) -> Iterator[str]:
-    width = shutil.get_terminal_size().columns - 9
+    width = shutil.get_terminal_size().columns - _LABEL_COLUMNS
     yield from (f"{user:4}  |{sparkline(row, width)}|" for user, row in enumerate(result["apertures"], 1))
     yield ""
     figures = zip(

@@ -25,6 +25,7 @@ from controller.limits import MAX_USERS
 
 if TYPE_CHECKING:
     from controller.assembly import LoadedConfig
+    from controller.sounding.sparse import Sounded
 
 T = TypeVar("T")
 
@@ -84,6 +85,18 @@ def sound(
     assert out
     kept, rejected = sounding_files.store(found, user, out, save_readings, outputs, loaded.config)
 
+    for number, sounded in found.items():
+        for note in sounded.notes:
+            warn(f"user {number}: {note}")
+    result = {**_as_record(found), "kept": kept, "rejected": rejected, **outputs.as_record()}
+    show(result, as_json, lambda _: _describe(result, out, config))
+    exit_if_unsafe(unsafe)
+    if rejected:
+        raise typer.Exit(1)
+
+
+def _as_record(found: "dict[int, Sounded]") -> dict[str, Any]:
+    """Each user's figures, headed by the fewest readings and the worst residual among them."""
     users: list[dict[str, Any]] = [
         {
             "user": number,
@@ -94,17 +107,12 @@ def sound(
         }
         for number, each in found.items()
     ]
-    for entry in users:
-        for note in entry["notes"]:
-            warn(f"user {entry['user']}: {note}")
     residuals = [entry["residual_db"] for entry in users]
-    worst = None if None in residuals else max(residuals)
-    fewest = min(entry["readings"] for entry in users)
-    result = {"readings": fewest, "residual_db": worst, "users": users, "kept": kept, "rejected": rejected}
-    show(result | outputs.as_record(), as_json, lambda result: _describe(result, out, config))
-    exit_if_unsafe(unsafe)
-    if rejected:
-        raise typer.Exit(1)
+    return {
+        "readings": min(entry["readings"] for entry in users),
+        "residual_db": None if None in residuals else max(residuals),
+        "users": users,
+    }
 
 
 def _check_files(
@@ -124,21 +132,19 @@ def _check_files(
 def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitable[T]]) -> tuple[T, list[str]]:
     """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
     from controller.assembly import RigParts
-    from controller.assembly.physics import spacing_warning
-    from controller.cli.operating import operate
+    from controller.cli.operating import operate, warn_of_calibration_and_spacing
     from controller.cli.progress import progress
     from controller.control import Control
 
     parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
-    one_probe = user and len(loaded.config.receivers) == 1  # It has been carried to that user's place.
-    receivers = (
-        {user: parts.receivers([1])[1]} if user and one_probe else parts.receivers([user] if user else None)
-    )
+    if not user:
+        receivers = parts.receivers(None)
+    elif len(loaded.config.receivers) == 1:  # The one probe has been carried to that user's place.
+        receivers = {user: parts.receivers([1])[1]}
+    else:
+        receivers = parts.receivers([user])
     control = Control(parts)
-    for warning in loaded.warnings if loaded.config.calibration.file else ():
-        warn(warning)
-    if spacing := spacing_warning(loaded.config):
-        warn(spacing)
+    warn_of_calibration_and_spacing(loaded)
     with progress("readings") as report:
         found = operate(control, lambda: work(control, receivers, report), receivers.values())
     return found, control.unsafe

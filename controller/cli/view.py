@@ -15,6 +15,16 @@ from controller.frames.events import DwellEnded, Event, Fault, GlideGrant, Grant
 from controller.frames.profile import LatestFrame, sampled
 from controller.scheduling.revising import REVISED
 
+_REFRESHES_PER_S = 10
+_GRANTS_KEPT = 256
+"""Grants are announced ahead of time, so the one on the air is looked for among the latest few."""
+_FAULTS_SHOWN = 4
+_OTHER_LINES = 14
+"""Of the terminal, kept for everything but the users' rows."""
+_FEWEST_USER_ROWS = 4
+_LABEL_COLUMNS = 29
+"""Of the terminal, kept free beside each row of bars."""
+
 
 @contextmanager
 def watching(control: Control, quiet: bool) -> Iterator[None]:
@@ -27,7 +37,7 @@ def watching(control: Control, quiet: bool) -> Iterator[None]:
     else:
         panel = _Panel(control, console)
         control.events.listeners.append(panel.note)
-        live = Live(console=console, get_renderable=panel.render, refresh_per_second=10)
+        live = Live(console=console, get_renderable=panel.render, refresh_per_second=_REFRESHES_PER_S)
         live.start()
         try:
             yield
@@ -54,9 +64,8 @@ class _Lines:
         elif self._faults_only:
             return
         elif isinstance(event, PlanAdopted):
-            if not (
-                event.reason == self._reason and event.reason.endswith(REVISED)
-            ):  # Those come every dwell.
+            is_another_revision = event.reason == self._reason and event.reason.endswith(REVISED)
+            if not is_another_revision:  # Those come every dwell.
                 self._say(f"{event.time_s:8.2f} s  plan {event.number}: {event.reason}")
             self._reason = event.reason
         elif isinstance(event, DwellEnded):
@@ -84,9 +93,9 @@ class _Panel:
 
     def note(self, event: Event) -> None:
         if isinstance(event, Grant):
-            self._grants = (*self._grants[-255:], event)
+            self._grants = (*self._grants, event)[-_GRANTS_KEPT:]
         elif isinstance(event, Fault):
-            self._faults = (*self._faults[-3:], event)
+            self._faults = (*self._faults, event)[-_FAULTS_SHOWN:]
         elif isinstance(event, PlanAdopted):
             self._delivered = {user: self._delivered.get(user, 0) for user in event.users}
         elif isinstance(event, DwellEnded):
@@ -109,31 +118,43 @@ class _Panel:
             f"frame {state.frame}  {state.time_s:.1f} s  {stop if state.stop_wanted else doing}\n", "bold"
         )
         text.append(f"  user  planned  {kind}  apertures, from the feed\n", "dim")
-        peak = max(map(max, plan.apertures)) or 1
-        rows = list(zip(plan.users, plan.rates, plan.apertures, strict=True))
-        most = max(self._console.height - 14, 4)
-        first = plan.users.index(on_air) // most * most if on_air in plan.users else 0
-        for user, rate, apertures in rows[first : first + most]:
-            slots = [apertures[actuator] / peak for actuator in control.parts.loaded.layout.actuator_of]
-            rates = f"{rate:7.3f}  {self._delivered.get(user, 0):9.3f}"
-            bars = sparkline(slots, self._console.width - 29)
-            line = f"{'>' if user == on_air else ' '} {user:4}  {rates}  {bars}"
-            text.append(line + "\n", "bold cyan" if user == on_air else "")
-        if stretches := self._latest.stretches:
-            granted, delivered = sampled(stretches, max(self._console.width - 29, 1))
-            top = max(granted.max(), delivered.max()) or 1
-            for name, values in (("planned", granted), (kind, delivered)):
-                text.append(
-                    f"{name + ' through a frame':27} {sparkline((values / top).tolist(), len(values))}\n"
-                )
+        self._add_users(text, plan, on_air)
+        self._add_frame_profile(text, kind)
         text.append(f"goodput {self._goodput:.3f} bit/s/Hz, {tally.missed} of {tally.dwells} dwells missed\n")
-        links, up = control.links(), control.boards_ready
-        trip_ms = max(link.round_trip_ms for link in links)
-        text.append(
-            f"link: {up} of {len(links)} boards ready, {sum(link.retries for link in links)} retries in "
-            f"{sum(link.requests for link in links)} requests, round trip {trip_ms:.1f} ms",
-            "" if up == len(links) else "red",
-        )
+        self._add_links(text)
         for fault in self._faults:
             text.append("\n" + _fault_line(fault), "yellow")
         return text
+
+    def _add_users(self, text: Text, plan: PlanAdopted, on_air: int | None) -> None:
+        """If they do not all fit, the page with the user who is on the air is shown."""
+        peak = max(map(max, plan.apertures)) or 1
+        rows = list(zip(plan.users, plan.rates, plan.apertures, strict=True))
+        per_page = max(self._console.height - _OTHER_LINES, _FEWEST_USER_ROWS)
+        page = plan.users.index(on_air) // per_page if on_air in plan.users else 0
+        actuator_of = self._control.parts.loaded.layout.actuator_of
+        for user, rate, apertures in rows[page * per_page : (page + 1) * per_page]:
+            slots = [apertures[actuator] / peak for actuator in actuator_of]
+            rates = f"{rate:7.3f}  {self._delivered.get(user, 0):9.3f}"
+            bars = sparkline(slots, self._console.width - _LABEL_COLUMNS)
+            pointer, style = (">", "bold cyan") if user == on_air else (" ", "")
+            text.append(f"{pointer} {user:4}  {rates}  {bars}\n", style)
+
+    def _add_frame_profile(self, text: Text, kind: str) -> None:
+        stretches = self._latest.stretches
+        if not stretches:
+            return
+        granted, delivered = sampled(stretches, max(self._console.width - _LABEL_COLUMNS, 1))
+        top = max(granted.max(), delivered.max()) or 1
+        for name, values in (("planned", granted), (kind, delivered)):
+            bars = sparkline((values / top).tolist(), len(values))
+            text.append(f"{name + ' through a frame':27} {bars}\n")
+
+    def _add_links(self, text: Text) -> None:
+        links, ready = self._control.links(), self._control.boards_ready
+        trip_ms = max(link.round_trip_ms for link in links)
+        text.append(
+            f"link: {ready} of {len(links)} boards ready, {sum(link.retries for link in links)} retries in "
+            f"{sum(link.requests for link in links)} requests, round trip {trip_ms:.1f} ms",
+            "" if ready == len(links) else "red",
+        )

@@ -102,7 +102,8 @@ def lay_out(config: Config, slots: int) -> Layout:
                     "and set reversed = true for a mirrored mounting"
                 )
             ends = (high, low) if mounting.reversed else (low, high)
-            rows.append((*ends, min(mounting.levels or np.inf, high - low + 1), mounting.stroke_ms / 1e3))
+            level_count = min(mounting.levels or np.inf, high - low + 1)
+            rows.append((*ends, level_count, mounting.stroke_ms / 1e3))
     shut, opened, levels, stroke_s = np.array(rows).T
     return Layout(boards, sizes, shut.astype(int), opened.astype(int), levels.astype(int), stroke_s)
 
@@ -139,13 +140,17 @@ def _place_boards(entries: list[BoardSettings], actuators: int) -> list[BoardSpe
         # More actuators than one board holds go on to boards at the following addresses.
         for offset, first in enumerate(range(start, stop, facts.capacity)):
             span = slice(first, min(first + facts.capacity, stop))
-            place = (
-                entry.port,
-                entry.baud or facts.baud,
-                address if facts.is_bus else address + offset,
-                span,
+            board = BoardSpec(
+                number=len(boards) + 1,
+                entry=number,
+                driver=entry.driver,
+                port=entry.port,
+                baud=entry.baud or facts.baud,
+                address=address if facts.is_bus else address + offset,
+                span=span,
+                crc=entry.crc,
+                return_delay_us=entry.return_delay_us,
             )
-            board = BoardSpec(len(boards) + 1, number, entry.driver, *place, entry.crc, entry.return_delay_us)
             _check_fits(board, boards)
             boards.append(board)
         start = stop

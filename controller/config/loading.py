@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
 from difflib import get_close_matches
 from pathlib import Path
@@ -19,6 +19,9 @@ Override = str | tuple[str, Any]
 
 Model = TypeVar("Model", bound=BaseModel)
 
+_MOST_PROBLEMS_SHOWN = 10
+_MOST_INDEX_DIGITS = 8
+
 
 def load(model: type[Model], path: Path | None, overrides: Sequence[Override] = ()) -> Model:
     """Paths in the file are relative to the file, and paths in overrides to the working folder."""
@@ -34,10 +37,7 @@ def load(model: type[Model], path: Path | None, overrides: Sequence[Override] = 
     overridden = dict(_parsed(each) if isinstance(each, str) else each for each in overrides)
     for key, value in overridden.items():
         _set(tree, key, deepcopy(value))
-    typed = [
-        item for value in overridden.values() for item in (value if isinstance(value, list) else [value])
-    ]
-    typed_paths = {Path(item) for item in typed if isinstance(item, str | Path)}
+    typed_paths = _paths_among(overridden.values())
 
     def resolve(named: Path) -> Path:
         return named.expanduser() if not path or named in typed_paths else path.parent / named.expanduser()
@@ -49,12 +49,24 @@ def load(model: type[Model], path: Path | None, overrides: Sequence[Override] = 
         # Of the arms of a union, the one that got furthest is the one that the user meant.
         for detail in sorted(error.errors(), key=lambda detail: -len(detail["loc"])):
             key = _key_of(detail, tree)
-            from_option = any(
-                f"{name}.".startswith(f"{key}.") or key.startswith(f"{name}.") for name in overridden
-            )
+            from_option = any(_overlap(key, name) for name in overridden)
             place = "--set" if from_option or not path else f"{path}{_line_of(key, text)}"
             problems.setdefault(key, f"{place}: {_explain(detail, key, model)}")
-        raise InputError("\n".join(list(problems.values())[:10])) from None
+        raise InputError("\n".join(list(problems.values())[:_MOST_PROBLEMS_SHOWN])) from None
+
+
+def _paths_among(values: Iterable[Any]) -> set[Path]:
+    """Every value, or item of a list, that could be a path."""
+    paths: set[Path] = set()
+    for value in values:
+        items = value if isinstance(value, list) else [value]
+        paths.update(Path(item) for item in items if isinstance(item, str | Path))
+    return paths
+
+
+def _overlap(one: str, other: str) -> bool:
+    """Whether two dotted keys are the same, or one lies inside the other."""
+    return one == other or one.startswith(f"{other}.") or other.startswith(f"{one}.")
 
 
 def _parsed(override: str) -> tuple[str, Any]:
@@ -81,7 +93,7 @@ def _set(tree: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _index(items: list[Any], name: str, key: str) -> int:
-    if not (name.isdecimal() and len(name) < 9 and 1 <= int(name) <= len(items) + 1):
+    if not (name.isdecimal() and len(name) <= _MOST_INDEX_DIGITS and 1 <= int(name) <= len(items) + 1):
         raise InputError(f"--set {key}: expected a number from 1 to {len(items) + 1} in place of {name!r}")
     if int(name) > len(items):
         items.append({})
@@ -97,7 +109,8 @@ def _key_of(detail: ErrorDetails, tree: Any) -> str:
         elif isinstance(tree, dict) and part in tree:
             names.append(str(part))
         else:
-            names += [str(part)] * (detail["type"] == "missing" and isinstance(tree, dict))
+            if detail["type"] == "missing" and isinstance(tree, dict):
+                names.append(str(part))
             break
         tree = tree[part]
     return ".".join(names)
@@ -126,7 +139,8 @@ def _explain(detail: ErrorDetails, key: str, model: type[BaseModel]) -> str:
     if detail["type"] == "missing":
         return f"{key} is missing; add it"
     if detail["type"] == "value_error":
-        return f"{key}{': ' * bool(key)}{detail['ctx']['error']}"
+        problem = str(detail["ctx"]["error"])
+        return f"{key}: {problem}" if key else problem
     if detail["type"] == "model_type":
         return f"{key} is a section; write its keys under [{key}]"
     if detail["type"] == "list_type" and isinstance(detail["input"], dict):
@@ -143,7 +157,8 @@ def _suggestion(key: str, model: type[BaseModel]) -> str:
     if name.lower() not in siblings and elsewhere:
         return f"did you mean {' or '.join(elsewhere)}?"
     if near:
-        return f"did you mean {parent}{'.' * bool(parent)}{near[0]}?"
+        meant = f"{parent}.{near[0]}" if parent else near[0]
+        return f"did you mean {meant}?"
     return f"the keys here are {', '.join(siblings)}"
 
 
@@ -153,4 +168,6 @@ def keys_of(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
         yield prefix + name
         for inner in (field.annotation, *get_args(field.annotation)):
             if isinstance(inner, type) and issubclass(inner, BaseModel):
-                yield from keys_of(inner, f"{prefix}{name}{'' if inner is field.annotation else '.N'}.")
+                is_numbered = inner is not field.annotation
+                section = f"{name}.N" if is_numbered else name
+                yield from keys_of(inner, f"{prefix}{section}.")

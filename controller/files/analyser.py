@@ -9,11 +9,13 @@ import numpy as np
 from controller.arrays import Floats, phasors
 from controller.errors import InputError
 from controller.files.exports import Block, Column, Part, find_blocks
+from controller.files.numbers import MOST_DB
 from controller.files.table import Table, column_name
 from controller.files.touchstone import HERTZ, Trace
 
 _MOST_POINTS = 200_000
-_MOST_DB = 300.0
+_NOTES_WITHIN = 2000
+"""Characters from the start of the file."""
 _UNITS_HELP = "state them in order with --units, as in hz,db,deg or ghz,re,im or mhz,mag,rad"
 _UNIT_WORDS = (Part.DB, Part.LINEAR, Part.DEGREES, Part.RADIANS, Part.REAL, Part.IMAGINARY)
 _MAY_MEAN = {  # Headings such as "Mag" and "Ang" are used loosely, so --units may correct them.
@@ -61,7 +63,7 @@ def _check_unnamed(columns: list[Column], text: str, path: Path, units: str | No
     """A file that names no trace is read only on the user's word, and a spectrum analyser's not even then."""
     headings = ", ".join(column.heading for column in columns if column.heading)
     is_export = bool(headings) and any(column.frequency_unit for column in columns)
-    if is_export and "dBm" in text[:2000] + headings:
+    if is_export and "dBm" in text[:_NOTES_WITHIN] + headings:
         raise InputError(
             f"{path}: it has no S21 column, only a spectrum trace in dBm; export S21 from a network analyser"
         )
@@ -84,8 +86,9 @@ def _choose_trace(columns: list[Column], wanted: str | None, path: Path) -> str:
         if wanted not in (None, "S21"):
             raise InputError(f"{path}: it does not name its traces, so it has no {wanted}; leave out --trace")
         return ""
-    if (wanted or "S21") in names:
-        return wanted or "S21"
+    sought = wanted or "S21"
+    if sought in names:
+        return sought
     single_ended = [name for name in names if name[1].isdigit()]
     transmissions = [name for name in single_ended if name[1] != name[2]]
     listing = ", ".join(names)
@@ -93,11 +96,11 @@ def _choose_trace(columns: list[Column], wanted: str | None, path: Path) -> str:
         raise InputError(f"{path}: it holds mixed-mode parameters, {listing}; save single-ended S-parameters")
     if not transmissions:
         raise InputError(
-            f"{path}: it has no {wanted or 'S21'} column, only {listing}; measure and export the transmission"
+            f"{path}: it has no {sought} column, only {listing}; measure and export the transmission"
         )
     if wanted or len(transmissions) > 1:
         raise InputError(
-            f"{path}: it has no {wanted or 'S21'}, only {listing}; "
+            f"{path}: it has no {sought}, only {listing}; "
             f"pick the one from the feed to the probe, as in --trace {transmissions[-1]}"
         )
     return transmissions[0]
@@ -207,7 +210,7 @@ def _series(blocks: list[Block], name: str, part: Part, path: Path) -> _Series |
     for block, column in found[1:]:
         if not np.array_equal(_read_column(block, column, path), first):
             raise InputError(
-                f"{path}, row {block.rows[0][0]}: column {column.place + 1} holds a second "
+                f"{path}, row {block.rows[0].number}: column {column.place + 1} holds a second "
                 f"{name or 'trace'} that differs from the first; export just one"
             )
     return first
@@ -219,7 +222,7 @@ def _read_column(block: Block, column: Column, path: Path) -> _Series:
     scale = HERTZ[column.frequency_unit or "hz"]
     frequencies = table.numbers(_label(column.frequency_place), low=0) * scale
     low = 0 if column.part is Part.LINEAR else -np.inf
-    high = _MOST_DB if column.part is Part.DB else np.inf
+    high = MOST_DB if column.part is Part.DB else np.inf
     return _Series(frequencies, table.numbers(_label(column.place), low, high))
 
 

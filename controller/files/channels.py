@@ -11,6 +11,7 @@ from controller.errors import InputError, listed
 from controller.files import matrices
 from controller.files.disk import read_bytes
 from controller.files.matrices import ArrayChoice
+from controller.files.numbers import NO_READING
 from controller.files.table import Table, parse_table
 from controller.limits import MAX_CASES, MAX_GAINS, MAX_SLOTS, MAX_USERS, size_problem
 
@@ -87,7 +88,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], choice: ArrayChoice, path: Path)
 def _with_our_extras(channels: Channels, arrays: dict[str, np.ndarray], path: Path) -> Channels:
     def fitted(name: str, shape: tuple[int, ...]) -> np.ndarray:
         array = arrays[name]
-        if array.size != np.prod(shape) or not (np.abs(array) < 1e30).all():
+        if array.size != np.prod(shape) or not (np.abs(array) < NO_READING).all():
             raise InputError(f"{path}: {name} does not go with the channels; correct it, or save without it")
         return array.reshape(shape)
 
@@ -113,21 +114,28 @@ def _from_table(table: Table) -> Channels:
     table.refuse_repeats(user=users, case=cases if shape[1] > 1 else [""] * len(table), slot=slots)
     gains = np.full(shape, np.nan, complex)
     gains[users - 1, cases - 1, slots - 1] = values
-    for user, case in np.argwhere(np.isnan(gains).any(2))[:1] + 1:
-        missing = np.flatnonzero(np.isnan(gains[user - 1, case - 1])) + 1
-        nearest = np.argmin(
-            np.abs(((users - user) * MAX_CASES + cases - case) * MAX_SLOTS + slots - missing[0])
-        )
-        in_each = " in every case" if shape[1] > 1 else ""
-        raise table.error(
-            int(nearest),
-            f"user {user} is missing {listed('slot', missing)} near here; "
-            f"give each of users 1 to {shape[0]} a row for each of slots 1 to {shape[2]}{in_each}",
-        )
+    _refuse_gaps(gains, table, users, cases, slots)
     background = _background(table, users - 1, cases - 1)
     if shape[1] == 1:
         return replace(Channels.of(gains[:, 0]), background=background[:, 0])
     return replace(Channels.of(gains), background=background, frequencies_hz=frequencies_hz)
+
+
+def _refuse_gaps(gains: Complexes, table: Table, users: Ints, cases: Ints, slots: Ints) -> None:
+    """A gain that no row gave is NaN. The error points at the row that is nearest to the first such gap."""
+    gaps = np.argwhere(np.isnan(gains).any(2))
+    if not len(gaps):
+        return
+    user, case = gaps[0] + 1
+    missing = np.flatnonzero(np.isnan(gains[user - 1, case - 1])) + 1
+    distances = np.abs(((users - user) * MAX_CASES + cases - case) * MAX_SLOTS + slots - missing[0])
+    user_count, case_count, slot_count = gains.shape
+    in_each = " in every case" if case_count > 1 else ""
+    raise table.error(
+        int(distances.argmin()),
+        f"user {user} is missing {listed('slot', missing)} near here; "
+        f"give each of users 1 to {user_count} a row for each of slots 1 to {slot_count}{in_each}",
+    )
 
 
 def _cases(table: Table, users: Ints, slots: Ints) -> tuple[Ints, Floats | None]:
@@ -145,8 +153,11 @@ def _background(table: Table, users: Ints, cases: Ints) -> Complexes:
     """Users × cases. It stands in every row of its user and case."""
     background = np.zeros((users.max() + 1, cases.max() + 1), complex)
     if table.has("background_re", "background_im"):
-        values = table.numbers("background_re") + 1j * table.numbers("background_im")
+        values = table.complex_numbers("background_")
         background[users, cases] = values
-        for index in np.flatnonzero(background[users, cases] != values)[:1]:
-            raise table.error(index, "its background differs from that of the user's other rows; correct it")
+        differing = np.flatnonzero(background[users, cases] != values)
+        if len(differing):
+            raise table.error(
+                differing[0], "its background differs from that of the user's other rows; correct it"
+            )
     return background

@@ -10,7 +10,12 @@ from pathlib import Path
 from controller.errors import InputError
 from controller.limits import MAX_FILE_BYTES
 
-_MARKS = (
+ZIP_MARK = b"PK\x03\x04"
+"""How xlsx and .npz files begin."""
+OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+_BYTES_TO_TELL_UTF16, _CHARACTERS_TO_TELL_BINARY = 400, 200
+"""How much of a file's start is searched for the zero bytes that give each away."""
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -38,8 +43,8 @@ def decode(data: bytes, path: Path) -> str:
     Which legacy code page cannot be told from the bytes. They agree on ASCII, and so on every
     number and keyword, which makes Windows-1252 a safe reading of all but names and comments.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    head = data[:400]
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    head = data[:_BYTES_TO_TELL_UTF16]
     if encoding == "utf-8" and head.count(0) > len(head) / 4:
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
@@ -52,7 +57,7 @@ def decode(data: bytes, path: Path) -> str:
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     text = re.sub(r"\0(?=[,\r\n])", "", text)  # Some instruments end each field with one.
-    if "\0" in text[:200]:
+    if "\0" in text[:_CHARACTERS_TO_TELL_BINARY]:
         raise InputError(f"{path}: this is not a text file; export it as text in UTF-8")
     text = text.replace("\0", "\ufffd")  # As a crash leaves them. In a number, that stays an error.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -97,15 +97,15 @@ def _width(cells: list[str]) -> int:
 
 
 def _is_note(row: Row) -> bool:
-    return row[1][0].startswith("!") or _begins(row)
+    return row.cells[0].startswith("!") or _begins(row)
 
 
 def _begins(row: Row) -> bool:
-    return row[1][0].upper().split()[:1] == ["BEGIN"]
+    return row.cells[0].upper().split()[:1] == ["BEGIN"]
 
 
 def _ends(row: Row) -> bool:
-    return row[1][0].upper() == "END"
+    return row.cells[0].upper() == "END"
 
 
 def _first_of_data(rows: list[Row], header: int) -> int:
@@ -113,7 +113,7 @@ def _first_of_data(rows: list[Row], header: int) -> int:
 
 
 def _is_header(rows: list[Row], index: int) -> bool:
-    cells = rows[index][1]
+    cells = rows[index].cells
     if len(cells) < 2 or not cells[1] or _is_number(cells[1]):
         return False
     name = column_name(cells[0])
@@ -124,14 +124,16 @@ def _is_header(rows: list[Row], index: int) -> bool:
         return True
     # The bare word "Frequency" may begin a title or a setting, so numbers must stand right under it.
     first = _first_of_data(rows, index)
-    return first < len(rows) and _is_number(rows[first][1][0]) and _width(rows[first][1]) == _width(cells)
+    return (
+        first < len(rows) and _is_number(rows[first].cells[0]) and _width(rows[first].cells) == _width(cells)
+    )
 
 
 def _headed_blocks(rows: list[Row], path: Path) -> list[Block]:
     begins = [row for row in rows if _begins(row)]
     if len(begins) > sum(map(_ends, rows)):
         raise InputError(
-            f"{path}: the BEGIN in row {begins[-1][0]} has no END line, so the export is cut short; "
+            f"{path}: the BEGIN in row {begins[-1].number} has no END line, so the export is cut short; "
             "save it again"
         )
     headers = [index for index in range(len(rows)) if _is_header(rows, index)]
@@ -141,9 +143,9 @@ def _headed_blocks(rows: list[Row], path: Path) -> list[Block]:
         end = next((index for index in range(first, limit) if _ends(rows[index])), None)
         stop = limit if end is None else end
         if end is None and limit < len(rows):  # The notes of the next block follow these rows.
-            while stop > first and not _is_number(rows[stop - 1][1][0]):
+            while stop > first and not _is_number(rows[stop - 1].cells[0]):
                 stop -= 1
-        headings = rows[header][1]
+        headings = rows[header].cells
         columns = _columns(headings[: _width(headings)], notes=rows[notes_start:first])
         blocks.append(Block(columns, _width(headings), rows[first:stop], has_end=end is not None))
         notes_start = stop

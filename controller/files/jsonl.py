@@ -37,9 +37,9 @@ class Appender:
 
     def append(self, record: dict[str, Any]) -> None:
         """Raises OSError if the record did not fit."""
-        line = (
-            b"\n" * self._torn + json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n"
-        )
+        line = json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n"
+        if self._torn:
+            line = b"\n" + line
         self._torn = True
         while line:
             line = line[self._file.write(line) :]

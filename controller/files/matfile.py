@@ -16,27 +16,32 @@ from controller.errors import InputError
 from controller.limits import MAX_FILE_BYTES
 
 _HEADER_BYTES = 128
+_VERSION_AND_ORDER, _BYTE_ORDER = slice(124, 128), slice(126, 128)
+"""The last fields of the header."""
+_TAG_BYTES, _SHORT_TAG_BYTES = 8, 4
 _MATRIX, _COMPRESSED = 14, 15
 _STORED_AS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _STRUCT_CLASS, _NUMERIC_CLASSES = 2, range(6, 16)
-_IS_COMPLEX = 0x800
+_CLASS_MASK, _IS_COMPLEX = 0xFF, 0x800
+"""Parts of an array's flags."""
+_MOST_AXES = 32
 _DEEPEST = 4
 """Structs within structs."""
 
 
 def is_mat_file(data: bytes, path: Path) -> bool:
     """Octave writes text under this suffix unless told otherwise, and that is left to the text reader."""
-    has_header = data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI")
+    has_header = data.startswith(b"MATLAB") and data[_BYTE_ORDER] in (b"IM", b"MI")
     return has_header or (path.suffix.lower() == ".mat" and b"\0" in data[:20])
 
 
 def read_mat_file(data: bytes, path: Path) -> dict[str, np.ndarray]:
     """A field of a struct is named as in MATLAB, with a dot. Cells, text and objects are passed over."""
-    if data[124:128] not in (b"\x00\x01IM", b"\x01\x00MI"):
+    if data[_VERSION_AND_ORDER] not in (b"\x00\x01IM", b"\x01\x00MI"):
         raise InputError(
             f"{path}: a MATLAB file of version 4 or 7.3, or a damaged one; write it with save -v7"
         )
-    reader = _Reader("<" if data[126:128] == b"IM" else ">")
+    reader = _Reader("<" if data[_BYTE_ORDER] == b"IM" else ">")
     try:
         return dict(reader.variables(memoryview(data)[_HEADER_BYTES:]))
     except (ValueError, KeyError, IndexError, StopIteration, RuntimeError, struct.error, zlib.error) as error:
@@ -71,13 +76,16 @@ class _Reader:
         while start < len(data):
             kind, size = struct.unpack_from(f"{self._order}II", data, start)
             if short_size := kind >> 16:
-                yield kind & 0xFFFF, data[start + 4 : start + 4 + short_size]
-                start += 8
+                body = start + _SHORT_TAG_BYTES
+                yield kind & 0xFFFF, data[body : body + short_size]
+                start += _TAG_BYTES
                 continue
-            if start + 8 + size > len(data):
+            body = start + _TAG_BYTES
+            if body + size > len(data):
                 raise ValueError("it is cut short")
-            yield kind, data[start + 8 : start + 8 + size]
-            start += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            yield kind, data[body : body + size]
+            padding = 0 if kind == _COMPRESSED else -size % _TAG_BYTES
+            start = body + size + padding
 
     def _numbers(self, element: tuple[int, memoryview]) -> np.ndarray:
         return np.frombuffer(element[1], self._order + _STORED_AS[element[0]])
@@ -87,14 +95,15 @@ class _Reader:
             return
         parts = self._elements(body)
         flags = int(self._numbers(next(parts))[0])
-        if flags & 0xFF not in (_STRUCT_CLASS, *_NUMERIC_CLASSES):
+        array_class = flags & _CLASS_MASK
+        if array_class not in (_STRUCT_CLASS, *_NUMERIC_CLASSES):
             return
-        shape = [int(size) for size in self._numbers(next(parts))[:32]]
+        shape = [int(size) for size in self._numbers(next(parts))[:_MOST_AXES]]
         own_name = bytes(next(parts)[1]).decode("latin-1")
         name = name or own_name
         if not name:  # MATLAB's own records of any objects.
             return
-        if flags & 0xFF == _STRUCT_CLASS:
+        if array_class == _STRUCT_CLASS:
             if math.prod(shape) == 1 and name.count(".") < _DEEPEST:
                 yield from self._fields(parts, name)
             return

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.errors import InputError
-from controller.files.disk import decode
+from controller.files.disk import OLD_EXCEL_MARK, ZIP_MARK, decode
 from controller.files.matfile import is_mat_file, read_mat_file
+from controller.files.numbers import NO_READING
 from controller.files.text_matrices import read_text_matrices
 from controller.limits import MAX_FILE_BYTES
 
-_NPY_MARK, _ZIP_MARK = b"\x93NUMPY", b"PK\x03\x04"
+MOST_ARRAYS_LISTED = 12
+"""In a message."""
+_NPY_MARK = b"\x93NUMPY"
 _MOST_MEMBERS = 1000
 
 
@@ -37,11 +40,11 @@ def read_arrays(data: bytes, path: Path) -> dict[str, np.ndarray] | None:
         return {"": _read_npy(data, path)}
     if is_mat_file(data, path):
         return read_mat_file(data, path)
-    if data.startswith(_ZIP_MARK):
+    if data.startswith(ZIP_MARK):
         return _read_npz(data, path)
     if path.suffix.lower() in (".npy", ".npz", ".pkl", ".pickle"):
         raise InputError(f"{path}: not a NumPy array, and a pickle is never opened; write it with numpy.save")
-    if data.startswith(b"\xd0\xcf\x11\xe0"):  # An old Excel file, which the table reader explains.
+    if data.startswith(OLD_EXCEL_MARK):  # The table reader explains what to do with it.
         return None
     return read_text_matrices(decode(data, path), path)
 
@@ -52,7 +55,8 @@ def choose(
     """The array that was asked for, or else the one with the usual name, or else the only candidate."""
     if "" in arrays:
         return arrays[""]
-    listing = ", ".join(f"{name} {arrays[name].shape}" for name in list(arrays)[:12]) or "no numeric array"
+    shapes = [f"{name} {array.shape}" for name, array in arrays.items()]
+    listing = ", ".join(shapes[:MOST_ARRAYS_LISTED]) or "no numeric array"
     if choice.variable is not None:
         if choice.variable not in arrays:
             raise InputError(
@@ -90,7 +94,9 @@ def slots_last(array: np.ndarray, noun: str, choice: ArrayChoice, path: Path, mo
 
 def require_finite(array: np.ndarray, path: Path, noun: str) -> None:
     """Rows count the `noun`, and the last axis the slots."""
-    for row, *_, slot in np.argwhere(~(np.abs(array) < 1e30))[:1]:
+    is_finite = np.abs(array) < NO_READING
+    if not is_finite.all():
+        row, *_, slot = np.argwhere(~is_finite)[0]
         raise InputError(f"{path}: {noun} {row + 1}, slot {slot + 1} is not a finite number; correct it")
 
 
@@ -126,10 +132,10 @@ def _numeric_npy(data: bytes, path: Path) -> np.ndarray | None:
     file, formats = io.BytesIO(data), np.lib.format
     try:
         with warnings.catch_warnings(action="ignore"):  # About headers that Python 2 wrote.
-            is_old = formats.read_magic(file) == (1, 0)
-            shape, _, dtype = (formats.read_array_header_1_0 if is_old else formats.read_array_header_2_0)(
-                file
-            )
+            if formats.read_magic(file) == (1, 0):
+                shape, _, dtype = formats.read_array_header_1_0(file)
+            else:
+                shape, _, dtype = formats.read_array_header_2_0(file)
             if dtype.kind not in "biufc":
                 return None
             if math.prod(shape) * dtype.itemsize > len(data):

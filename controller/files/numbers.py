@@ -11,6 +11,8 @@ _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", re.ASCII)
 NO_READING = 1e30
 """Instruments write 9.9e37 and its like where they have no reading."""
+MOST_DB = 300.0
+"""The highest level that a file may state, in dB or dBm."""
 
 
 def tidy(cell: str) -> str:

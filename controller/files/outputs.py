@@ -46,11 +46,12 @@ class Outputs:
     def check(self, *paths: Path | None) -> None:
         """Fail now, before a long measurement, if one of these could not be written after it."""
         for path in paths:
-            if path and len(os.fsencode(path.name)) > _LONGEST_NAME:
+            if not path:
+                continue
+            if len(os.fsencode(path.name)) > _LONGEST_NAME:
                 raise InputError(f"{path}: the name is too long; keep it within {_LONGEST_NAME} bytes")
-            if path:
-                check_writable(path)
-                refuse_config(path, self._config)
+            check_writable(path)
+            refuse_config(path, self._config)
 
     def write(self, path: Path, content: str | bytes) -> None:
         self.check(path)

@@ -10,6 +10,7 @@ from controller.errors import InputError, listed
 from controller.files import matrices
 from controller.files.disk import read_bytes
 from controller.files.matrices import ArrayChoice
+from controller.files.numbers import MOST_DB, NO_READING
 from controller.files.table import Table, parse_table
 from controller.limits import MAX_READINGS, MAX_SLOTS, MAX_USERS
 
@@ -60,7 +61,9 @@ def _checked_patterns(array: np.ndarray, choice: ArrayChoice, path: Path) -> Flo
     patterns = matrices.slots_last(array, "patterns", choice, path, MAX_READINGS)
     if len(patterns) > MAX_READINGS or patterns.shape[1] > MAX_SLOTS:
         raise InputError(f"{path}: the limit is {MAX_READINGS:,} patterns of {MAX_SLOTS} slots; split it")
-    for row, slot in np.argwhere(~((patterns >= 0) & (patterns <= 1)))[:1]:
+    is_aperture = (patterns >= 0) & (patterns <= 1)
+    if not is_aperture.all():
+        row, slot = np.argwhere(~is_aperture)[0]
         raise InputError(
             f"{path}: pattern {row + 1}, slot {slot + 1} is {patterns[row, slot]}; it must be from 0 to 1"
         )
@@ -73,10 +76,8 @@ def _readings_from_arrays(arrays: dict[str, np.ndarray], path: Path) -> dict[int
             f"{path}: save the variables patterns (readings × slots) and readings (readings × users), "
             f"or a table headed slot_1, slot_2 and so on, and {_VALUES}"
         )
-    patterns, values = (
-        _checked_patterns(arrays["patterns"], ArrayChoice(rows="patterns"), path),
-        arrays["readings"],
-    )
+    patterns = _checked_patterns(arrays["patterns"], ArrayChoice(rows="patterns"), path)
+    values = arrays["readings"]
     if values.size == len(patterns):
         values = values.reshape(-1, 1)
     if values.ndim != 2 or len(values) != len(patterns) or not 1 <= values.shape[1] <= MAX_USERS:
@@ -84,7 +85,9 @@ def _readings_from_arrays(arrays: dict[str, np.ndarray], path: Path) -> dict[int
         raise InputError(
             f"{path}: {shapes}; give each a row for every reading, with at most {MAX_USERS} users"
         )
-    for row, _ in np.argwhere(~(np.abs(values) < 1e30))[:1]:
+    is_finite = np.abs(values) < NO_READING
+    if not is_finite.all():
+        row, _ = np.argwhere(~is_finite)[0]
         raise InputError(f"{path}: reading {row + 1} is not a finite number; measure it again")
     users = arrays.get("users", np.arange(values.shape[1]) + 1).ravel().tolist()
     if len(users) != values.shape[1] or len(set(users) & set(range(1, MAX_USERS + 1))) != len(users):
@@ -115,7 +118,7 @@ def _values(table: Table, feed_dbm: float) -> np.ndarray:
     if table.has("magnitude_db"):
         return table.magnitudes() ** 2
     if table.has("power_dbm"):
-        return 10 ** ((table.numbers("power_dbm", high=300) - feed_dbm) / 10)
+        return 10 ** ((table.numbers("power_dbm", high=MOST_DB) - feed_dbm) / 10)
     if table.has("power"):
         return table.numbers("power")
     raise InputError(f"{table.path}: no column holds the readings; add {_VALUES}")

@@ -8,8 +8,11 @@ import numpy as np
 from controller.arrays import Complexes, Floats
 from controller.errors import InputError
 from controller.files.disk import read_bytes
-from controller.files.matrices import read_arrays
+from controller.files.matrices import MOST_ARRAYS_LISTED, read_arrays
 from controller.limits import size_problem
+
+_LARGEST = 1e6
+"""Of a gain, or of a coordinate in metres."""
 
 
 class Recording(NamedTuple):
@@ -23,7 +26,8 @@ def read_replay(path: Path) -> Recording:
     arrays = read_arrays(read_bytes(path), path) or {}
     gains = arrays.get("channels", arrays.get(""))
     if gains is None or gains.ndim not in (3, 4) or not gains.size:
-        found = ", ".join(f"{name} {array.shape}".strip() for name, array in list(arrays.items())[:12])
+        shapes = [f"{name} {array.shape}".strip() for name, array in arrays.items()]
+        found = ", ".join(shapes[:MOST_ARRAYS_LISTED])
         raise InputError(
             f"{path}: it holds {found or 'no numeric array'}; save an array named channels, "
             "of steps × users × slots or steps × users × cases × slots"
@@ -46,7 +50,9 @@ def read_replay(path: Path) -> Recording:
 
 
 def _require_finite(array: np.ndarray, name: str, path: Path) -> None:
-    for step, user, *_ in np.argwhere(~(np.abs(array.astype(complex)) < 1e6))[:1]:
+    is_usable = np.abs(array.astype(complex)) < _LARGEST
+    if not is_usable.all():
+        step, user, *_ = np.argwhere(~is_usable)[0]
         raise InputError(
             f"{path}: {name} at step {step + 1}, user {user + 1} is not a number under 1e6; correct it"
         )

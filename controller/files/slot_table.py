@@ -10,9 +10,11 @@ from controller.files.table import read_table
 
 _NAMES = ("s11", "s21", "field")
 _COLUMNS = ["opening", *(f"{name}_{part}" for name in _NAMES for part in ("re", "im"))]
-_PLACES = 20
+_DECIMAL_PLACES = 20
 """Smaller differences would overflow the slopes of a smooth curve."""
 _MOST_ROWS = 10_000
+_MOST_FIELD_OVER_OPEN = 1e3
+"""Beyond this, the field at the full opening counts as missing."""
 _MOST_POWER_OUT = 1.01
 """A solver's rounding may leave a lossless slot with a little gain."""
 
@@ -30,12 +32,13 @@ def read_slot_table(path: Path, variant: str | None) -> tuple[Floats, Complexes,
     table.refuse_repeats(variant=variants.tolist(), opening=openings.tolist())
     rows = np.flatnonzero(variants == (variant or known[0]))
     rows = rows[openings[rows].argsort()]
-    s11, s21, field = (
-        (table.numbers(f"{name}_re") + 1j * table.numbers(f"{name}_im"))[rows].round(_PLACES)
-        for name in _NAMES
-    )
-    if (openings[rows[0]], openings[rows[-1]]) != (0, 1) or not np.abs(field).max() < 1e3 * abs(field[-1]):
+    s11, s21, field = (table.complex_numbers(f"{name}_")[rows].round(_DECIMAL_PLACES) for name in _NAMES)
+    has_open_field = np.abs(field).max() < _MOST_FIELD_OVER_OPEN * abs(field[-1])
+    if (openings[rows[0]], openings[rows[-1]]) != (0, 1) or not has_open_field:
         raise InputError(f"{path}: give rows at the openings 0 and 1, with a field at 1")
-    for row in rows[(np.abs(s11) ** 2 + np.abs(s21) ** 2 > _MOST_POWER_OUT) | (np.abs(s11) >= 1)][:1]:
-        raise table.error(row, "S11 and S21 give out more power than comes in; give them as linear ratios")
+    has_gain = (np.abs(s11) ** 2 + np.abs(s21) ** 2 > _MOST_POWER_OUT) | (np.abs(s11) >= 1)
+    if has_gain.any():
+        raise table.error(
+            rows[has_gain][0], "S11 and S21 give out more power than comes in; give them as linear ratios"
+        )
     return openings[rows], s11, s21, field

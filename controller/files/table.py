@@ -9,19 +9,21 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Complexes, Floats, Ints, phasors
 from controller.errors import InputError, warn
-from controller.files.disk import decode, read_bytes
-from controller.files.numbers import decimal_marks, parse_number, tidy
+from controller.files.disk import OLD_EXCEL_MARK, ZIP_MARK, decode, read_bytes
+from controller.files.numbers import MOST_DB, decimal_marks, parse_number, tidy
 from controller.limits import MAX_FILE_BYTES
 
-Row = tuple[int, list[str]]
-"""A row's number as an editor shows it, and its cells."""
-
-_HEADER_WITHIN = 60
+HEADER_WITHIN = 60
+"""Rows from the top of a file that are searched for its headings."""
+_MOST_SHEET_ROWS = 2**20
+"""As many as Excel allows."""
+_ROUNDED_TURN_RAD = 2 * np.pi + 0.01
 _UNIT_WORDS = {"", "db", "deg", "degrees", "rad", "radians", "counts"}
 _FEWEST_TO_SUSPECT_RADIANS = 3
 _SYNONYMS = {
@@ -39,6 +41,12 @@ _SYNONYMS = {
     "filename": "file",
     "file_name": "file",
 }
+
+
+class Row(NamedTuple):
+    number: int
+    """As an editor shows it."""
+    cells: list[str]
 
 
 class Table:
@@ -63,7 +71,7 @@ class Table:
         return all(name in self.names for name in names)
 
     def row_number(self, index: int) -> int:
-        return self._rows[index][0]
+        return self._rows[index].number
 
     def error(self, index: int, problem: str) -> InputError:
         return InputError(f"{self.path}, row {self.row_number(index)}: {problem}")
@@ -82,7 +90,9 @@ class Table:
 
     def integers(self, name: str, low: int, high: int) -> Ints:
         values = self._parse(name, [tidy(cell) for cell in self.texts(name)], self._marks, low, high)
-        for index in np.flatnonzero(values % 1)[:1]:
+        fractional = np.flatnonzero(values % 1)
+        if len(fractional):
+            index = fractional[0]
             raise self.error(index, f"{name} is {values[index]:g}; it must be a whole number")
         return values.astype(np.int64)
 
@@ -106,7 +116,7 @@ class Table:
         phases = self.numbers("phase_deg")
         if (
             len(phases) >= _FEWEST_TO_SUSPECT_RADIANS
-            and np.abs(phases).max() < 2 * np.pi + 0.01
+            and np.abs(phases).max() < _ROUNDED_TURN_RAD
             and np.ptp(phases) > 1
         ):
             warn(
@@ -114,11 +124,12 @@ class Table:
             )
         return phases
 
-    def complex_numbers(self) -> Complexes:
-        return np.asarray(self.numbers("re") + 1j * self.numbers("im"), dtype=np.complex128)
+    def complex_numbers(self, prefix: str = "") -> Complexes:
+        """From the two columns whose names are `prefix` and then re or im."""
+        return np.asarray(self.numbers(f"{prefix}re") + 1j * self.numbers(f"{prefix}im"), dtype=np.complex128)
 
     def magnitudes(self) -> Floats:
-        return 10 ** (self.numbers("magnitude_db", high=300) / 20)
+        return 10 ** (self.numbers("magnitude_db", high=MOST_DB) / 20)
 
     def refuse_repeats(self, cure: str = "remove one", /, **keys: Sequence[object] | Ints) -> None:
         """Fail on the first row that agrees with an earlier one in all of `keys`."""
@@ -161,15 +172,15 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str
 def parse_table(
     data: bytes, path: Path, is_header: Callable[[list[str]], bool], expected: str, most_rows: int
 ) -> Table:
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(OLD_EXCEL_MARK):
         raise InputError(f"{path}: an old or encrypted Excel file; save it as xlsx or CSV")
-    workbook = data.startswith(b"PK\x03\x04")
+    workbook = data.startswith(ZIP_MARK)
     tables, closest = [], list[str]()
     for rows in _sheets(data, path) if workbook else split_every_way(decode(data, path), path):
-        for _, cells in islice(rows, _HEADER_WITHIN):
+        for _, cells in islice(rows, HEADER_WITHIN):
             names = [column_name(cell) for cell in cells]
             if is_header(names):
-                body = (row for row in rows if row[1] != cells and not _is_remark(row[1]))
+                body = (row for row in rows if row.cells != cells and not _is_remark(row.cells))
                 tables.append(Table(path, names, body, most_rows))
                 break
             if sum(map(str.isidentifier, names)) > sum(map(str.isidentifier, closest)):
@@ -188,9 +199,9 @@ def _is_remark(cells: list[str]) -> bool:
     """A comment (but not a spreadsheet's #N/A), a Markdown fence, or a row that repeats our units."""
     if cells[0].startswith("#"):
         return not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
-    return cells[0].startswith("```") or (
-        not cells[0].isdigit() and all(column_name(cell) in _UNIT_WORDS for cell in cells)
-    )
+    if cells[0].startswith("```"):
+        return True
+    return not cells[0].isdigit() and all(column_name(cell) in _UNIT_WORDS for cell in cells)
 
 
 def split_every_way(text: str, path: Path) -> Iterator[Iterator[Row]]:
@@ -203,7 +214,7 @@ def _split(text: str, separator: str, path: Path) -> Iterator[Row]:
     try:
         for cells in reader:
             if any(cells := [cell.strip() for cell in cells]):
-                yield reader.line_num, cells
+                yield Row(reader.line_num, cells)
     except csv.Error as error:
         raise InputError(f"{path}, row {reader.line_num}: {error}; check its quotes") from None
 
@@ -218,11 +229,11 @@ def _sheets(data: bytes, path: Path) -> Iterator[Iterator[Row]]:
             sheets = []
             for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()  # Some writers state a wrong size, which would drop rows.
-                rows = enumerate(islice(sheet.iter_rows(values_only=True), 2**20), 1)
-                sheets.append([(number, [_cell_text(value) for value in row]) for number, row in rows])
+                rows = enumerate(islice(sheet.iter_rows(values_only=True), _MOST_SHEET_ROWS), 1)
+                sheets.append([Row(number, [_cell_text(value) for value in row]) for number, row in rows])
     except Exception as error:  # noqa: BLE001  openpyxl lets many types escape from a damaged file.
         raise InputError(f"{path}: not a readable xlsx workbook ({error}); save it as xlsx or CSV") from None
-    return ((row for row in sheet if any(row[1])) for sheet in sheets)
+    return ((row for row in sheet if any(row.cells)) for sheet in sheets)
 
 
 def _cell_text(value: object) -> str:

@@ -11,6 +11,7 @@ from controller.files.table import parse_table
 from controller.limits import MAX_SLOTS
 
 _HEADINGS = "slot and aperture, slot and position, or slot_1, slot_2 and so on"
+_LARGEST_POSITION = 2**16
 
 
 class Targets(NamedTuple):
@@ -33,7 +34,9 @@ def read_targets(path: Path, slots: int, variable: str | None) -> Targets:
             if table.has("position") == table.has("aperture"):
                 raise InputError(f"{path}: give the slots either a position or an aperture column")
             if table.has("position"):
-                return Targets(numbers.tolist(), table.integers("position", 0, 2**16).tolist(), [])
+                return Targets(
+                    numbers.tolist(), table.integers("position", 0, _LARGEST_POSITION).tolist(), []
+                )
             return Targets(numbers.tolist(), [], table.numbers("aperture", 0, 1).tolist())
     patterns = read_patterns(path, ArrayChoice(variable, slots=slots))
     if len(patterns) > 1:

@@ -8,9 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from controller.errors import InputError
+from controller.files.table import HEADER_WITHIN
 from controller.limits import MAX_GAINS
 
-_HEADINGS_WITHIN = 60
+_HEADINGS_WIDTH = 1000
+"""Characters of each line that are searched for headings."""
+_OCTAVE_TYPE_WITHIN = 30
+"""Characters after a variable's name, in which Octave gives its type."""
 _LONGEST_CELL = 100
 _REAL = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?|nan|inf"
 _CELL = re.compile(rf"[+-]?(?:{_REAL})(?:[ij]|[+-](?:{_REAL})[ij])?", re.IGNORECASE | re.ASCII)
@@ -23,27 +27,35 @@ _SLOT_HEADING = re.compile(r"#.*\b(slot|(slot|aperture|a|s)_?1)\b", re.IGNORECAS
 
 def read_text_matrices(text: str, path: Path) -> dict[str, np.ndarray] | None:
     """By name, which is empty unless Octave wrote it. None if it is a table with headings."""
-    _, *named = _OCTAVE_NAME.split(text)
-    if named:
-        if "# ndims:" in text:
-            raise InputError(
-                f"{path}: it is Octave's text, with an array of more axes; write it with save -v7"
-            )
-        blocks = zip(named[::2], named[1::2], strict=True)
-        matrices = {name: _matrix(block, path) for name, block in blocks if "string" not in block[:30]}
-        return {name: matrix for name, matrix in matrices.items() if matrix is not None}
+    if _OCTAVE_NAME.search(text):
+        return _octave_matrices(text, path)
     if text.lstrip().startswith("[") and text.count("[") == 1:  # As typed in MATLAB, where ; ends a row.
         text = text.replace(";", "\n")
-    head = [line[:1000] for line in islice(io.StringIO(text), _HEADINGS_WITHIN)]
-    if any(
-        sum(cell[0].isalpha() and not _CELL.fullmatch(cell) for cell in _cells(line)) > 1 for line in head
-    ):
-        return None
-    # numpy.savetxt puts a table's headings in a comment. A table has no complex numbers.
-    if any(_SLOT_HEADING.match(line) for line in head) and not re.search(r"\d[ij]\b", text):
+    if _has_headings(text):
         return None
     matrix = _matrix(text, path)
     return None if matrix is None else {"": matrix}
+
+
+def _octave_matrices(text: str, path: Path) -> dict[str, np.ndarray]:
+    if "# ndims:" in text:
+        raise InputError(f"{path}: it is Octave's text, with an array of more axes; write it with save -v7")
+    _, *named = _OCTAVE_NAME.split(text)
+    blocks = zip(named[::2], named[1::2], strict=True)
+    matrices = {
+        name: _matrix(block, path) for name, block in blocks if "string" not in block[:_OCTAVE_TYPE_WITHIN]
+    }
+    return {name: matrix for name, matrix in matrices.items() if matrix is not None}
+
+
+def _has_headings(text: str) -> bool:
+    head = [line[:_HEADINGS_WIDTH] for line in islice(io.StringIO(text), HEADER_WITHIN)]
+    for line in head:
+        words = [cell for cell in _cells(line) if cell[0].isalpha() and not _CELL.fullmatch(cell)]
+        if len(words) > 1:
+            return True
+    # numpy.savetxt puts a table's headings in a comment. A table has no complex numbers.
+    return any(_SLOT_HEADING.match(line) for line in head) and not re.search(r"\d[ij]\b", text)
 
 
 def _matrix(text: str, path: Path) -> np.ndarray | None:

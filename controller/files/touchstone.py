@@ -18,7 +18,10 @@ from controller.files.numbers import parse_number, tidy
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _MOST_PORTS = 64
 _MOST_REFLECTION = 10.0
+"""A larger |S11| is taken for a sign that the header names the wrong format."""
 _NOISE_COLUMNS = 5
+"""In each row of the noise parameters that may end a two-port file."""
+_PORTS_BY_COLUMNS = {3: "1", 9: "2"}
 _MIXED_MODE_NAME = re.compile(r"s(dd|dc|cd|cc|ds|sd|cs|sc)\d\d")
 
 
@@ -60,23 +63,8 @@ def read_touchstone(text: str, path: Path, trace: str | None) -> Trace:
             f"{path}: [Number of Frequencies] is {stated}, but there are {len(points)}; save it again"
         )
 
-    # The first column is replaced by a count, so that no order of frequencies can lose a row.
-    header = f"[Version] 2.0\n# Hz S {form} R 50\n[Number of Ports] {ports}\n[Matrix Format] {layout}\n"
-    header += f"[Two-Port Data Order] {order if layout == 'full' else '12_21'}\n[Network Data]\n"
-    clean = io.StringIO(
-        header + "".join(f"{n} {' '.join(map(repr, row[1:]))}\n" for n, row in enumerate(points))
-    )
-    clean.name = "clean.ts"
-    from skrf.io import Touchstone
-
-    with np.errstate(all="ignore"):
-        s = Touchstone(clean).s
-    if not (reflection := np.abs(s[:, 0, 0]).max()) <= _MOST_REFLECTION:
-        raise InputError(
-            f"{path}: |S11| reaches {reflection:.3g} and |S21| {np.abs(s[:, 1, 0]).max():.3g}, which is "
-            f"implausibly large; the header says {form.upper()}, but the data may be magnitude and angle, "
-            "so correct the # line"
-        )
+    s = _s_matrices(points, form, ports, layout, order)
+    _refuse_wrong_format(s, form, path)
     name = trace or "S21"
     lists_s21 = {1, 2} <= set(_analyser_ports(comments))
     probe, feed = _place_of(name, ports, comments, path) if trace or lists_s21 else (1, 0)
@@ -87,6 +75,30 @@ def read_touchstone(text: str, path: Path, trace: str | None) -> Trace:
         )
     frequencies = _frequencies(np.array([row[0] for row in points]), unit, text, path)
     return Trace(frequencies, s[:, probe, feed], True, f"Touchstone, {ports} ports, {form.upper()}", name)
+
+
+def _s_matrices(points: list[list[float]], form: str, ports: int, layout: str, order: str) -> Complexes:
+    """Points × ports × ports, as scikit-rf reads them from a clean copy of the data."""
+    from skrf.io import Touchstone
+
+    header = f"[Version] 2.0\n# Hz S {form} R 50\n[Number of Ports] {ports}\n[Matrix Format] {layout}\n"
+    header += f"[Two-Port Data Order] {order if layout == 'full' else '12_21'}\n[Network Data]\n"
+    # The first column is replaced by a count, so that no order of frequencies can lose a row.
+    lines = [f"{n} {' '.join(map(repr, row[1:]))}\n" for n, row in enumerate(points)]
+    clean = io.StringIO(header + "".join(lines))
+    clean.name = "clean.ts"
+    with np.errstate(all="ignore"):
+        return Touchstone(clean).s
+
+
+def _refuse_wrong_format(s: Complexes, form: str, path: Path) -> None:
+    reflection = np.abs(s[:, 0, 0]).max()
+    if not reflection <= _MOST_REFLECTION:
+        raise InputError(
+            f"{path}: |S11| reaches {reflection:.3g} and |S21| {np.abs(s[:, 1, 0]).max():.3g}, which is "
+            f"implausibly large; the header says {form.upper()}, but the data may be magnitude and angle, "
+            "so correct the # line"
+        )
 
 
 def _says_mixed_mode(comments: list[str]) -> bool:
@@ -169,15 +181,15 @@ def _units(options: list[str], path: Path) -> tuple[str, str]:
             raise InputError(
                 f"{path}: unknown word {word[:20]!r} in the option line; write it as # Hz S RI R 50"
             )
-    unit = next((word for word in options if word in HERTZ), "s" if options.count("s") > 1 else "ghz")
+    is_time_sweep = options.count("s") > 1  # One S names the parameters, and the other the unit.
+    unit = next((word for word in options if word in HERTZ), "s" if is_time_sweep else "ghz")
     return unit, next((word for word in options if word in ("ri", "db")), "ma")
 
 
 def _ports(keywords: dict[str, str], rows: list[tuple[int, list[float]]], path: Path) -> int:
     named = re.search(r"\.s(\d+)p\b", path.name, re.IGNORECASE)
-    stated = keywords.get("number of ports") or (
-        named[1] if named else {3: "1", 9: "2"}.get(len(rows[0][1]), "")
-    )
+    implied = named[1] if named else _PORTS_BY_COLUMNS.get(len(rows[0][1]), "")
+    stated = keywords.get("number of ports") or implied
     if not (stated.isascii() and stated.isdecimal() and len(stated) < 4 and 1 <= int(stated) <= _MOST_PORTS):
         raise InputError(
             f"{path}: cannot tell its number of ports (1 to {_MOST_PORTS}); name the file .s2p, or similar"
@@ -194,12 +206,7 @@ def _points(rows: list[tuple[int, list[float]]], width: int, may_wrap: bool, pat
     for index, (number, values) in enumerate(rows):
         if points and len(points[-1]) < width:
             points[-1] = points[-1] + values
-        elif (
-            points
-            and not may_wrap
-            and values[0] <= points[-1][0]
-            and all(len(rest) == _NOISE_COLUMNS for rest in (rows[n][1] for n in range(index, len(rows))))
-        ):
+        elif points and not may_wrap and values[0] <= points[-1][0] and _are_noise_parameters(rows, index):
             break
         elif points and values[0] < points[-1][0]:
             raise InputError(f"{path}, line {number}: the frequency steps down; put the rows in rising order")
@@ -212,6 +219,10 @@ def _points(rows: list[tuple[int, list[float]]], width: int, may_wrap: bool, pat
                 "the row is cut short or the file is misnamed, so save it again"
             )
     return points
+
+
+def _are_noise_parameters(rows: list[tuple[int, list[float]]], first: int) -> bool:
+    return all(len(rows[index][1]) == _NOISE_COLUMNS for index in range(first, len(rows)))
 
 
 def _frequencies(column: Floats, unit: str, text: str, path: Path) -> Floats:

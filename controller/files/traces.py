@@ -12,7 +12,13 @@ from controller.files.disk import read_text
 from controller.files.touchstone import Trace, read_touchstone
 
 _FURTHEST = 0.05
+"""How far the nearest point may be from the frequency that is wanted, as a share of it."""
+_ROUNDING = 1e-6
+"""A frequency may lie outside a sweep's range by this share."""
 _MOST_GAIN = 50.0
+"""A larger |S21| is taken for a sign that the header names the wrong format."""
+_TAIL_CHARACTERS = 2000
+"""Enough to hold a file's last two lines."""
 _ENDS_IN_EXPONENT = re.compile(r"\d[eE][+-]\d\d+$")
 
 
@@ -45,8 +51,12 @@ def read_s21(
             f"{path}: |{trace.name}| reaches {largest:.3g}, which is implausibly large; "
             "the header may name the wrong format (RI, MA or DB), so correct it"
         )
+    return _nearest_point(trace, frequency_hz, path)
+
+
+def _nearest_point(trace: Trace, frequency_hz: float, path: Path) -> Point:
     low, high = trace.frequencies_hz.min(), trace.frequencies_hz.max()
-    if not low * (1 - 1e-6) <= frequency_hz <= high * (1 + 1e-6):
+    if not low * (1 - _ROUNDING) <= frequency_hz <= high * (1 + _ROUNDING):
         raise InputError(
             f"{path}: {_hz(frequency_hz)} is outside its frequency range, {_hz(low)} to {_hz(high)}; "
             "ask for a frequency within that, or measure again; if a CSV does not name its unit, give --units"
@@ -72,7 +82,7 @@ def check_trace_name(given: str | None) -> str | None:
 
 def _refuse_if_cut_in_its_last_number(text: str, path: Path) -> None:
     """What is left of -4.0e+01 is still a number, and a wrong one. An analyser ends each of its lines."""
-    lines = text[-2000:].splitlines()
+    lines = text[-_TAIL_CHARACTERS:].splitlines()
     if len(lines) < 2 or text[-1].isspace() or not lines[-1].lstrip()[:1].isdigit():
         return
     if _ENDS_IN_EXPONENT.search(lines[-2].rstrip()) and not _ENDS_IN_EXPONENT.search(lines[-1]):

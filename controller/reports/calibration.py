@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from controller.calibration.stored import Curve
@@ -35,18 +36,9 @@ def calibration_png(curves: Sequence[Curve]) -> bytes:
                 amplitude.plot(curve.positions, curve.amplitudes, **style)
             if curve.has_phase:
                 phase.plot(curve.amplitudes, curve.phases_deg, **style)
-        for axes, name, marker in (
-            (errors, "residual", "o"),
-            (errors, "check_error", "x"),
-            (backlash, "backlash", "o"),
-        ):
-            axes.plot(
-                numbers,
-                np.array([getattr(c, name) for c in chosen], float),
-                marker,
-                color=colour,
-                markersize=4,
-            )
+        _mark(errors, numbers, [curve.residual for curve in chosen], "o", colour)
+        _mark(errors, numbers, [curve.check_error for curve in chosen], "x", colour)
+        _mark(backlash, numbers, [curve.backlash for curve in chosen], "o", colour)
     amplitude.set(xlabel="position (counts)", ylabel="amplitude", title="Fitted curves")
     amplitude.legend(fontsize="small", loc="center left")
     phase.set(xlabel="amplitude", ylabel="degrees from fully open", title="Phase shift")
@@ -65,3 +57,8 @@ def calibration_png(curves: Sequence[Curve]) -> bytes:
     for axes in (errors, backlash):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return png(figure)
+
+
+def _mark(axes: Axes, actuators: list[int], values: list[float | None], marker: str, colour: str) -> None:
+    """None becomes NaN, which is not drawn."""
+    axes.plot(actuators, np.array(values, float), marker, color=colour, markersize=4)

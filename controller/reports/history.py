@@ -1,7 +1,6 @@
 """Boils one run of a log down to what a report shows, in memory that does not grow with its length."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, get_args
 
@@ -18,7 +17,14 @@ from controller.limits import MAX_SLOTS, MAX_USERS
 from controller.reports.movement import Movements
 
 _MOST_BINS = 600
+"""Points on a plot against time. When they are used up, neighbours are merged in pairs."""
 _FAULTS_AT_EACH_END = 100
+_PLANS_KEPT = 64
+"""A dwell's plan is looked for among the latest few."""
+_HEADER_WITHIN = 100
+"""Lines. A file that begins no run by then is not a log."""
+_LARGEST_NUMBER, _SHORTEST_DWELL_MS = 1e15, 1e-3
+"""A record that goes beyond either is damaged."""
 _READERS: dict[str, TypeAdapter[Event]] = {kind.type: TypeAdapter(kind) for kind in get_args(Event)}
 
 
@@ -37,7 +43,7 @@ class History:
         self.last_faults: deque[Fault] = deque(maxlen=_FAULTS_AT_EACH_END)
         self.frames_per_bin = 1
         self.latest_frame, self.movements = LatestFrame(), Movements()
-        self._plans: deque[PlanAdopted] = deque(maxlen=64)
+        self._plans: deque[PlanAdopted] = deque(maxlen=_PLANS_KEPT)
         # For each bin of frames: dwells, the sum of their start times, those missed, and their length.
         self._totals = np.zeros((4, _MOST_BINS))
         self._goodput: defaultdict[int, np.ndarray] = defaultdict(lambda: np.zeros(_MOST_BINS))
@@ -47,9 +53,10 @@ class History:
         if isinstance(event, PlanAdopted):
             self._plans.append(event)
         elif isinstance(event, Fault):
-            (self.first_faults if len(self.first_faults) < _FAULTS_AT_EACH_END else self.last_faults).append(
-                event
-            )
+            if len(self.first_faults) < _FAULTS_AT_EACH_END:
+                self.first_faults.append(event)
+            else:
+                self.last_faults.append(event)
         elif isinstance(event, DwellEnded):
             self._add_dwell(event)
 
@@ -95,15 +102,12 @@ def read_history(path: Path, run: int | None) -> History:
                 history.add(event)
             else:
                 history.damaged_lines += 1
-        elif not runs and line > 100:
+        elif not runs and line > _HEADER_WITHIN:
             break
+    if not runs:
+        raise InputError(f"{path}: it holds no run; make one with `lcxctl run --log`")
     if not history:
-        cure = (
-            f"its last run is number {runs}; correct --run"
-            if runs
-            else "it holds no run; make one with `lcxctl run --log`"
-        )
-        raise InputError(f"{path}: {cure}")
+        raise InputError(f"{path}: its last run is number {runs}; correct --run")
     history.runs = runs
     return history
 
@@ -127,30 +131,26 @@ def _event(record: dict[str, Any], header: Header) -> Event | None:
         event = _READERS[record["type"]].validate_python(record)
     except (KeyError, TypeError, ValidationError):
         return None
-    if not _in_bounds(list(vars(event).values())):
-        return None
+    return event if _in_bounds(list(vars(event).values())) and _is_consistent(event, header) else None
+
+
+def _is_consistent(event: Event, header: Header) -> bool:
     if isinstance(event, PlanAdopted):
-        lengths = {
-            len(part)
-            for part in (event.users, event.rates, event.guards_ms, event.feed_gains, event.apertures)
-        }
+        by_user = (event.users, event.rates, event.guards_ms, event.feed_gains, event.apertures)
+        lengths = {len(part) for part in by_user}
         widths = {len(row) for row in (*event.apertures, event.travel)}
-        sound = len(lengths) == 1 and 0 < len(event.users) <= MAX_USERS and widths == {len(header.sizes)}
-        return event if sound else None
+        return len(lengths) == 1 and 0 < len(event.users) <= MAX_USERS and widths == {len(header.sizes)}
     if isinstance(event, DwellEnded):
-        is_sound = (
-            min(event.frame, event.users, event.turns or 1) >= 1 - 1e-9 and (event.length_ms or 1) > 1e-3
-        )
-        return event if is_sound else None
+        counts_from_one = min(event.frame, event.users, event.turns or 1) >= 1 - 1e-9
+        return counts_from_one and (event.length_ms or 1) > _SHORTEST_DWELL_MS
     if isinstance(event, Paused):
-        return event if event.length_s >= 0 else None
-    return event
+        return event.length_s >= 0
+    return True
 
 
-def _in_bounds(values: Sequence[Any]) -> bool:
-    return all(
-        _in_bounds(value)
-        if isinstance(value, list | tuple)
-        else not isinstance(value, int | float) or abs(value) < 1e15
-        for value in values
-    )
+def _in_bounds(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return all(_in_bounds(item) for item in value)
+    if isinstance(value, int | float):
+        return abs(value) < _LARGEST_NUMBER
+    return True

@@ -52,7 +52,8 @@ class Movements:
         user = dwell.user
         if user not in self.points and len(self.points) == _MOST_USERS:
             return
-        points, turns = self.points.setdefault(user, []), dwell.turns or dwell.users
+        points = self.points.setdefault(user, [])
+        turns = dwell.turns or dwell.users
         promised_db = self._promised_db.setdefault(user, snr_db_of(max(dwell.planned_rate, 0), turns))
         seen = self._seen[user] = self._seen.get(user, -1) + 1
         if seen % self._every.setdefault(user, 1):
@@ -75,7 +76,7 @@ class Movements:
             self._every[user] *= 2
 
 
-def movement_figure(movements: Movements, is_true: bool) -> Figure:
+def movement_figure(movements: Movements, has_truth: bool) -> Figure:
     """Without an emulator's truth, nothing is drawn as delivered."""
     users = sorted(movements.points)
     figure, axes = new_figure(len(users), 2, 9, 1.9 * len(users) + 0.5, width_ratios=[1, 2.2])
@@ -86,7 +87,7 @@ def movement_figure(movements: Movements, is_true: bool) -> Figure:
         else:
             left.plot(columns["time_s"], columns["drift_db"], ".-", markersize=3, linewidth=0.8)
             left.set(xlabel="time (s)", ylabel="drift (dB)")
-        _draw_rates(right, columns, is_true)
+        _draw_rates(right, columns, has_truth)
         right.set_title(f"User {user}")
     return figure
 
@@ -101,14 +102,16 @@ def _draw_path(axes: Axes, columns: dict[str, np.ndarray]) -> None:
     axes.legend(frameon=False, fontsize=8)
 
 
-def _draw_rates(axes: Axes, columns: dict[str, np.ndarray], is_true: bool) -> None:
+def _draw_rates(axes: Axes, columns: dict[str, np.ndarray], has_truth: bool) -> None:
     times, searched = columns["time_s"], columns["was_searched"] > 0
     axes.plot(times, columns["planned"], "--", color="tab:orange", label="planned")
-    if is_true:
+    if has_truth:
         axes.plot(times, columns["delivered"], color="tab:blue", linewidth=1, label="delivered")
     if np.isfinite(columns["measured"]).any():
         axes.plot(times, columns["measured"], ".", color="tab:green", markersize=4, label="measured")
     if searched.any():
-        axes.plot(times[searched], 0 * times[searched], "^", color="tab:red", clip_on=False, label="sounded")
+        axes.plot(
+            times[searched], np.zeros(searched.sum()), "^", color="tab:red", clip_on=False, label="sounded"
+        )
     axes.set(xlabel="time (s)", ylabel="rate (bit/s/Hz)", ylim=(0, 1.1 * axes.get_ylim()[1]))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

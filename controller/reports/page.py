@@ -7,6 +7,8 @@ from html import escape
 from matplotlib.figure import Figure
 
 from controller.errors import listed
+from controller.frames.summary import Totals
+from controller.limits import MAX_USERS
 from controller.reports import run_plots
 from controller.reports.figures import png
 from controller.reports.history import History
@@ -41,7 +43,7 @@ def render(history: History, room: run_plots.Geometry | None) -> str:
 
 def _summary(history: History) -> Iterator[str]:
     header, summary = history.header, history.tally.totals()
-    basis = "delivered in the emulator" if header.goodput_source == "emulator" else "estimated, not measured"
+    basis = "delivered in the emulator" if _has_truth(history) else "estimated, not measured"
     when = f"started {header.started}" if header.started else "on the virtual clock"
     yield f"<title>lcxctl: {escape(header.name)}</title>\n<h1>{escape(header.name)}</h1>"
     yield _text(
@@ -71,13 +73,21 @@ def _summary(history: History) -> Iterator[str]:
     if summary.outage:
         has_own = any(each.min_rate != header.min_rate for each in summary.users)
         minimum = "their minimum rate" if has_own else f"the minimum rate of {header.min_rate:g}"
-        yield _text(f"Under {minimum}: {listed('user', summary.outage, 64)}.")
-    is_true = header.goodput_source == "emulator"
+        yield _text(f"Under {minimum}: {listed('user', summary.outage, MAX_USERS)}.")
+    yield _user_table(summary, _has_truth(history))
+
+
+def _has_truth(history: History) -> bool:
+    """Whether an emulator told what was delivered. Otherwise the controller estimated it."""
+    return history.header.goodput_source == "emulator"
+
+
+def _user_table(summary: Totals, has_truth: bool) -> str:
     headings = [
         "user",
         "planned rate",
-        "delivered rate" if is_true else "estimated rate",
-        "goodput" if is_true else "estimated goodput",
+        "delivered rate" if has_truth else "estimated rate",
+        "goodput" if has_truth else "estimated goodput",
     ]
     rows = [
         [each.user, *(f"{value:.3f}" for value in (each.planned_rate, each.delivered_rate, each.goodput))]
@@ -87,11 +97,10 @@ def _summary(history: History) -> Iterator[str]:
         headings.append("measured rate")
         for row, each in zip(rows, summary.users, strict=True):
             row.append("-" if each.measured_rate is None else f"{each.measured_rate:.3f}")
-    yield _table(headings, rows)
+    return _table(headings, rows)
 
 
 def _plots(history: History, room: run_plots.Geometry | None) -> Iterator[str]:
-    header, plan = history.header, history.plan
     if not history.tally.dwells:
         yield _text("No dwell was completed.")
         return
@@ -104,36 +113,46 @@ def _plots(history: History, room: run_plots.Geometry | None) -> Iterator[str]:
             "Left: each user's path or, with no positions, what was measured against their first plan. "
             "Right: their rate in each dwell. At most eight users are shown."
         )
-        figure = movement_figure(history.movements, header.goodput_source == "emulator")
+        figure = movement_figure(history.movements, _has_truth(history))
         yield _image(figure, "Each user's path or drift, and their planned and measured rate")
-    if stretches := history.latest_frame.stretches:
-        totals = history.tally.totals()
-        is_true = header.goodput_source == "emulator"
-        short = (
-            f" Of {totals.moving_pieces:,} moving pieces, {totals.short_pieces:,} fell over 1 dB short."
-            if is_true
-            else ""
-        )
-        yield "<h2>Gliding</h2>" + _text(
-            f"The last whole frame that glided. Shutters move in the grey parts.{short}"
-        )
-        yield _image(run_plots.glide_figure(stretches, is_true), "Rate against time through one frame")
-    if plan:
-        yield "<h2>Apertures</h2>" + _text(f"Plan {plan.number}, the last in use. {plan.reason}.")
-        yield _image(run_plots.apertures_figure(plan, header.sizes), "Apertures and travel along the cable")
-        yield "<h2>Coverage</h2>"
-        if room and (coverage := run_plots.coverage_figure(plan, header.sizes, header.snr_db, room)):
-            yield _text(
-                "The room model under the planned apertures. Left: the local mean over the floor, "
-                "with the slots as dots. Right: the fine pattern, in which signals add up at the user."
-            )
-            yield _image(coverage, "SNR over the floor during each user's dwell")
-        else:
-            yield _text("The room's geometry is not known, so there is no map.")
+    yield from _gliding(history)
+    yield from _apertures_and_coverage(history, room)
     if history.guards_ms:
-        yield "<h2>Timing</h2>" + _image(
-            run_plots.timing_figure(history), "Guards, and the notice given of grants"
+        figure = run_plots.timing_figure(history)
+        yield "<h2>Timing</h2>" + _image(figure, "Guards, and the notice given of grants")
+
+
+def _gliding(history: History) -> Iterator[str]:
+    stretches = history.latest_frame.stretches
+    if not stretches:
+        return
+    caption = "The last whole frame that glided. Shutters move in the grey parts."
+    if _has_truth(history):
+        totals = history.tally.totals()
+        caption += (
+            f" Of {totals.moving_pieces:,} moving pieces, {totals.short_pieces:,} fell over 1 dB short."
         )
+    yield "<h2>Gliding</h2>" + _text(caption)
+    yield _image(
+        run_plots.glide_figure(stretches, _has_truth(history)), "Rate against time through one frame"
+    )
+
+
+def _apertures_and_coverage(history: History, room: run_plots.Geometry | None) -> Iterator[str]:
+    header, plan = history.header, history.plan
+    if not plan:
+        return
+    yield "<h2>Apertures</h2>" + _text(f"Plan {plan.number}, the last in use. {plan.reason}.")
+    yield _image(run_plots.apertures_figure(plan, header.sizes), "Apertures and travel along the cable")
+    yield "<h2>Coverage</h2>"
+    if room and (coverage := run_plots.coverage_figure(plan, header.sizes, header.snr_db, room)):
+        yield _text(
+            "The room model under the planned apertures. Left: the local mean over the floor, "
+            "with the slots as dots. Right: the fine pattern, in which signals add up at the user."
+        )
+        yield _image(coverage, "SNR over the floor during each user's dwell")
+    else:
+        yield _text("The room's geometry is not known, so there is no map.")
 
 
 def _faults(history: History) -> Iterator[str]:

@@ -15,8 +15,21 @@ from controller.reports.figures import new_figure
 from controller.reports.history import History
 
 _MOST_MAPS = 6
-_MOST_LINES = 10
+_MOST_NAMED_USERS = 10
+_MOST_MARKED_POINTS = 39
+_GAP_OVER_USUAL_STEP = 3
+_FEWEST_TIME_UNITS = 5
+"""A time axis is in the largest unit of which the run lasts this many."""
 _ROUNDING_MS = 0.05
+"""A shorter gap between two grants is only the log's rounding."""
+_FLOOR_POINTS = (240, 100)
+"""Along the room, and across it."""
+_LOCAL_MEAN_POINTS = 5
+_CLOSE_UP_WAVELENGTHS = 6
+_CLOSE_UP_POINTS = 61
+"""Each way. It is odd, so that the user is at one of them."""
+_COLOUR_RANGE_DB = 35
+_LEAST_SNR = 1e-12
 
 
 class Geometry(NamedTuple):
@@ -33,18 +46,20 @@ class Geometry(NamedTuple):
 def goodput_figure(history: History) -> Figure:
     figure, (rates, missed) = new_figure(2, 1, 9, 4.2, sharex=True, height_ratios=[4, 1])
     times, lost, goodput = history.series()
-    unit, seconds = next(
-        pair for pair in (("h", 3600), ("min", 60), ("s", 1)) if times.max() >= 5 * pair[1] or pair[1] == 1
-    )
-    marker = "o" if len(times) < 40 else ""
+    unit, seconds = _time_unit(times.max())
+    marker = "o" if len(times) <= _MOST_MARKED_POINTS else ""
     # Break the lines where no frames ran, as during a sounding or a stop.
     steps = np.diff(times)
-    gaps = np.flatnonzero(steps > 3 * np.median(steps)) + 1 if len(steps) else np.zeros(0, int)
+    gaps = (
+        np.flatnonzero(steps > _GAP_OVER_USUAL_STEP * np.median(steps)) + 1
+        if len(steps)
+        else np.zeros(0, int)
+    )
     times, lost = np.insert(times, gaps, times[gaps]), np.insert(lost, gaps, 0)
     for user, unbroken in goodput.items():
         values = np.insert(unbroken, gaps, np.nan)
         rates.plot(times / seconds, values, marker=marker, markersize=3, linewidth=1.2, label=f"user {user}")
-    if len(goodput) <= _MOST_LINES:
+    if len(goodput) <= _MOST_NAMED_USERS:
         rates.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     rates.set(ylabel="goodput (bit/s/Hz)", ylim=(0, 1.1 * rates.get_ylim()[1]))
     missed.fill_between(times / seconds, 100 * lost, step="mid", color="tab:red", linewidth=0.5)
@@ -52,7 +67,15 @@ def goodput_figure(history: History) -> Figure:
     return figure
 
 
-def glide_figure(stretches: list[Stretch], is_true: bool) -> Figure:
+def _time_unit(length_s: float) -> tuple[str, int]:
+    """Its name, and its length in seconds."""
+    for name, seconds in (("h", 3600), ("min", 60)):
+        if length_s >= _FEWEST_TIME_UNITS * seconds:
+            return name, seconds
+    return "s", 1
+
+
+def glide_figure(stretches: list[Stretch], has_truth: bool) -> Figure:
     """Without an emulator's truth, only what was granted is known."""
     figure, (axes,) = new_figure(1, 1, 9, 3)
     edges_ms, rates = [0.0], []
@@ -65,16 +88,18 @@ def glide_figure(stretches: list[Stretch], is_true: bool) -> Figure:
         if each.moving:
             axes.axvspan(each.start_ms, each.stop_ms, color="0.9", linewidth=0, zorder=0)
     granted, delivered = np.transpose(rates)
-    if is_true:
+    if has_truth:
         axes.stairs(delivered, edges_ms, baseline=None, color="tab:blue", linewidth=1.5, label="delivered")
     axes.stairs(
         granted, edges_ms, baseline=None, color="tab:orange", linestyle="--", linewidth=1.5, label="planned"
     )
     users = {each.user for each in stretches}
-    for user in users if len(users) <= _MOST_LINES else ():
-        times_ms = [time for each in stretches if each.user == user for time in (each.start_ms, each.stop_ms)]
-        middle = ((min(times_ms) + max(times_ms)) / 2, 0.05)
-        axes.annotate(f"user {user}", middle, xycoords=("data", "axes fraction"), ha="center")
+    if len(users) <= _MOST_NAMED_USERS:
+        for user in users:
+            own = [each for each in stretches if each.user == user]
+            times_ms = [time for each in own for time in (each.start_ms, each.stop_ms)]
+            middle = ((min(times_ms) + max(times_ms)) / 2, 0.05)
+            axes.annotate(f"user {user}", middle, xycoords=("data", "axes fraction"), ha="center")
     axes.set(xlabel="time in the frame (ms)", ylabel="rate on the air (bit/s/Hz)", ylim=(0, None))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
@@ -119,26 +144,17 @@ def coverage_figure(plan: PlanAdopted, sizes: list[int], snr_db: float, room: Ge
         return None
     weights = np.repeat(plan.apertures, sizes, axis=1)[dwells].T * np.sqrt(np.abs(plan.feed_gains))[dwells]
 
-    def snr(centre: Floats, width: float, height: float, columns: int, rows: int) -> Floats:
-        xs, ys = (
-            centre[0] + np.linspace(-0.5, 0.5, columns) * width,
-            centre[1] + np.linspace(-0.5, 0.5, rows) * height,
-        )
-        lines = [
-            room.channels(np.column_stack([xs, np.full(columns, y), np.zeros(columns)])) @ weights for y in ys
-        ]
-        return np.abs(lines) ** 2 * 10 ** (snr_db / 10) + 1e-12
-
-    floor = 10 * np.log10(
-        uniform_filter(snr(np.zeros(2), room.length_m, room.width_m, 240, 100), (5, 5, 1)).clip(1e-12)
-    )
-    near = 6 * room.wavelength_m
-    close_ups = [
-        10 * np.log10(snr(room.users[plan.users[d] - 1], near, near, 61, 61)[..., n])
-        for n, d in enumerate(dwells)
-    ]
-    top = max(floor.max(), *(patch[30, 30] for patch in close_ups))
-    style = {"origin": "lower", "cmap": "magma", "vmin": top - 35, "vmax": top}
+    floor_snr = _snr_map(room, weights, snr_db, np.zeros(2), (room.length_m, room.width_m), _FLOOR_POINTS)
+    local_mean = uniform_filter(floor_snr, (_LOCAL_MEAN_POINTS, _LOCAL_MEAN_POINTS, 1))
+    floor = 10 * np.log10(local_mean.clip(_LEAST_SNR))
+    near_m, middle = _CLOSE_UP_WAVELENGTHS * room.wavelength_m, _CLOSE_UP_POINTS // 2
+    close_ups = []
+    for n, dwell in enumerate(dwells):
+        place = room.users[plan.users[dwell] - 1]
+        snr = _snr_map(room, weights, snr_db, place, (near_m, near_m), (_CLOSE_UP_POINTS, _CLOSE_UP_POINTS))
+        close_ups.append(10 * np.log10(snr[..., n]))
+    top = max(floor.max(), *(patch[middle, middle] for patch in close_ups))
+    style = {"origin": "lower", "cmap": "magma", "vmin": top - _COLOUR_RANGE_DB, "vmax": top}
 
     figure, axes = new_figure(len(dwells), 2, 9, 2.3 * len(dwells) + 0.3, width_ratios=[2.6, 1])
     for n, (whole, zoom) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
@@ -151,12 +167,29 @@ def coverage_figure(plan: PlanAdopted, sizes: list[int], snr_db: float, room: Ge
         )
         whole.plot(*room.users[user - 1, :2], "w+", markersize=12, markeredgewidth=2)
         whole.set(title=f"User {user}'s dwell", ylabel="y (m)", xlim=extent[:2])
-        zoom.imshow(close_ups[n], extent=np.array([-50, 50, -50, 50]) * near, **style)
+        zoom.imshow(close_ups[n], extent=np.array([-50, 50, -50, 50]) * near_m, **style)
         zoom.plot(0, 0, "+", color="deepskyblue", markersize=10)
-        zoom.set(title=f"{close_ups[n][30, 30]:.1f} dB at the user")
+        zoom.set(title=f"{close_ups[n][middle, middle]:.1f} dB at the user")
         whole.grid(False)
         zoom.grid(False)
     axes[-2].set(xlabel="x (m)")
     axes[-1].set(xlabel="cm from the user")
     figure.colorbar(shown, ax=axes, label="SNR (dB)", aspect=20 + 10 * len(dwells), pad=0.01)
     return figure
+
+
+def _snr_map(
+    room: Geometry,
+    weights: Floats,
+    snr_db: float,
+    centre: Floats,
+    size_m: tuple[float, float],
+    points: tuple[int, int],
+) -> Floats:
+    """The linear SNR over a rectangle of the floor, as y × x × dwells. `weights` is slots × dwells."""
+    xs = centre[0] + np.linspace(-0.5, 0.5, points[0]) * size_m[0]
+    ys = centre[1] + np.linspace(-0.5, 0.5, points[1]) * size_m[1]
+    fields = [
+        room.channels(np.column_stack([xs, np.full(len(xs), y), np.zeros(len(xs))])) @ weights for y in ys
+    ]
+    return np.abs(fields) ** 2 * 10 ** (snr_db / 10) + _LEAST_SNR

@@ -8,10 +8,13 @@ from controller.sounding import search
 from controller.sounding.patterns import readings_needed
 
 _CHECKS, _FEWEST_CHECKS = 5, 2
+"""Readings that only check the fit: usually, and in a search."""
 _FEWEST_TO_SEARCH = 13
 """Actuators. With fewer, blocks would save nothing."""
 _FEWEST_SINGLES = 4
+"""A search is refused unless it can open this many actuators alone."""
 _MOST_PLANNED = 8
+"""Users whose planned vectors are measured."""
 
 
 class Budget(NamedTuple):
@@ -43,7 +46,9 @@ def budget(
         searches = asked <= actuators + _FEWEST_CHECKS if asked else search.pays(actuators, with_phase)
     blocks = search.block_count(actuators) if searches else 0
     to_fit = 1 + (readings_needed(actuators, has_phase=False) if by_power else blocks + actuators)
-    checks = min(_FEWEST_CHECKS if searches else _CHECKS, _CHECKS * with_phase)
+    checks = 0
+    if with_phase:
+        checks = _FEWEST_CHECKS if searches else _CHECKS
     planned = min(planned, _MOST_PLANNED)
     usual = to_fit + checks + conjugates + planned
     if not asked:
@@ -54,7 +59,9 @@ def budget(
         raise InputError(
             f"sounding.readings = {asked} is too few for {actuators} actuators; take about {usual}"
         )
-    spare = max(asked - (2 * (fewest - checks) if searches else to_fit), checks if searches else 0)
+    spare = max(asked - to_fit, 0)
+    if searches:  # It keeps twice its fewest readings for the fit, but never gives up its checks.
+        spare = max(asked - 2 * (fewest - checks), checks)
     checks = min(checks, spare)
     conjugates = min(conjugates, spare - checks)
     return Budget(searches, checks, conjugates, min(planned, spare - checks - conjugates), asked)

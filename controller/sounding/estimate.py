@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +14,27 @@ from controller.sounding.errors import Errors, caution, fresh_patterns
 from controller.sounding.retrieval import retrieve
 
 POOR_FIT_DB = -15.0
+"""A fit is poor if its error, over the mean power of the readings, is above this."""
+LEAST_READING = 1e-100
+"""A smaller one counts as zero."""
+RANK_TOLERANCE = 1e-10
+"""Singular values of the patterns below this share of the largest count as zero."""
+_LARGEST_READING = 1e100
+_MOST_BELOW_ZERO = 0.1
+"""A power meter's zero may read below 0 by this share of the largest reading. Levels in dB are far below."""
 _SPARE_READINGS = 5
+"""Beyond the unknowns, for checking the fit."""
 _MOST_GAINS_ERROR = 0.1
+"""The power of the gains' error, over their own, above which an estimate is doubtful."""
 _MUCH_OPEN = 10.0
 """A sum of squared apertures. Each open slot delays the guided wave by a few degrees."""
-_AMPLE, _ALIKE, _NOISY = 1.5, 0.35, 0.1
+_AMPLE_READINGS = 1.5
+"""With this many times the readings that are needed, a poor fit is not blamed on their number."""
+_DRIFT_CORRELATION = 0.35
+"""Between the errors of neighbouring readings. Above it, a poor fit is blamed on drift."""
+_HIGH_NOISE_FLOOR = 0.1
+"""Over the mean reading. Above it, a poor fit is blamed on the receiver's noise."""
+_PART_OPEN_FROM, _PART_OPEN_TO = 0.05, 0.95
 _POOR_FIT = 10 ** (POOR_FIT_DB / 10)
 
 
@@ -62,57 +79,82 @@ def estimate_and_check(
     """With `is_sparse`, the channel is for plans with few slots open, and is judged on these patterns."""
     patterns, readings = _averaged(*_checked(patterns, readings))
     # Columns stay in slot order, since neighbouring slots tend to be about as strong as each other.
-    leaders, group, sizes = _alike(patterns, axis=1)
-    distinct = patterns[:, leaders]
-    rank = np.linalg.matrix_rank(distinct)
+    groups = _equal_sets(patterns, axis=1)
+    distinct = patterns[:, groups.firsts]
+    actuators, rank = len(groups.firsts), np.linalg.matrix_rank(distinct)
     design = np.column_stack([distinct, np.ones(len(patterns))])
     sees_background = np.linalg.matrix_rank(design) > rank  # Or the slots could account for it.
-    design[:, -1] *= sees_background
+    if not sees_background:
+        design[:, -1] = 0
 
+    gains, floor, errors = _fit(design, readings)
+    if is_sparse:
+        errors = errors._replace(fresh=0.0, caution=_POOR_FIT / _MOST_GAINS_ERROR)
+    needed, moving = _fewest_to_check(actuators, np.iscomplexobj(readings)), int(distinct.any(0).sum())
+    notes = []
+    if doubt := _first_doubt(patterns, errors, actuators=actuators, moving=moving, rank=rank, needed=needed):
+        notes.append(doubt)
+    if not sees_background:
+        notes.append("leakage cannot be told from the slots' gains; add a reading with every slot shut")
+
+    if errors.held_out is not None and errors.held_out > _POOR_FIT:
+        trust = Trust.NONE
+        cause = _likely_cause(design, gains, floor, readings, len(readings) >= _AMPLE_READINGS * needed)
+        notes.append(f"held-out readings fit poorly ({decibels(errors.held_out):.1f} dB); {cause}")
+    elif (
+        errors.held_out is None
+        or rank < moving
+        or errors.gains > _MOST_GAINS_ERROR
+        or errors.fresh > _POOR_FIT
+    ):
+        trust = Trust.DOUBTFUL
+    else:
+        trust = Trust.SOUND
+    residual_db = None if errors.held_out is None else decibels(max(errors.held_out, errors.fresh))
+    channel = (gains[:-1] / groups.sizes)[groups.labels]
+    return Estimate(channel, complex(gains[-1]), residual_db, tuple(notes), float(floor)), trust
+
+
+def _fit(design: Floats, readings: np.ndarray) -> tuple[Complexes, float, Errors]:
+    """The gains, background last; the noise floor; and the errors."""
     if np.iscomplexobj(readings):
-        needed, floor = min(len(leaders) + 1 + _SPARE_READINGS, 2 ** len(leaders)), 0.0
         gains, errors = _least_squares(design, readings)
-    elif len(leaders) > MAX_POWER_ONLY_SLOTS:
+        return gains, 0.0, errors
+    if design.shape[1] - 1 > MAX_POWER_ONLY_SLOTS:
         raise InputError(
             f"power alone can sound at most {MAX_POWER_ONLY_SLOTS} actuators; use complex readings"
         )
-    else:
-        needed = 2 * len(leaders) + 2 + _SPARE_READINGS
-        gains, floor, errors = retrieve(design, readings)
+    return retrieve(design, readings)
 
-    if is_sparse:
-        errors = errors._replace(fresh=0.0, caution=_POOR_FIT / _MOST_GAINS_ERROR)
-    notes, moving = [], np.count_nonzero(distinct.any(0))
-    residual_db = None if errors.held_out is None else decibels(max(errors.held_out, errors.fresh))
+
+def _fewest_to_check(actuators: int, has_phase: bool) -> int:
+    """How many different patterns it takes to fit each gain and the background, and to check the fit."""
+    unknowns = actuators + 1
+    if has_phase:
+        return min(unknowns + _SPARE_READINGS, 2**actuators)
+    return 2 * unknowns + _SPARE_READINGS
+
+
+def _first_doubt(
+    patterns: Floats, errors: Errors, *, actuators: int, moving: int, rank: int, needed: int
+) -> str | None:
+    """The most basic reason, if any, why these patterns do not settle the channel."""
+    if len(patterns) < needed:
+        on_off_patterns = 2**actuators
+        cure = f"use at least {needed}" if needed <= on_off_patterns else "add some with slots part open"
+        return f"{len(patterns)} different patterns are too few to fit and check; {cure}"
+    unused = np.flatnonzero(~patterns.any(0))
+    if len(unused):
+        return f"no pattern opens {listed('slot', unused + 1)}, so the gain there is left at 0"
+    if rank < moving:
+        return f"too few of the patterns are independent ({rank} of {moving}); use random ones"
     worst = max(errors.fresh, errors.gains) * errors.caution
-    if len(readings) < needed:
-        cure = (
-            f"use at least {needed}"
-            if needed <= 2 ** min(len(leaders), 30)
-            else "add some with slots part open"
-        )
-        notes.append(f"{len(readings)} different patterns are too few to fit and check; {cure}")
-    elif len(unused := np.flatnonzero(~patterns.any(0))):
-        notes.append(f"no pattern opens {listed('slot', unused + 1)}, so the gain there is left at 0")
-    elif rank < moving:
-        notes.append(f"too few of the patterns are independent ({rank} of {moving}); use random ones")
-    elif worst > _POOR_FIT:
-        notes.append(
+    if worst > _POOR_FIT:
+        return (
             "these readings do not settle the channel, "
             f"whose error could be {min(decibels(worst), 0):.0f} dB; take more, with random patterns"
         )
-    if not sees_background:
-        notes.append("leakage cannot be told from the slots' gains; add a reading with every slot shut")
-    unsettled = (
-        residual_db is None or rank < moving or errors.gains > _MOST_GAINS_ERROR or errors.fresh > _POOR_FIT
-    )
-    trust = Trust.DOUBTFUL if unsettled else Trust.SOUND
-    if errors.held_out is not None and errors.held_out > _POOR_FIT:
-        trust = Trust.NONE
-        cause = _likely_cause(design, gains, floor, readings, len(readings) >= _AMPLE * needed)
-        notes.append(f"held-out readings fit poorly ({decibels(errors.held_out):.1f} dB); {cause}")
-    channel = (gains[:-1] / sizes)[group]
-    return Estimate(channel, complex(gains[-1]), residual_db, tuple(notes), float(floor)), trust
+    return None
 
 
 def decibels(power: float) -> float:
@@ -128,31 +170,39 @@ def _likely_cause(
         misses = readings - design @ gains
         # Noise is fresh in each reading. What changes slowly makes neighbouring ones miss alike.
         turns = misses * (design @ gains).conj()
-        if np.vdot(turns[:-1], turns[1:]).real > _ALIKE * np.vdot(turns, turns).real:
+        if np.vdot(turns[:-1], turns[1:]).real > _DRIFT_CORRELATION * np.vdot(turns, turns).real:
             return "the readings drift, so let the instrument warm up, and keep people and cables still"
-    elif floor > _NOISY * readings.mean():
+    elif floor > _HIGH_NOISE_FLOOR * readings.mean():
         return "the signal is near the receiver's noise, so average longer or feed more power"
     if np.median(opened) > _MUCH_OPEN:
         return (
             "with this many slots open, they probably load the cable, and more readings would not help; "
             "open at most 4 at a time. If that is not it, average longer"
         )
-    if ((design > 0.05) & (design < 0.95)).any():
+    if ((design > _PART_OPEN_FROM) & (design < _PART_OPEN_TO)).any():
         return "part-open shutters may not give the stated apertures, so calibrate them; or average longer"
     if not are_ample:
         return "take more, or average longer"
     return "noise is the likely cause, so average longer"
 
 
-def _alike(patterns: Floats, axis: int) -> tuple[Ints, Ints, Ints]:
-    """Sets of equal rows or columns, in their own order: each set's first, each one's set, and the sizes."""
+class _EqualSets(NamedTuple):
+    firsts: Ints
+    """The index of each set's first member."""
+    labels: Ints
+    """For each row or column, its set."""
+    sizes: Ints
+
+
+def _equal_sets(patterns: Floats, axis: int) -> _EqualSets:
+    """Sets of equal rows or columns, in the order in which they first appear."""
     _, first, inverse = np.unique(patterns, axis=axis, return_index=True, return_inverse=True)
-    return np.unique(first[inverse.ravel()], return_inverse=True, return_counts=True)
+    return _EqualSets(*np.unique(first[inverse.ravel()], return_inverse=True, return_counts=True))
 
 
 def _averaged(patterns: Floats, readings: np.ndarray) -> tuple[Floats, np.ndarray]:
     """Repeats of a pattern lessen its noise, but say nothing new and cannot check one another."""
-    firsts, group, repeats = _alike(patterns, axis=0)
+    firsts, group, repeats = _equal_sets(patterns, axis=0)
     totals = np.zeros(len(firsts), readings.dtype)
     np.add.at(totals, group, readings)
     return patterns[firsts], totals / repeats
@@ -160,9 +210,10 @@ def _averaged(patterns: Floats, readings: np.ndarray) -> tuple[Floats, np.ndarra
 
 def _least_squares(design: Floats, readings: Complexes) -> tuple[Complexes, Errors]:
     """The held-out error is the exact one of leaving each reading out in turn."""
-    inverse = np.linalg.pinv(design, rcond=1e-10)
+    inverse = np.linalg.pinv(design, rcond=RANK_TOLERANCE)
     gains = inverse @ readings
     misses = np.abs(readings - design @ gains) ** 2
+    # One less each reading's leverage. It is 0 for a reading that alone settles some gain.
     spare = 1 - np.einsum("ij,ji->i", design, inverse)
     usable = spare > 1e-6
     if not usable.any():
@@ -193,11 +244,11 @@ def _checked(patterns: ArrayLike, readings: ArrayLike) -> tuple[Floats, np.ndarr
         raise InputError(f"patterns must be readings × slots, with one reading each; the shapes are {shapes}")
     if len(values) > MAX_READINGS or apertures.shape[1] > MAX_SLOTS:
         raise InputError(f"the limit is {MAX_READINGS} readings of {MAX_SLOTS} slots")
-    for row in np.flatnonzero(~(np.isfinite(apertures).all(1) & (np.abs(values) < 1e100)))[:1]:
-        raise InputError(f"the pattern or the reading at index {row} is not finite")
-    # A power meter's zero may read a little below 0; levels in dB are far below it.
-    if not np.iscomplexobj(values) and values.min() < -0.1 * values.max():
+    is_finite = np.isfinite(apertures).all(1) & (np.abs(values) < _LARGEST_READING)
+    if not is_finite.all():
+        raise InputError(f"the pattern or the reading at index {np.flatnonzero(~is_finite)[0]} is not finite")
+    if not np.iscomplexobj(values) and values.min() < -_MOST_BELOW_ZERO * values.max():
         raise InputError("real readings must be linear powers, but some are negative; convert them from dB")
-    if not (np.abs(values) > 1e-100).any() or not apertures.any():
+    if not (np.abs(values) > LEAST_READING).any() or not apertures.any():
         raise InputError("every reading, or every aperture, is zero; check the receiver and the patterns")
     return apertures, values

@@ -6,6 +6,7 @@ import numpy as np
 
 from controller.arrays import Bools, Floats
 
+_FEWEST_SPARE_WITH_PHASE, _FEWEST_SPARE_BY_POWER = 10, 20
 _TRIES_FOR_A_NEW_ONE = 60
 _LEAST_CHANCE = 0.05
 """Of the weakest slot to be drawn, over that of the strongest."""
@@ -13,7 +14,11 @@ _LEAST_CHANCE = 0.05
 
 def readings_needed(actuators: int, has_phase: bool) -> int:
     """Enough for a sure estimate from random patterns, with some to spare for checking it."""
-    return actuators + max(actuators // 2, 10) if has_phase else max(3 * actuators, 2 * actuators + 20)
+    if has_phase:
+        return actuators + max(actuators // 2, _FEWEST_SPARE_WITH_PHASE)
+    return 2 * actuators + max(
+        actuators, _FEWEST_SPARE_BY_POWER
+    )  # A power gives one number, and a gain has two.
 
 
 def mixes(count: int, sizes: range, strengths: Floats, rng: np.random.Generator) -> list[Bools]:

@@ -17,6 +17,7 @@ _BLOCK_WEIGHT = 0.2
 _WORTH_A_READING = 0.026
 """A slot that is expected to add less than this share of a user's power, 0.11 dB, is left shut."""
 _FEWEST_SINGLES = 6
+"""For each user. The search does not stop before it has opened this many actuators alone."""
 _USUAL_SINGLES = 20
 """For each user. If that comes to the whole cable, blocks would save nothing."""
 

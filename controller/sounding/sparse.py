@@ -9,7 +9,14 @@ from controller.arrays import Bools, Complexes, Floats
 from controller.channels import UserChannel
 from controller.errors import InputError
 from controller.files.readings import Sounding
-from controller.sounding.estimate import POOR_FIT_DB, Trust, decibels, estimate_and_check
+from controller.sounding.estimate import (
+    LEAST_READING,
+    POOR_FIT_DB,
+    RANK_TOLERANCE,
+    Trust,
+    decibels,
+    estimate_and_check,
+)
 
 _LEAST_SWING_DB = 10.0
 """What opening slots adds to a reading must be this far above its error."""
@@ -65,12 +72,12 @@ class LinearFit:
         self._patterns, self._is_check = patterns, is_check
         self._moves = np.ptp(patterns, axis=0) > 0
         self._design = np.column_stack([patterns[:, self._moves], np.ones(len(patterns))])
-        self._inverse = np.linalg.pinv(self._design, rcond=1e-10)
-        self._inverse_without_checks = np.linalg.pinv(self._design[~is_check], rcond=1e-10)
+        self._inverse = np.linalg.pinv(self._design, rcond=RANK_TOLERANCE)
+        self._inverse_without_checks = np.linalg.pinv(self._design[~is_check], rcond=RANK_TOLERANCE)
 
     def __call__(self, values: Complexes) -> Sounded:
         """`values` is readings × cases."""
-        if not (np.abs(values) > 1e-100).any():
+        if not (np.abs(values) > LEAST_READING).any():
             raise InputError("every reading is zero; check the receiver")
         solution = self._inverse @ values
         gains = np.zeros((values.shape[1], len(self._moves)), complex)
@@ -81,15 +88,17 @@ class LinearFit:
             return sounded.noting(
                 "no reading was left to check the fit; raise sounding.readings", Trust.DOUBTFUL
             )
+        return self._judged(sounded, values)
 
-        checks, unchecked = (
-            self._design[self._is_check],
-            self._inverse_without_checks @ values[~self._is_check],
-        )
-        error = np.mean(np.abs(checks @ unchecked - values[self._is_check]) ** 2)
+    def _judged(self, sounded: Sounded, values: Complexes) -> Sounded:
+        """Fit again without the checks, and see how well that predicts them."""
+        checks = self._design[self._is_check]
+        solution = self._inverse_without_checks @ values[~self._is_check]
+        gains, background = solution[:-1], solution[-1]
+        error = np.mean(np.abs(checks @ solution - values[self._is_check]) ** 2)
         # Two slots may happen to cancel, so go by their powers and not by that of their sum.
-        swing = np.mean(checks[:, :-1] ** 2 @ np.abs(unchecked[:-1]) ** 2)
-        residual_db = decibels(error / (swing + np.mean(np.abs(unchecked[-1]) ** 2) + 1e-300))
+        swing = np.mean(checks[:, :-1] ** 2 @ np.abs(gains) ** 2)
+        residual_db = decibels(error / (swing + np.mean(np.abs(background) ** 2) + 1e-300))
         sounded = replace(sounded, residual_db=residual_db)
         if residual_db > POOR_FIT_DB:
             return replace(sounded, trust=Trust.NONE)

@@ -1,6 +1,7 @@
 """The studies, and what each trial of one computes."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,18 +21,18 @@ from simulator.room import Room
 Schemes = Callable[[RigConfig, Room], dict[str, Floats]]
 """Each scheme's rate for each user."""
 
+_ROOM_STREAM = 3
+"""Part of each trial's seed. Changing it changes every study's rooms."""
+
 
 def _solved(config: RigConfig, channels: Complexes, methods: tuple[str, ...]) -> dict[str, Floats]:
     groups = group_labels(group_sizes(config.actuators.groups, config.cable.slots))
     snr_db, min_rate = config.radio.snr_db, config.schedule.min_rate
-    return {"all open": all_open_rates(channels, snr_db)} | {
-        f"{mode}{' binary' * binary}, {method}": solve(
-            channels, mode, binary, method, snr_db, min_rate, groups
-        ).rates
-        for method in methods
-        for mode in ("static", "dynamic")
-        for binary in (True, False)
-    }
+    results = {"all open": all_open_rates(channels, snr_db)}
+    for method, mode, binary in product(methods, ("static", "dynamic"), (True, False)):
+        kind = f"{mode} binary" if binary else mode
+        results[f"{kind}, {method}"] = solve(channels, mode, binary, method, snr_db, min_rate, groups).rates
+    return results
 
 
 def _paper_and_best(config: RigConfig, room: Room) -> dict[str, Floats]:
@@ -116,7 +117,7 @@ def run_trial(name: str, setups: list[RigConfig], trial: int) -> dict[str, Any]:
     """One random room at each swept value. It depends on the seed and the trial's number alone."""
     results: dict[str, list[tuple[float, float]]] = {}
     for config in setups:
-        room = Room.draw(config.cable, config.room, np.random.default_rng([config.seed, 3, trial]))
+        room = Room.draw(config.cable, config.room, np.random.default_rng([config.seed, _ROOM_STREAM, trial]))
         least = config.schedule.min_rate
         for scheme, rates in STUDIES[name].schemes(config, room).items():
             results.setdefault(scheme, []).append(

@@ -30,6 +30,11 @@ _RELEVANT: dict[str, Any] = {
     "actuators": {"groups", "levels"},
 }
 
+_DIGEST_CHARACTERS = 16
+_UPPER_QUANTILE = 0.975
+"""Of a two-sided 95% confidence interval."""
+_DASK_TIMEOUT_S = 10
+
 Trials = Iterator[dict[str, Any]]
 
 
@@ -63,11 +68,7 @@ def run_study(
     progress: Callable[[int, int], object],
 ) -> Summary:
     """Trials that `journal` already holds for these settings are not run again."""
-    # Defaults are left out, so that a key added by a later release does not orphan a journal.
-    described = json.dumps(
-        [name, *(config.model_dump(include=_RELEVANT, exclude_defaults=True) for config in setups)]
-    )
-    settings = hashlib.sha256(described.encode()).hexdigest()[:16]
+    settings = _digest(name, setups)
     done = {trial.trial: trial.results for trial in _kept(journal, len(setups)) if trial.settings == settings}
     missing = [trial for trial in range(trials) if trial not in done]
     progress(trials - len(missing), trials)
@@ -86,16 +87,27 @@ def run_study(
     if any(list(done[trial]) != schemes for trial in range(trials)):
         raise InputError(f"{journal} is damaged; delete it to start again")
     values = np.array([list(done[trial].values()) for trial in range(trials)])
-    spread_out = (
-        student.ppf(0.975, trials - 1) * values.std(0, ddof=1) / np.sqrt(trials)
-        if trials > 1
-        else np.nan * values[0]
-    )
-    return Summary(schemes, values.mean(0), spread_out, trials)
+    return Summary(schemes, values.mean(0), _half_widths(values), trials)
+
+
+def _digest(name: str, setups: list[RigConfig]) -> str:
+    """Defaults are left out, so that a key added by a later release does not orphan a journal."""
+    relevant = [config.model_dump(include=_RELEVANT, exclude_defaults=True) for config in setups]
+    return hashlib.sha256(json.dumps([name, *relevant]).encode()).hexdigest()[:_DIGEST_CHARACTERS]
+
+
+def _half_widths(values: Floats) -> Floats:
+    """Of the confidence intervals of the means over the first axis."""
+    trials = len(values)
+    if trials == 1:
+        return np.full(values.shape[1:], np.nan)
+    return student.ppf(_UPPER_QUANTILE, trials - 1) * values.std(0, ddof=1) / np.sqrt(trials)
 
 
 def _kept(journal: Path, points: int) -> Iterator[_Trial]:
-    for _, record in read_records(journal) if journal.exists() else ():
+    if not journal.exists():
+        return
+    for _, record in read_records(journal):
         try:
             trial = _Trial.model_validate(record)
         except ValidationError:
@@ -126,7 +138,7 @@ def on_cluster(address: str, name: str, setups: list[RigConfig], trials: list[in
     if not re.fullmatch(r"((tcp|tls)://)?[\w.:\[\]-]+:\d{1,5}", address):
         raise InputError(f"--dask {address}: not a scheduler's address; write it as tcp://HOST:8786")
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_DASK_TIMEOUT_S, set_as_default=False)
     except OSError:
         raise RigError(f"no Dask scheduler answers at {address}; check the address") from None
     with client:

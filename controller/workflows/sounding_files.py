@@ -46,12 +46,7 @@ def fit(tables: dict[int, Sounding], path: Path) -> dict[int, Sounded]:
 def earlier_channels(out: Path, user: int | None, slots: int, config: RigConfig) -> dict[int, UserChannel]:
     """What `out` holds for this cable. With `user`, anything else there is an error, and not replaced."""
     try:
-        earlier = read_channels(out, ArrayChoice(rows="users")) if out.exists() else None
-        rows = earlier.by_user() if earlier is not None else {}
-        if earlier is not None and _is_for_another_band(earlier, config):
-            raise InputError(f"{out} is for another band than the config's; pick another --out")
-        if rows and (theirs := rows[1].gains.shape[1]) != slots:
-            raise InputError(f"{out} has {theirs} slots and the sounding {slots}; pick another --out")
+        rows = _channels_for_this_cable(out, slots, config) if out.exists() else {}
     except InputError:
         if user:
             raise
@@ -61,6 +56,15 @@ def earlier_channels(out: Path, user: int | None, slots: int, config: RigConfig)
             f"--user {user}: {out} has {len(rows)} users so far; sound user {len(rows) + 1} next"
         )
     return rows
+
+
+def _channels_for_this_cable(out: Path, slots: int, config: RigConfig) -> dict[int, UserChannel]:
+    earlier = read_channels(out, ArrayChoice(rows="users"))
+    if _is_for_another_band(earlier, config):
+        raise InputError(f"{out} is for another band than the config's; pick another --out")
+    if (theirs := earlier.shape[-1]) != slots:
+        raise InputError(f"{out} has {theirs} slots and the sounding {slots}; pick another --out")
+    return earlier.by_user()
 
 
 def _is_for_another_band(channels: Channels, config: RigConfig) -> bool:

@@ -27,7 +27,7 @@ class SweepJob:
         self._kept = _kept(loaded, out, self.actuators) if only and out.exists() else []
         self._timings, _ = earlier_timings(out, loaded.identity)
         unfinished = out.with_name(out.name + ".partial")
-        self.loaded = self._site_for(self._kept or _in_use(loaded, unfinished))
+        self.loaded = self._config_for(self._kept or _in_use(loaded, unfinished))
         """What the rig goes by while it is swept."""
         shut = self.loaded.actuators.layout.shut.tolist()
         header = {"rig": loaded.identity.model_dump(), "shut": shut, "has_phase": has_phase}
@@ -44,7 +44,7 @@ class SweepJob:
         shut = self._uncalibrated.layout.shut
         sweeps = [replace(each, backwards=bool(each.shut != shut[each.actuator - 1])) for each in sweeps]
         curves = await control.clock.offload(partial(judge, sweeps, self._kept, common_baseline=True))
-        control.use(self._site_for(curves))  # Or the safe state would leave a reversed shutter open.
+        control.use(self._config_for(curves))  # Or the safe state would leave a reversed shutter open.
         return Calibration(rig=self._uncalibrated.identity, actuators=curves)
 
     def tell_of_readings_so_far(self) -> None:
@@ -57,7 +57,7 @@ class SweepJob:
         if not any(readings[number] for number in readings.keys() - set(self.actuators)):
             self._journal.path.unlink(missing_ok=True)
 
-    def _site_for(self, curves: list[Curve]) -> LoadedConfig:
+    def _config_for(self, curves: list[Curve]) -> LoadedConfig:
         return self._uncalibrated.with_shut_ends_of(curves).for_measuring(self._timings)
 
 
@@ -85,17 +85,17 @@ def _in_use(loaded: LoadedConfig, unfinished: Path) -> list[Curve]:
     if header_of(unfinished).get("shut") == loaded.layout.shut.tolist():
         return []  # It was begun without them, and must go on in the same way.
     calibration = Calibration.read_if_usable(loaded.config.calibration.file)
-    fits = calibration and calibration.rig and not calibration.rig.differences(loaded.identity)
-    return calibration.actuators if calibration and fits else []
+    if not calibration or not calibration.rig or calibration.rig.differences(loaded.identity):
+        return []
+    return calibration.actuators
 
 
 def _kept(loaded: LoadedConfig, out: Path, redone: list[int]) -> list[Curve]:
     earlier = Calibration.read(out)
-    if (
-        differences := earlier.rig.differences(loaded.identity, but_for=redone)
-        if earlier.rig
-        else ["having no rig"]
-    ):
+    differences = (
+        earlier.rig.differences(loaded.identity, but_for=redone) if earlier.rig else ["having no rig"]
+    )
+    if differences:
         raise InputError(
             f"{out} is from another rig (it differs in {', '.join(differences)}), "
             "so slots cannot be redone into it; pick another --out"

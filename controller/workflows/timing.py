@@ -13,9 +13,8 @@ class TimingJob:
 
     def __init__(self, loaded: LoadedConfig, out: Path) -> None:
         self._out, self._earlier = out, to_add_timings_to(out, loaded.identity)
-        self.loaded = loaded.uncalibrated().with_shut_ends_of(
-            self._earlier.actuators if self._earlier else []
-        )
+        curves = self._earlier.actuators if self._earlier else []
+        self.loaded = loaded.uncalibrated().with_shut_ends_of(curves)
         """What the rig goes by while it is timed."""
 
     def store(self, timed: Timed, outputs: Outputs) -> str | None:

@@ -91,6 +91,7 @@ def test_the_frozen_version_1_log_opens_whole():
         None
     }
     assert (totals.pop("moving_pieces"), totals.pop("short_pieces")) == (0, 0)
+    assert (totals.pop("sounding_dwells"), totals.pop("paused_s")) == (0, 0)
     assert {(user.pop("min_rate"), user.pop("time_share")) for user in totals["users"]} == {
         (end["min_rate"], 1 / len(end["users"]))
     }
