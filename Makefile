@@ -1,18 +1,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+RIG = configs/realistic.toml
+CALIBRATED = --set calibration.file=out/calibration.json
 
-.PHONY: demo test lint firmware
+.PHONY: install demo test lint firmware
 
-demo: $(VENV)/.installed
+install: $(VENV)/.installed
+
+# The run sounds the room again. Given a file of channels, the emulator would take it for the true room.
+demo: install
 	mkdir -p out
-	$(BIN)/lcxctl run --frames 5 --log out/demo.jsonl
+	$(BIN)/lcxctl calibrate timing $(RIG) --out out/calibration.json
+	$(BIN)/lcxctl calibrate sweep $(RIG) --out out/calibration.json
+	$(BIN)/lcxctl sound $(RIG) $(CALIBRATED) --out out/channels.csv
+	$(BIN)/lcxctl run $(RIG) $(CALIBRATED) --frames 5 --log out/demo.jsonl \
+		--set sounding.at_start=true --set schedule.glide=true --set clock=virtual
 	$(BIN)/lcxctl report out/demo.jsonl
 
-test: $(VENV)/.installed
+test: $(VENV)/.installed-for-tests
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal
 
-lint: $(VENV)/.installed
+lint: $(VENV)/.installed-for-tests
 	$(BIN)/pip install --quiet --editable '.[lint]'
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -24,5 +33,9 @@ firmware:
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-for-tests: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[test]'
 	touch $@

@@ -18,6 +18,7 @@ from tests.support.radio import converse
 from tests.support.rigs import options
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = (".py", ".toml", ".c", ".h")
 
 
 def blocks(page, language):
@@ -25,7 +26,8 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    chosen = [page for page in PAGES if blocks(page, language)]
+    """The tutorial has a test of its own."""
+    chosen = [page for page in PAGES if blocks(page, language) and page.name != "tutorial.md"]
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 
@@ -55,6 +57,8 @@ def test_commands_run_in_order(page, lcxctl, tmp_path):
             assert outcome.code == 0, f"{line}\n{outcome.err}"
         elif program == "make":
             subprocess.run(["make", "--dry-run", *words], cwd=ROOT, check=True, capture_output=True)
+        elif program == ".":
+            assert words == [".venv/bin/activate"]
         else:
             assert (program, words[-1][0]) == ("pip", ".")
 
@@ -98,18 +102,46 @@ def test_every_config_key_and_public_name_is_documented():
     ] == []
 
 
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def leads_somewhere(file, anchor):
+    return file.exists() and (not anchor or anchor in anchors(file))
+
+
 def test_links_and_paths_lead_somewhere():
     for page in PAGES:
         text = page.read_text()
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
             linked = page.parent / target if target else page
-            assert linked.exists(), f"{page.name}: {target}"
-            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else [""]
-            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], (
-                anchor
-            )
-        for path in re.findall(r"`((?:controller|simulator|tests|benchmarks)/[\w/.]+)`", text):
+            assert leads_somewhere(linked, anchor), f"{page.name}: {target}#{anchor}"
+        for path in re.findall(r"`((?:controller|simulator|tests|benchmarks|configs)/[\w/.]+)[` ]", text):
             assert (ROOT / path).exists(), f"{page.name}: {path}"
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_every_doc_that_the_code_cites_exists():
+    folders = ("controller", "simulator", "firmware_protocol", "configs", "examples", "benchmarks", "tests")
+    sources = [file for folder in folders for file in (ROOT / folder).rglob("*") if file.suffix in SOURCES]
+    cited = 0
+    for source in sources:
+        for name, anchor in re.findall(r"\bdocs/([\w/-]+\.\w+)#?([\w-]*)", source.read_text()):
+            assert leads_somewhere(ROOT / "docs" / name, anchor), f"{source}: {name}#{anchor}"
+            cited += 1
+    assert cited > 0
+
+
+def test_troubleshooting_quotes_messages_that_exist():
+    code = "".join(file.read_text() for file in (ROOT / "controller").rglob("*.py"))
+    quoted = re.findall('"([^"]+)"', (ROOT / "docs" / "troubleshooting.md").read_text())
+    assert quoted and [words for words in quoted if words not in code] == []
 
 
 def test_help_is_plain_fits_80_columns_and_loads_nothing_heavy(lcxctl, monkeypatch):

@@ -1,7 +1,9 @@
 """lcxctl emulate"""
 
+import shlex
 from collections.abc import Iterator
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -59,14 +61,19 @@ def emulate(
         with_real_parts_emulated(described), config, channels, measuring=True, calibration=False
     )
     clock = Clock()
-    run_until_signalled(
-        clock,
-        serve(loaded, clock, listen or ["pty"], truth, scpi, lambda ready: show(ready, as_json, _describe)),
-    )
+    announce = partial(show, as_json=as_json, describe=partial(_describe, config))
+    run_until_signalled(clock, serve(loaded, clock, listen or ["pty"], truth, scpi, announce))
 
 
-def _describe(ready: dict[str, Any]) -> Iterator[str]:
+def _describe(config: Path | None, ready: dict[str, Any]) -> Iterator[str]:
     yield from (f"Serving on {endpoint}" for endpoint in ready["endpoints"])
     yield from (f"Receiver {n} at {resource}" for n, resource in enumerate(ready["receivers"], 1))
-    board = "" if ready["device"] == "native" else f"--set boards.1.driver={ready['device']} "
-    yield f"Try: lcxctl run {board}--set boards.1.port={ready['endpoint']}"
+    command = ["lcxctl", "scan"]
+    if config:
+        command.append(str(config))
+    if ready["device"] != "native":
+        command += ["--set", f"boards.1.driver={ready['device']}"]
+    if len(ready["endpoints"]) == 1:
+        yield f"Try: {shlex.join(command)} --set boards.1.port={ready['endpoint']}"
+    else:
+        yield "Give these to the config's boards as their ports, in order."

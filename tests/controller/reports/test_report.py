@@ -102,4 +102,6 @@ def test_the_frozen_log_with_glides_and_shares_opens_whole():
     history = read_history(DATA / "log-v1-gliding.jsonl", None)
     end = json.loads((DATA / "log-v1-gliding.jsonl").read_text().splitlines()[-1])
     assert history.damaged_lines == 0 and history.latest_frame.stretches
-    assert history.tally.totals().as_record().items() <= end.items()
+    totals = history.tally.totals().as_record()
+    assert (totals.pop("sounding_dwells"), totals.pop("paused_s")) == (0, 0)  # This log predates both keys.
+    assert totals.items() <= end.items()
