@@ -174,7 +174,8 @@ class Calibration(_Record):
             return cls.model_validate_json(read_text(path))
         except ValidationError as error:
             problems = {".".join(map(str, detail["loc"])): detail["msg"] for detail in error.errors()}
-            if "version" in problems:
+            versions = [detail["input"] for detail in error.errors() if detail["loc"] == ("version",)]
+            if versions and isinstance(versions[0], int):
                 raise InputError(
                     f"{path}: a newer lcxctl wrote this calibration; upgrade to read it"
                 ) from None

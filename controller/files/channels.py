@@ -152,7 +152,10 @@ def _cases(table: Table, users: Ints, slots: Ints) -> tuple[Ints, Floats | None]
 def _background(table: Table, users: Ints, cases: Ints) -> Complexes:
     """Users × cases. It stands in every row of its user and case."""
     background = np.zeros((users.max() + 1, cases.max() + 1), complex)
-    if table.has("background_re", "background_im"):
+    if table.has("background_re") != table.has("background_im"):
+        lacking = "background_im" if table.has("background_re") else "background_re"
+        raise InputError(f"{table.path}: it has half of a background, with no {lacking}; add that column")
+    if table.has("background_re"):
         values = table.complex_numbers("background_")
         background[users, cases] = values
         differing = np.flatnonzero(background[users, cases] != values)

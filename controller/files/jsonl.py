@@ -1,5 +1,7 @@
 """JSON Lines that stay readable after a kill or a full disk."""
 
+import codecs
+import io
 import json
 import os
 import sys
@@ -12,6 +14,7 @@ from controller.errors import InputError
 
 _LONGEST_LINE = 2**24
 _ENOUGH_TO_TELL = 4096
+_BYTE_ORDER_MARK = "\ufeff"
 
 
 class Appender:
@@ -82,8 +85,8 @@ def require_kind(path: Path, kind: str, opening: bytes) -> None:
 def read_records(path: Path) -> Iterator[tuple[int, dict[str, Any] | None]]:
     """Each line's number and its record, or None if the line is damaged. Any size of file will do."""
     try:
-        with path.open("rb") as file:
-            for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), b""), 1):
+        with _open_as_saved(path) as file:
+            for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
                 if len(line) == _LONGEST_LINE:
                     raise InputError(f"{path}, line {number}: far too long; is it the right file?")
                 if line.strip():
@@ -92,9 +95,16 @@ def read_records(path: Path) -> Iterator[tuple[int, dict[str, Any] | None]]:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
 
 
-def _parse(line: bytes) -> dict[str, Any] | None:
+def _open_as_saved(path: Path) -> io.TextIOWrapper:
+    """We write ASCII, but an editor or PowerShell may have saved the file again in another way."""
+    file = path.open("rb")
+    is_utf16 = file.peek().startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return io.TextIOWrapper(file, encoding="utf-16" if is_utf16 else "utf-8", errors="replace")
+
+
+def _parse(line: str) -> dict[str, Any] | None:
     try:
-        record = json.loads(line)
+        record = json.loads(line.removeprefix(_BYTE_ORDER_MARK))
     except (ValueError, RecursionError):
         return None
     return record if isinstance(record, dict) else None

@@ -26,7 +26,8 @@ def read_slot_table(path: Path, variant: str | None) -> tuple[Floats, Complexes,
     known = list(dict.fromkeys(variants.tolist()))
     if (variant is None and len(known) > 1) or variant not in (None, *known):
         raise InputError(
-            f"{path}: it has the variants {', '.join(known)[:200]}; set emulator.slot to one of them"
+            f"{path}: it has the variants {', '.join(map(repr, known))[:200]}; "
+            "set emulator.slot to one of them"
         )
     openings = table.numbers("opening", 0, 1).round(6)
     table.refuse_repeats(variant=variants.tolist(), opening=openings.tolist())
