@@ -1,4 +1,4 @@
-"""Array types."""
+"""Array types, and two small things that all of the maths uses."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,6 +7,9 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+TINY = 1e-300
+"""Added to a divisor, or under a logarithm, so that zero gives a finite result. It changes no real value."""
 
 
 def phasors(sizes: Floats, radians: Floats) -> Complexes:

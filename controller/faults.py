@@ -2,6 +2,9 @@
 
 from enum import StrEnum
 
+MOST_SHOWN_DB = 99
+"""A notice gives a fall of no more than this, so that a reading of nothing still gives a number."""
+
 
 class FaultKind(StrEnum):
     # A board does not answer.

@@ -10,6 +10,8 @@ MAX_READINGS = 20_000
 MAX_FILE_BYTES = 64 * 2**20
 MAX_POWER_ONLY_SLOTS = 256
 MAX_REQUEST_BYTES = 2**19
+NO_READING = 1e30
+"""Gains and readings stay under this. Instruments write 9.9e37 and its like where they have none."""
 
 
 def size_problem(shape: tuple[int, ...]) -> str | None:

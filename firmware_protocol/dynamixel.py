@@ -88,6 +88,8 @@ _MARK = b"\xff\xff\xfd"
 """It begins the header. Within a body, an extra 0xFD is stuffed in after it."""
 _CRC_POLYNOMIAL = 0x8005
 _SHORTEST_PACKET = 10
+_ID_AT, _BODY_AT = 4, 7
+"""A packet is the header, the ID, two bytes of length, the body, and two bytes of CRC."""
 """Header, ID, length, instruction and CRC."""
 
 
@@ -125,7 +127,7 @@ class DynamixelCodec(Codec):
     def open(self, packet: bytes) -> Message | None:
         if len(packet) < _SHORTEST_PACKET or crc16(packet[:-2]) != packet[-2:]:
             return None
-        servo, body = packet[4], packet[7:-2]
+        servo, body = packet[_ID_AT], packet[_BODY_AT:-2]
         if (servo, body[0]) != (BROADCAST, _STATUS):  # A fast read's reply is never stuffed.
             body = body.replace(_MARK + b"\xfd", _MARK)
         return Message(servo, body[0], body[1:])

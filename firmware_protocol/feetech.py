@@ -90,11 +90,13 @@ class FeetechCodec(Codec):
         return self.HEADER + body + bytes([~sum(body) & 0xFF])
 
     def open(self, packet: bytes) -> Message | None:
-        if len(packet) < self.REPLY_OVERHEAD or packet[2] > BROADCAST:
+        if len(packet) < self.REPLY_OVERHEAD:
             return None
-        if (sum(packet[2:]) & 0xFF) != 0xFF:
+        body = packet[len(self.HEADER) :]
+        servo, _length, code, *parameters, _checksum = body
+        if servo > BROADCAST or (sum(body) & 0xFF) != 0xFF:
             return None
-        return Message(packet[2], packet[4], packet[5:-1])
+        return Message(servo, code, bytes(parameters))
 
     def reply(self, servo: int, error: int, data: bytes = b"") -> bytes:
         return self.packet(servo, error, data)

@@ -34,9 +34,9 @@ class SlotTable:
 
     def two_ports(self, openings: Floats) -> tuple[Complexes, Complexes]:
         smooth = self._smooth
-        return np.interp(openings, smooth.openings, smooth.s11), np.interp(
-            openings, smooth.openings, smooth.s21
-        )
+        s11 = np.interp(openings, smooth.openings, smooth.s11)
+        s21 = np.interp(openings, smooth.openings, smooth.s21)
+        return s11, s21
 
     @cached_property
     def _smooth(self) -> "SlotTable":

@@ -35,7 +35,7 @@ class ServoBusDevice(Device):
         self.memory = [bytearray(_TABLE_BYTES) for _ in range(shutters.count)]
         self.unplugged: set[int] = set()
         self.eeprom_writes = 0
-        self.volts = 7.4
+        self.volts = 7.4  # An STS3215's rated supply.
         self.speed_noise = [0] * shutters.count
         """The speed that each servo reports at rest, in the least steps that it can measure."""
         self._now = 0.0

@@ -65,7 +65,8 @@ class DynamixelDevice(ServoBusDevice):
         self.backup: dict[Register, int] = {}
         """What a servo that is set to restore its RAM finds there at power-on."""
         super().__init__(shutters, address)
-        self.volts, self._heard_at = 5.0, 0.0
+        self.volts = 5.0  # An XL330's rated supply.
+        self._heard_at = 0.0
         self._with_secondary_id: list[int] = []
 
     def receive(self, data: bytes, now: float) -> bytes:

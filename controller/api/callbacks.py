@@ -15,7 +15,7 @@ from controller.arrays import Complexes, Floats, Ints
 from controller.clock import Clock
 from controller.errors import CallbackError, InputError
 from controller.hardware.receivers import EMULATED_READING_S, Receiver
-from controller.limits import MAX_CASES
+from controller.limits import MAX_CASES, NO_READING
 
 _CANCEL_CHECK_S = 0.02
 _LEAST_POWER = -1e-3
@@ -94,7 +94,7 @@ class OwnReceiver(Receiver):
             reading is None
             or reading.dtype.kind == "b"
             or not _is_one_reading(reading)
-            or not (np.abs(reading) < 1e30).all()
+            or not (np.abs(reading) < NO_READING).all()
         ):
             raise CallbackError(f"{name} returned {checks.shown(returned)}; {wanted}, as a finite number")
         has_phase = np.iscomplexobj(reading)

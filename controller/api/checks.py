@@ -13,7 +13,7 @@ from controller.channels import Channels
 from controller.config.layout import Layout
 from controller.config.schema import UserSettings
 from controller.errors import InputError
-from controller.limits import MAX_DISTANCE_M, size_problem
+from controller.limits import MAX_DISTANCE_M, NO_READING, size_problem
 
 _ROUNDING = 1e-9
 
@@ -108,8 +108,10 @@ def channels(value: object, slots: int) -> Channels:
     gains = np.atleast_2d(gains).astype(complex)
     if problem := size_problem(gains.shape):
         raise InputError(f"channels: {problem}")
-    if index := _first_not(np.abs(gains) < 1e30):
-        raise InputError(f"channels{index} is {gains[tuple(index)]}; gains must be finite, under 1e30")
+    if index := _first_not(np.abs(gains) < NO_READING):
+        raise InputError(
+            f"channels{index} is {gains[tuple(index)]}; gains must be finite, under {NO_READING:g}"
+        )
     return value if isinstance(value, Channels) else Channels.of(gains)
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import TINY, Complexes, Floats
 from controller.calibration.fitting import Sweep
 
 _PHASE_DOUBT_RAD = 0.2
@@ -28,7 +28,7 @@ def references(gains: Complexes, row: int) -> list[int]:
     is_pair = ~np.eye(len(others), dtype=bool)
     baselines = gains[-1] + others[:, None] + others * is_pair
     held = np.abs(others[:, None]) + np.abs(others) * is_pair
-    gain = gains[row] or 1e-300
+    gain = gains[row] or TINY
     bend = np.max(
         [_bend(baselines * np.exp(1j * turn) / gain) for turn in (-_PHASE_DOUBT_RAD, _PHASE_DOUBT_RAD)],
         axis=0,

@@ -59,7 +59,8 @@ def judge(sweeps: Sequence[Sweep], kept: Sequence[Curve] = (), common_baseline: 
         turned = sweep.turned_round() if index in reversals.indexes else sweep
         curves[sweep.actuator] = _curve(turned, usual_swing, sure_of_ends, checks_planned=common_baseline)
     clear = [each for each in sweeps if curves[each.actuator].status not in ("weak", "stuck")]
-    for sweep in clear if all_leak else _floating(clear):
+    leaky = clear if all_leak else _floating(clear)
+    for sweep in leaky:
         curves[sweep.actuator] = _straight(sweep, "leaky")
     merged = pooled(list(curves.values()), fresh={each.actuator for each in sweeps})
     return sorted(_with_gaps_filled(merged), key=lambda curve: curve.actuator)
@@ -83,9 +84,8 @@ def _with_gaps_filled(curves: list[Curve]) -> list[Curve]:
 def _baseline_swamps(sweeps: Sequence[Sweep], reversed_indexes: set[int]) -> bool:
     left = np.mean([each.baseline for each in sweeps]) + sum(sweeps[n].full_change for n in reversed_indexes)
     swings = [np.abs(each.changes).max() for each in sweeps]
-    return len(sweeps) >= _FEWEST_TO_JUDGE_LEAKAGE and bool(
-        abs(left) > _MOST_BASELINE * np.linalg.norm(swings)
-    )
+    is_too_large = bool(abs(left) > _MOST_BASELINE * np.linalg.norm(swings))
+    return is_too_large and len(sweeps) >= _FEWEST_TO_JUDGE_LEAKAGE
 
 
 def _floating(sweeps: list[Sweep]) -> list[Sweep]:

@@ -140,13 +140,14 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show the S21 that is read from one analyser file."""
+    from controller.arrays import TINY
     from controller.files.traces import read_s21
 
     point = read_s21(file, frequency_hz, units, trace)
     result = {
         "frequency_hz": point.frequency_hz,
         "s21": [point.s21.real, point.s21.imag],
-        "magnitude_db": 20 * math.log10(abs(point.s21) + 1e-300),
+        "magnitude_db": 20 * math.log10(abs(point.s21) + TINY),
         "phase_deg": math.degrees(cmath.phase(point.s21)) if point.has_phase else None,
         "trace": point.trace.name,
         "format": point.trace.description,

@@ -84,13 +84,6 @@ def solve(
         )
     all_open = all_open_rates(known.gains, snr_db)
 
-    notes = list(solution.notes)
-    if cases.shape[1] > 1:
-        notes.append(
-            f"rates are means over {cases.shape[1]} cases, and the other figures are of the middle one"
-        )
-    if background and not known.background.any():
-        notes.append("the file has no background")
     result = {
         "apertures": solution.apertures.tolist(),
         "rates": solution.rates.tolist(),
@@ -101,9 +94,16 @@ def solve(
         "all_open_rates": all_open.tolist(),
         "all_open_sum_rate": float(all_open.sum()),
         **_analysis(cases, sizes, solution.apertures if binary else None),
-        "notes": notes,
+        "notes": [*solution.notes, *_notes(cases.shape[1], background, bool(known.background.any()))],
     }
     show(result, as_json, lambda _: _describe(result, binary))
+
+
+def _notes(cases: int, wants_background: bool, has_background: bool) -> Iterator[str]:
+    if cases > 1:
+        yield f"rates are means over {cases} cases, and the other figures are of the middle one"
+    if wants_background and not has_background:
+        yield "the file has no background"
 
 
 def _parsed_groups(text: str) -> int | list[int]:

@@ -54,7 +54,7 @@ STOP_PATIENCE_S = 1.0
 
 
 @dataclass(frozen=True)
-class RigState:
+class StateReport:
     """The field names are keys of the radio's `state` reply (docs/radio.md)."""
 
     time_s: float
@@ -169,7 +169,7 @@ class Control:
 
     # Stopping, at any time.
 
-    async def stop(self, now: bool, by_operator: bool = False) -> RigState:
+    async def stop(self, now: bool, by_operator: bool = False) -> StateReport:
         """Unless `now`, a frame that is under way finishes first, and the answer does not wait for it."""
         self._stops += 1
         self._stopped_by_operator |= by_operator
@@ -306,16 +306,16 @@ class Control:
             user, power_dbm - self.config.radio.noise_dbm, self._run.frames.in_use.plan
         )
 
-    async def wait_for_state(self) -> RigState:
+    async def wait_for_state(self) -> StateReport:
         """The state, once there is a plan or a stop to tell of."""
         await self._has_state.wait()
         return self.state()
 
-    def state(self) -> RigState:
+    def state(self) -> StateReport:
         rig = self.rig
         stop_wanted = self._run.stop_after_frame or rig.wanted is not Wanted.SERVICE
         doubts = rig.unsafe if stop_wanted else []
-        return RigState(
+        return StateReport(
             time_s=self.events.now_s(),
             frame=self._run.frames.frame,
             mode=self._run.planning.mode,

@@ -8,9 +8,9 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.channels import UserChannel
-from controller.control.searches import Searches
+from controller.control.searches import SearchPlanner
 from controller.control.users import Users
-from controller.faults import FaultKind
+from controller.faults import MOST_SHOWN_DB, FaultKind
 from controller.following.belief import Belief, Reading
 from controller.following.geometry import Geometry
 from controller.following.user import Change, FollowedUser
@@ -43,7 +43,7 @@ class Following:
     ) -> None:
         self._rig, self._planning, self._users = rig, planning, users
         self._geometry, self._rng = geometry, rng
-        self._searches = Searches(rig, users, listening)
+        self._searches = SearchPlanner(rig, users, listening)
         self._on_drop_db = rig.config.sounding.on_drop_db
         self._snr = 10 ** (rig.config.radio.snr_db / 10)
         self._followed: dict[int, FollowedUser] = {}
@@ -125,7 +125,7 @@ class Following:
             self._tell_of_fall(user, fall_db or 0)
 
     def _tell_of_fall(self, user: int, fall_db: float) -> None:
-        fall = f"user {user} is {min(fall_db, 99):.1f} dB below the prediction"
+        fall = f"user {user} is {min(fall_db, MOST_SHOWN_DB):.1f} dB below the prediction"
         self._rig.report(FaultKind.DRIFT, f"{fall}; planning for wherever it may be")
 
     # What the frame loop asks.

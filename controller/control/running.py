@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
-from controller.arrays import Floats
+from controller.arrays import TINY, Floats
 from controller.assembly import RigParts
 from controller.channels import UserChannel
 from controller.control.drift import DriftWatch
@@ -137,7 +137,7 @@ class Run:
             return None
         delivered = {each.user: self.tally.latest_rate(each.user) for each in users}
         served = [each for each in users if each.planned_rate >= each.min_rate] or users
-        kept = min(1, *(each.delivered_rate / (each.planned_rate + 1e-300) for each in served))
+        kept = min(1, *(each.delivered_rate / (each.planned_rate + TINY) for each in served))
         return await self._rig.clock.offload(lambda: min_rate_for_all(latest.problem, delivered, kept))
 
     def note_channel(self, user: int, channel: UserChannel | None) -> None:

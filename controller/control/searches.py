@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Complexes, Ints
 from controller.control.users import Users
 from controller.following.belief import Reading
-from controller.following.refinding import Probe, Refinding, Terms
+from controller.following.refinding import Refinding, SearchCosts, SearchReading
 from controller.following.user import FollowedUser
 from controller.frames.airtime import Airtime
 from controller.frames.listening import Listening, powers_of
@@ -21,7 +21,7 @@ _PROBE_APERTURE = 0.3
 _READINGS_IN_A_FULL_SOUNDING = 30
 
 
-class Searches:
+class SearchPlanner:
     def __init__(self, rig: Rig, users: Users, listening: Listening) -> None:
         self._rig, self._users, self._listening = rig, users, listening
 
@@ -36,25 +36,25 @@ class Searches:
             return None
         followed.belief.pace.advance(self._rig.clock.now())
         shut, ajar = model.positions[:, 0], _probe_positions(model)
-        terms = self._terms(airtime.dwell, ajar, followed.capacity)
-        if not terms.readings_per_dwell:
+        costs = self._costs(airtime.dwell, ajar, followed.capacity)
+        if not costs.readings_per_dwell:
             # Stop everyone for a sounding, but only once waiting has cost as much as that will.
-            pause_s = _READINGS_IN_A_FULL_SOUNDING * (model.longest_move_s() + terms.reading_s)
-            if search.has_waited_out(airtime.start, terms, cost=pause_s * goodput * np.log(2)):
+            pause_s = _READINGS_IN_A_FULL_SOUNDING * (model.longest_move_s() + costs.reading_s)
+            if search.has_waited_out(airtime.start, costs, cost=pause_s * goodput * np.log(2)):
                 self._users.sound_soon([user])
             return None
-        if not (rows := search.worth_reading(airtime.start, ajar != shut, terms)):
+        if not (rows := search.worth_reading(airtime.start, ajar != shut, costs)):
             return None
         base = np.where(model.rows == search.base_row, ajar, shut)
         patterns = [np.where(model.rows == row, ajar, base) for row in rows]
         steps = list(zip(rows, patterns, strict=True))
         return Search(patterns, partial(self._take, followed, search, steps, receiver.has_phase))
 
-    def _terms(self, dwell: Dwell, ajar: Ints, capacity: float) -> Terms:
+    def _costs(self, dwell: Dwell, ajar: Ints, capacity: float) -> SearchCosts:
         rig, model = self._rig, self._rig.state.model
         shut = model.positions[:, 0]
         step_s = float(np.median(model.travel_s(np.abs(ajar - shut) + model.backlash))) + model.settle_s
-        return Terms(
+        return SearchCosts(
             dwell_s=dwell.length_s,
             frame_s=dwell.length_s * dwell.turns,
             reading_s=max(step_s + self._listening.reading_s(dwell.user), rig.timing.link_s),
@@ -74,14 +74,14 @@ class Searches:
     ) -> None:
         if not search.is_current:
             return
-        probes = []
+        readings = []
         for (row, positions), values in zip(steps, found, strict=False):
             power = float(powers_of(values, has_phase).mean())
             reading = Reading(
                 time, self._rig.state.model.amplitudes_held_at(positions), power, len(values) == 1
             )
-            probes.append(Probe(row, reading, values))
-        search.take(probes)
+            readings.append(SearchReading(row, reading, values))
+        search.take(readings)
         followed.has_news = True
 
 

@@ -11,9 +11,8 @@ from controller.errors import InputError, listed
 from controller.files import matrices
 from controller.files.disk import read_bytes
 from controller.files.matrices import ArrayChoice
-from controller.files.numbers import NO_READING
 from controller.files.table import Table, parse_table
-from controller.limits import MAX_CASES, MAX_GAINS, MAX_SLOTS, MAX_USERS, size_problem
+from controller.limits import MAX_CASES, MAX_GAINS, MAX_SLOTS, MAX_USERS, NO_READING, size_problem
 
 _HEADINGS = "user, slot, re, im (or magnitude_db, phase_deg)"
 _VERSION_NAME, _VERSION = "lcxctl_channels_version", 2

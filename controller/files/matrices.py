@@ -12,9 +12,8 @@ import numpy as np
 from controller.errors import InputError
 from controller.files.disk import OLD_EXCEL_MARK, ZIP_MARK, decode
 from controller.files.matfile import is_mat_file, read_mat_file
-from controller.files.numbers import NO_READING
 from controller.files.text_matrices import read_text_matrices
-from controller.limits import MAX_FILE_BYTES
+from controller.limits import MAX_FILE_BYTES, NO_READING
 
 MOST_ARRAYS_LISTED = 12
 """In a message."""

@@ -5,12 +5,12 @@ import unicodedata
 from collections.abc import Iterable
 from math import isfinite
 
+from controller.limits import NO_READING
+
 _TIDY = str.maketrans(dict.fromkeys("\u2212\u2012\u2013", "-") | dict.fromkeys("\u200b\u200e\u200f"))
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", re.ASCII)
-NO_READING = 1e30
-"""Instruments write 9.9e37 and its like where they have no reading."""
 MOST_DB = 300.0
 """The highest level that a file may state, in dB or dBm."""
 

@@ -10,9 +10,9 @@ from controller.errors import InputError, listed
 from controller.files import matrices
 from controller.files.disk import read_bytes
 from controller.files.matrices import ArrayChoice
-from controller.files.numbers import MOST_DB, NO_READING
+from controller.files.numbers import MOST_DB
 from controller.files.table import Table, parse_table
-from controller.limits import MAX_READINGS, MAX_SLOTS, MAX_USERS
+from controller.limits import MAX_READINGS, MAX_SLOTS, MAX_USERS, NO_READING
 
 Sounding = tuple[Floats, np.ndarray]
 """Patterns, as readings × slots, and the complex amplitudes or real powers that they gave."""

@@ -12,6 +12,8 @@ _NAMES = ("s11", "s21", "field")
 _COLUMNS = ["opening", *(f"{name}_{part}" for name in _NAMES for part in ("re", "im"))]
 _DECIMAL_PLACES = 20
 """Smaller differences would overflow the slopes of a smooth curve."""
+_OPENING_PLACES = 6
+"""So that an opening of 0.9999999, as a solver may write it, counts as 1."""
 _MOST_ROWS = 10_000
 _MOST_FIELD_OVER_OPEN = 1e3
 """Beyond this, the field at the full opening counts as missing."""
@@ -29,7 +31,7 @@ def read_slot_table(path: Path, variant: str | None) -> tuple[Floats, Complexes,
             f"{path}: it has the variants {', '.join(map(repr, known))[:200]}; "
             "set emulator.slot to one of them"
         )
-    openings = table.numbers("opening", 0, 1).round(6)
+    openings = table.numbers("opening", 0, 1).round(_OPENING_PLACES)
     table.refuse_repeats(variant=variants.tolist(), opening=openings.tolist())
     rows = np.flatnonzero(variants == (variant or known[0]))
     rows = rows[openings[rows].argsort()]

@@ -176,7 +176,8 @@ def parse_table(
         raise InputError(f"{path}: an old or encrypted Excel file; save it as xlsx or CSV")
     workbook = data.startswith(ZIP_MARK)
     tables, closest = [], list[str]()
-    for rows in _sheets(data, path) if workbook else split_every_way(decode(data, path), path):
+    ways_to_read = _sheets(data, path) if workbook else split_every_way(decode(data, path), path)
+    for rows in ways_to_read:
         for _, cells in islice(rows, HEADER_WITHIN):
             names = [column_name(cell) for cell in cells]
             if is_header(names):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import TINY, Complexes, Floats
 from controller.channels import UserChannel
 from controller.following.geometry import Geometry, apart_m
 from controller.following.pace import Pace
@@ -196,7 +196,7 @@ class Belief:
     def evenness(self, reading: Reading) -> float:
         """0 if one actuator gives the user all of their power, and nearly 1 if many give equal parts."""
         powers = self.strengths(reading.time, GUESSES).mean(0) * np.abs(reading.amplitudes) ** 2
-        return 1 - float(np.sum((powers / (powers.sum() + 1e-300)) ** 2))
+        return 1 - float(np.sum((powers / (powers.sum() + TINY)) ** 2))
 
     def note_fall(self, time: float, was_gradual: bool) -> None:
         self.staleness.note_fall(time)

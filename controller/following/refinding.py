@@ -31,7 +31,7 @@ _FAINT_BASE = 0.2
 """A base that reads under this share of what was expected is too weak to set other slots against."""
 
 
-class Terms(NamedTuple):
+class SearchCosts(NamedTuple):
     """What a search costs, and what it is set against."""
 
     dwell_s: float
@@ -50,7 +50,7 @@ class Terms(NamedTuple):
         return max(int((self.dwell_s - self.overhead_s) / self.reading_s), 0)
 
 
-class Probe(NamedTuple):
+class SearchReading(NamedTuple):
     """One reading of a search."""
 
     row: int | None
@@ -65,7 +65,7 @@ class Refinding:
     def __init__(self, belief: Belief, has_phase: bool) -> None:
         self._belief, self._has_phase = belief, has_phase
         self._knowledge = belief.knowledge
-        self._base: Probe | None = None
+        self._base: SearchReading | None = None
         self._gains: dict[int, Complexes] = {}
         self._guessed: dict[int, Complexes] = {}
         """Gains that have not been read, and that follow from the others well enough."""
@@ -84,38 +84,17 @@ class Refinding:
     def _known_rows(self) -> list[int]:
         return list(self._guessed | self._gains)
 
-    def worth_reading(self, time: float, free: np.ndarray, terms: Terms) -> list[int | None]:
+    def worth_reading(self, time: float, free: np.ndarray, costs: SearchCosts) -> list[int | None]:
         """The readings that are expected to repay their airtime, in order. `free` actuators can move."""
-        if not terms.readings_per_dwell:
+        if not costs.readings_per_dwell:
             return []
-        strengths = terms.snr * self._belief.strengths(time, GUESSES) * free
-        rows = self._in_order_of_promise(strengths)
-        telling = []
-        if self._landmark and self._may_be_a_step and self._belief.pace.is_at_rest:
-            telling = [
-                row for row in self._landmark.telling_rows() if free[row] and row not in self._known_rows
-            ]
-            rows = np.array([*telling, *(row for row in rows if row not in telling)], int)
+        strengths = costs.snr * self._belief.strengths(time, GUESSES) * free
+        telling = self._rows_that_would_show_a_step(free)
+        others = [row for row in self._in_order_of_promise(strengths) if row not in telling]
+        rows = np.array([*telling, *others], int)
         if not len(rows):
             return []
-        phase_gains, place_gains, capacity = self._gains_in_nats(strengths, rows, terms)
-        if self._landmark and telling and len(telling) + len(self._gains) >= FEWEST_READINGS:
-            rest = np.maximum(_coherent_capacity(strengths) - capacity - place_gains - phase_gains, 0)
-            phase_gains[len(telling) - 1 :] += self._landmark.credit * rest[len(telling) - 1 :]
-        pace = self._belief.pace
-        phases_last_s = (
-            pace.time_to_go_s(_PHASES_LAST_RADIANS / self._belief.geometry.wavenumber)
-            if pace.is_at_rest
-            else 0
-        )
-        doubt = _PLACE_DOUBT + _DOUBT_PER_FADING * self._belief.surroundings.fading
-        place_gains = np.maximum(place_gains - (0 if pace.is_at_rest else doubt), 0)
-        returns = (
-            phase_gains * phases_last_s + place_gains * pace.time_to_walk_s(_PLACE_LASTS_M)
-        ) / terms.frame_s
-        readings = 1 + np.arange(len(rows)) + (1 if self._has_phase and not self._base else 0)
-        spent_s = readings * terms.reading_s + np.ceil(readings / terms.readings_per_dwell) * terms.overhead_s
-        profits = returns - capacity * spent_s / terms.dwell_s
+        profits = self._profits(strengths, rows, len(telling), costs)
         if profits.max() <= 0:
             return []
         chosen: list[int | None] = rows[: profits.argmax() + 1].tolist()
@@ -125,30 +104,62 @@ class Refinding:
             self.base_row = chosen.pop(0)
         return [None, *chosen]
 
-    def has_waited_out(self, time: float, terms: Terms, cost: float) -> bool:
+    def _rows_that_would_show_a_step(self, free: np.ndarray) -> list[int]:
+        if not (self._landmark and self._may_be_a_step and self._belief.pace.is_at_rest):
+            return []
+        return [row for row in self._landmark.telling_rows() if free[row] and row not in self._known_rows]
+
+    def _profits(self, strengths: Floats, rows: Ints, telling: int, costs: SearchCosts) -> Floats:
+        """For stopping after each of `rows`: what that would earn, less the airtime that it would take.
+
+        The first `telling` of them may show a step, and so give the phases of all the rest.
+        """
+        phase_gains, place_gains, capacity = self._gains_in_nats(strengths, rows, costs)
+        if self._landmark and telling and telling + len(self._gains) >= FEWEST_READINGS:
+            rest = np.maximum(_coherent_capacity(strengths) - capacity - place_gains - phase_gains, 0)
+            phase_gains[telling - 1 :] += self._landmark.credit * rest[telling - 1 :]
+        returns = self._over_their_lifetime(phase_gains, place_gains) / costs.frame_s
+
+        readings = 1 + np.arange(len(rows))
+        if self._has_phase and not self._base:
+            readings += 1
+        spent_s = readings * costs.reading_s + np.ceil(readings / costs.readings_per_dwell) * costs.overhead_s
+        return returns - capacity * spent_s / costs.dwell_s
+
+    def _over_their_lifetime(self, phase_gains: Floats, place_gains: Floats) -> Floats:
+        """In nat seconds. Phases are worth nothing to a user who is still moving."""
+        pace = self._belief.pace
+        place_lasts_s = pace.time_to_walk_s(_PLACE_LASTS_M)
+        if not pace.is_at_rest:
+            doubt = _PLACE_DOUBT + _DOUBT_PER_FADING * self._belief.surroundings.fading
+            return np.maximum(place_gains - doubt, 0) * place_lasts_s
+        phases_last_s = pace.time_to_go_s(_PHASES_LAST_RADIANS / self._belief.geometry.wavenumber)
+        return phase_gains * phases_last_s + place_gains * place_lasts_s
+
+    def has_waited_out(self, time: float, costs: SearchCosts, cost: float) -> bool:
         """Count one more dwell without phases. True once a user at rest has lost `cost`, in nat seconds."""
-        full = _coherent_capacity(terms.snr * self._belief.strengths(time, GUESSES))
-        self._lost += terms.dwell_s * max(full - terms.capacity_now, 0)
+        full = _coherent_capacity(costs.snr * self._belief.strengths(time, GUESSES))
+        self._lost += costs.dwell_s * max(full - costs.capacity_now, 0)
         has_waited = self._lost > cost
         if has_waited or not self._belief.pace.is_at_rest:
             self._lost = 0.0
         return has_waited
 
-    def take(self, probes: list[Probe]) -> None:
+    def take(self, readings: list[SearchReading]) -> None:
         """The readings of one dwell."""
-        belief, time = self._belief, probes[-1].reading.time
+        belief, time = self._belief, readings[-1].reading.time
         expected = belief.strengths(time, GUESSES).mean(0)
         sightings = []
-        for probe in probes:
-            if probe.row is None:
-                self._take_base(probe, expected)
+        for found in readings:
+            if found.row is None:
+                self._take_base(found, expected)
             elif self._base:
-                self._gains[probe.row] = self._gain_in(probe, self._base, expected[probe.row])
-            if self._has_phase and self._base and probe.row is not None:
-                power = float(np.mean(np.abs(probe.values - self._base.values) ** 2))
-                sightings.append(probe.reading._replace(power=power))
+                self._gains[found.row] = self._gain_in(found, self._base, expected[found.row])
+            if self._has_phase and self._base and found.row is not None:
+                power = float(np.mean(np.abs(found.values - self._base.values) ** 2))
+                sightings.append(found.reading._replace(power=power))
             elif not self._has_phase:
-                sightings.append(probe.reading)
+                sightings.append(found.reading)
         if sightings:
             belief.locate_by(sightings)
         if not belief.pace.is_at_rest:
@@ -169,7 +180,7 @@ class Refinding:
         self._adopt(time, self._base)
         return True
 
-    def _adopt(self, time: float, base: Probe) -> None:
+    def _adopt(self, time: float, base: SearchReading) -> None:
         belief = self._belief
         self._guess_the_rest()
         self._is_borne_out = False
@@ -198,20 +209,20 @@ class Refinding:
             moved[:, list(self._gains)] = np.transpose(list(self._gains.values()))
             self._belief.landmark = Landmark(moved, landmark.place + guess.step_m, credit)
 
-    def _take_base(self, probe: Probe, expected: Floats) -> None:
+    def _take_base(self, found: SearchReading, expected: Floats) -> None:
         if self.base_row is None:
-            self._base = probe
+            self._base = found
             return
-        power = probe.reading.power / (np.abs(probe.reading.amplitudes[self.base_row]) ** 2 + 1e-30)
+        power = found.reading.power / (np.abs(found.reading.amplitudes[self.base_row]) ** 2 + 1e-30)
         if power > _FAINT_BASE * expected[self.base_row]:
-            self._base, self._gains[self.base_row] = probe, np.array([np.sqrt(power) + 0j])
+            self._base, self._gains[self.base_row] = found, np.array([np.sqrt(power) + 0j])
 
-    def _gain_in(self, probe: Probe, base: Probe, expected_power: float) -> Complexes:
-        added = (probe.reading.amplitudes - base.reading.amplitudes)[probe.row] + 1e-30
+    def _gain_in(self, found: SearchReading, base: SearchReading, expected_power: float) -> Complexes:
+        added = (found.reading.amplitudes - base.reading.amplitudes)[found.row] + 1e-30
         if self._has_phase:
-            return (probe.values - base.values) / added
+            return (found.values - base.values) / added
         # |b + a·h|² = |b|² + a²|h|² + 2a·|b|·Re(h), with the base's phase as 0.
-        cross = probe.reading.power - base.reading.power - abs(added) ** 2 * expected_power
+        cross = found.reading.power - base.reading.power - abs(added) ** 2 * expected_power
         in_phase = cross / (2 * abs(added) * np.sqrt(base.reading.power))
         most = 2 * np.sqrt(expected_power)
         return np.array([np.clip(in_phase, -most, most) + 0j])
@@ -232,7 +243,9 @@ class Refinding:
             left[:, row] = 0
         return np.array(rows, int)
 
-    def _gains_in_nats(self, strengths: Floats, rows: Ints, terms: Terms) -> tuple[Floats, Floats, float]:
+    def _gains_in_nats(
+        self, strengths: Floats, rows: Ints, costs: SearchCosts
+    ) -> tuple[Floats, Floats, float]:
         """For each number of readings, what phases and what the place would add; and the capacity now."""
         read = strengths[:, self._known_rows]
         robust = strengths[:, np.log1p(strengths).mean(0).argmax()]
@@ -241,7 +254,7 @@ class Refinding:
         snr_now = np.maximum(robust, read_best + _USEFUL_SHARE * (read_sum - read_best))
         capacity = float(np.log1p(snr_now).mean())
         if not self._gains:  # What is left of the old phases is given up by starting afresh.
-            capacity = max(capacity, terms.capacity_now)
+            capacity = max(capacity, costs.capacity_now)
 
         best = np.maximum(np.maximum.accumulate(strengths[:, rows], axis=1), read_best[:, None])
         together = best + _USEFUL_SHARE * (read_sum[:, None] + strengths[:, rows].cumsum(1) - best)

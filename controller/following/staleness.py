@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import TINY, Complexes, Floats
 
 SPREADS = np.array([0, 0.2, 0.35, 0.5, 0.7, 1])
 _AFTER_A_FALL = np.array([0.02, 0.08, 0.1, 0.1, 0.1, 0.6])
@@ -66,9 +66,9 @@ class Staleness:
         self.chances += forgotten * (_AFTER_A_FALL - self.chances)
         self._time = time
         turns = np.exp(1j * SPREADS[:, None, None] * phase_errors(_SAMPLES, parts.shape[1]))
-        powers_db = 10 * np.log10(np.mean(np.abs(turns @ parts.T) ** 2, axis=2) + 1e-300)
+        powers_db = 10 * np.log10(np.mean(np.abs(turns @ parts.T) ** 2, axis=2) + TINY)
         variances = powers_db.var(1) + error_db**2
-        misses_db = 10 * np.log10(power + 1e-300) - powers_db.mean(1)
+        misses_db = 10 * np.log10(power + TINY) - powers_db.mean(1)
         likelihoods = np.exp(-(misses_db**2) / (2 * variances)) / np.sqrt(variances)
         self.chances *= likelihoods + _OUTLIERS * (SPREADS + _OUTLIERS)
         self.chances /= self.chances.sum()

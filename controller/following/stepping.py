@@ -21,9 +21,11 @@ _SCATTERS = np.array([0.04, 0.15, 0.45])
 """How far echoes may put a slot's change from the direct ray's, as a share of its power."""
 _POWER_QUANTILES = (0.5, 0.62, 0.25, 0.82, 0.1, 0.94, 0.03)
 """Along the cable. Close slots tell large steps apart, and far ones pin a step down."""
+_FIRST_CREDIT = 0.7
+"""Until the room has shown otherwise, direct rays are taken to outweigh echoes more often than not."""
 
 
-class Guess(NamedTuple):
+class StepGuess(NamedTuple):
     turns: Complexes
     """For each actuator, the mean factor by which its gain has changed. Doubt makes it smaller than 1."""
     step_m: Floats
@@ -37,7 +39,7 @@ class Landmark:
 
     gains: Complexes
     place: Floats
-    credit: float = 0.7
+    credit: float = _FIRST_CREDIT
     """The chance that a step will explain the next change, going by the last ones."""
 
     def telling_rows(self) -> list[int]:
@@ -46,7 +48,7 @@ class Landmark:
         rows = np.searchsorted(powers.cumsum(), powers.sum() * np.array(_POWER_QUANTILES))
         return list(dict.fromkeys(rows.tolist()))
 
-    def guess(self, read: dict[int, Complexes], geometry: Geometry) -> Guess | None:
+    def guess(self, read: dict[int, Complexes], geometry: Geometry) -> StepGuess | None:
         """From the new gains of some actuators. None if too few of them were known before."""
         powers = np.sum(np.abs(self.gains) ** 2, axis=0)
         rows = [row for row, gains in read.items() if powers[row] and len(gains) == len(self.gains)]
@@ -54,45 +56,61 @@ class Landmark:
             return None
         changes = np.array([np.vdot(self.gains[:, row], read[row]) / powers[row] for row in rows])
 
-        wavelength_m = 2 * np.pi / geometry.wavenumber
-        along, across = (
-            np.linspace(-1, 1, count) * _LONGEST_STEP_WAVELENGTHS * wavelength_m
-            for count in (_TRIALS_ALONG, _TRIALS_ACROSS)
-        )
-        rays = geometry.wavenumber * geometry.directions(self.place)
-        turns_along, turns_across = (
-            np.exp(1j * np.outer(along, rays[:, 0])),
-            np.exp(1j * np.outer(across, rays[:, 1])),
-        )
-        matches = (turns_along[:, rows].conj() * changes) @ turns_across[:, rows].conj().T
-        log_prior = -(along[:, None] ** 2 + across**2) / (2 * (_USUAL_STEP_WAVELENGTHS * wavelength_m) ** 2)
-        log_prior -= logsumexp(log_prior) + np.log(len(_SCATTERS))
-
-        # Each change is the step's turn, times a phase that is common to all, plus Gaussian scatter.
-        scatters, energy = _SCATTERS[:, None, None], np.sum(np.abs(changes) ** 2)
-        fits = 2 * np.abs(matches) / scatters
-        log_chances = (
-            log_prior
-            + fits
-            + np.log(i0e(fits))
-            - (energy + len(rows)) / scatters
-            - len(rows) * np.log(scatters)
-        )
+        steps = _TrialSteps.around(self.place, geometry)
+        matches = (steps.turns_along[:, rows].conj() * changes) @ steps.turns_across[:, rows].conj().T
+        log_chances = _log_chances(steps.log_prior, matches, changes)
         log_evidence = logsumexp(log_chances)
-        log_odds = (
-            log_evidence - self._log_chance_if_unrelated(changes) + np.log(self.credit / (1 - self.credit))
-        )
+        log_prior_odds = np.log(self.credit / (1 - self.credit))
+        log_odds = log_evidence - _log_chance_if_unrelated(changes) + log_prior_odds
         chance = float(np.exp(-np.logaddexp(0, -log_odds)))
 
+        # Average each actuator's turn over all the steps, by how well each explains the readings.
         chances = np.exp(log_chances - log_evidence)
-        weights = (chances / np.sqrt(1 + scatters)).sum(0) * np.exp(1j * np.angle(matches))
-        turns = np.sum(turns_along * (weights @ turns_across), axis=0)
+        weights = (chances / np.sqrt(1 + _SCATTERS[:, None, None])).sum(0) * np.exp(1j * np.angle(matches))
+        turns = np.sum(steps.turns_along * (weights @ steps.turns_across), axis=0)
         best_along, best_across = np.unravel_index(chances.sum(0).argmax(), matches.shape)
-        return Guess(chance * turns, np.array([along[best_along], across[best_across]]), chance)
+        likeliest_m = np.array([steps.along_m[best_along], steps.across_m[best_across]])
+        return StepGuess(chance * turns, likeliest_m, chance)
 
-    @staticmethod
-    def _log_chance_if_unrelated(changes: Complexes) -> float:
-        """With any phases at all, and sizes that either have stayed or have faded as Rayleigh's do."""
-        sizes, scatters = np.abs(changes), _SCATTERS[:, None]
-        stayed = np.sum(np.log(i0e(2 * sizes / scatters) / scatters) - (sizes - 1) ** 2 / scatters, axis=1)
-        return float(logsumexp([*stayed, -np.sum(sizes**2)]) - np.log(len(_SCATTERS) + 1))
+
+class _TrialSteps(NamedTuple):
+    """A grid of steps. A step's turn of a ray is its turn along the cable, times its turn across."""
+
+    along_m: Floats
+    across_m: Floats
+    turns_along: Complexes
+    """Steps × actuators, as is the next."""
+    turns_across: Complexes
+    log_prior: Floats
+    """Along × across, for any one of the scatters."""
+
+    @classmethod
+    def around(cls, place: Floats, geometry: Geometry) -> "_TrialSteps":
+        wavelength_m = 2 * np.pi / geometry.wavenumber
+        along = np.linspace(-1, 1, _TRIALS_ALONG) * _LONGEST_STEP_WAVELENGTHS * wavelength_m
+        across = np.linspace(-1, 1, _TRIALS_ACROSS) * _LONGEST_STEP_WAVELENGTHS * wavelength_m
+        rays = geometry.wavenumber * geometry.directions(place)
+        turns_along = np.exp(1j * np.outer(along, rays[:, 0]))
+        turns_across = np.exp(1j * np.outer(across, rays[:, 1]))
+        log_prior = -(along[:, None] ** 2 + across**2) / (2 * (_USUAL_STEP_WAVELENGTHS * wavelength_m) ** 2)
+        log_prior -= logsumexp(log_prior) + np.log(len(_SCATTERS))
+        return cls(along, across, turns_along, turns_across, log_prior)
+
+
+def _log_chances(log_prior: Floats, matches: Complexes, changes: Complexes) -> Floats:
+    """Scatters × along × across. `matches` correlates the changes with the turns of each step.
+
+    Each change is the step's turn, times a phase that is common to all, plus Gaussian scatter. Averaging over
+    that phase gives the Bessel function.
+    """
+    scatters, count = _SCATTERS[:, None, None], len(changes)
+    energy = np.sum(np.abs(changes) ** 2)
+    fits = 2 * np.abs(matches) / scatters
+    return log_prior + fits + np.log(i0e(fits)) - (energy + count) / scatters - count * np.log(scatters)
+
+
+def _log_chance_if_unrelated(changes: Complexes) -> float:
+    """With any phases at all, and sizes that either have stayed or have faded as Rayleigh's do."""
+    sizes, scatters = np.abs(changes), _SCATTERS[:, None]
+    stayed = np.sum(np.log(i0e(2 * sizes / scatters) / scatters) - (sizes - 1) ** 2 / scatters, axis=1)
+    return float(logsumexp([*stayed, -np.sum(sizes**2)]) - np.log(len(_SCATTERS) + 1))

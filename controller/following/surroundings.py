@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from controller.arrays import Floats
+from controller.arrays import TINY, Floats
 from controller.following.geometry import Geometry
 
 _FIT_STEPS, _FIT_ROUNDS = 9, 3
@@ -13,7 +13,12 @@ _FLOORS = np.array([0, 0.01, 0.03, 0.1, 0.3])
 """To try, as shares of the strongest direct ray's power."""
 _NEIGHBOURHOOD, _HOT = 7, 12.0
 """Fading alone puts one slot in a few hundred this far above the median of its neighbours."""
-_FEWEST_TO_JUDGE, _DEVIATIONS, _CLEAR_MISFIT = 8, 3.0, 0.05
+_FEWEST_TO_JUDGE = 8
+"""Measured slots, before their strengths may contradict a reported position."""
+_DEVIATIONS = 3.0
+"""How many times its stated error a position may be out."""
+_CLEAR_MISFIT = 0.05
+"""A place that fits worse than the best by less than this is not ruled out."""
 _LEAST_FADING, _MOST_FADING = 0.05, 0.5
 """Two equal rays fade about as badly as any number do."""
 _FADING_PER_MISFIT = 2.5
@@ -93,7 +98,7 @@ def best_of(geometry: Geometry, strengths: Floats, places: Floats) -> tuple[Floa
     """Of these places, by least squares on the sizes of the gains."""
     as_measured, strengths = strengths, _without_hot_spots(geometry, strengths)
     measured, direct = strengths > 0, geometry.strengths(places)
-    floors = _FLOORS[:, None] * (direct / (geometry.guided_powers + 1e-300)).max(1)
+    floors = _FLOORS[:, None] * (direct / (geometry.guided_powers + TINY)).max(1)
     shapes = np.sqrt(direct + floors[..., None] * geometry.guided_powers)[..., measured]
     lengths = np.linalg.norm(shapes, axis=-1) + 1e-150
     matches = shapes @ np.sqrt(strengths[measured]) / lengths

@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Complexes
+from controller.arrays import TINY, Complexes
 from controller.channels import UserChannel
 from controller.following.belief import Belief, Reading
 from controller.following.refinding import Refinding
 
-_READING_ERROR_DB, _UNCALIBRATED_ERROR_DB, _REPORT_ERROR_DB = 0.5, 1.5, 1.5
+_READING_ERROR_DB = 0.5
+"""How far a reading differs from the prediction when nothing has changed, on calibrated shutters."""
+_UNCALIBRATED_ERROR_DB = 1.5
+_REPORT_ERROR_DB = 1.5
+"""The same for a radio's report of power, which is coarser than an instrument's."""
 _MOST_USUAL_SHORTFALL_DB = 4.0
 """Uncalibrated shutters always fall short. The first reading shows by how much, up to this."""
 _CREEP = 0.25
@@ -73,7 +77,7 @@ class FollowedUser:
         return self._search if self._search and self._search.is_current else None
 
     def _note_change(self, reading: Reading, change: Change) -> float:
-        level = np.mean(np.abs(change.first) ** 2 + np.abs(change.second) ** 2) / 2 + 1e-300
+        level = np.mean(np.abs(change.first) ** 2 + np.abs(change.second) ** 2) / 2 + TINY
         size = float(np.mean(np.abs(change.second - change.first) ** 2) / level)
         sensitivity = 1.0 if change.has_phase else _POWER_SENSITIVITY * self.belief.evenness(reading)
         self.belief.pace.note_change(size, self.belief.geometry.wavenumber * change.gap_s, sensitivity)

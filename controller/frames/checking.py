@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Complexes
 from controller.clock import Clock
 from controller.config.schema import Config
-from controller.faults import FaultKind
+from controller.faults import MOST_SHOWN_DB, FaultKind
 from controller.frames.airtime import Airtime
 from controller.frames.listening import Listening, powers_of
 from controller.solvers.metrics import over_cases, rates, snr_db_of
@@ -98,6 +98,6 @@ class GrantChecker:
             self._told_in_plan[dwell.user] = airtime.series
             self._report(
                 FaultKind.SHORTFALL,
-                f"user {dwell.user} measures {min(shortfall_db, 99):.1f} dB below the plan; sound again, "
-                "and check the calibration and the receiver's gain_db",
+                f"user {dwell.user} measures {min(shortfall_db, MOST_SHOWN_DB):.1f} dB below the plan; "
+                "sound again, and check the calibration and the receiver's gain_db",
             )

@@ -51,7 +51,9 @@ class Ledger:
         if airtime.withdrawn_at is None:
             airtime.withdrawn_at = now = self._clock.now()
             numbers = [span.number for span in airtime.spans if span.stop > now]
-            for number in numbers if airtime.spans else [self._next_number(airtime)]:
+            if not airtime.spans:  # A dwell that was never granted is withdrawn too.
+                numbers = [self._next_number(airtime)]
+            for number in numbers:
                 self._events.emit(Withdrawal(self._events.now_s(), number, reason))
 
     def withdraw_all(self, reason: str) -> None:

@@ -9,8 +9,9 @@ from controller.frames.checking import GrantChecker
 from controller.frames.events import Events, PlanAdopted
 from controller.frames.ledger import Ledger
 from controller.frames.listening import Listening
-from controller.frames.searching import Search, Searcher
+from controller.frames.searching import Search, SearchRunner
 from controller.planning import Planned, Planning
+from controller.scheduling.gliding import Glide
 from controller.scheduling.plan import Dwell
 from controller.supervision.rig import Rig
 
@@ -43,7 +44,7 @@ class FrameLoop:
         """The latest dwell's plan, priced for the actuators as they are now."""
         self._rig, self._planning, self._ledger, self._events = rig, planning, ledger, events
         self._listening, self._checker, self._follower = listening, checker, follower
-        self._searcher = Searcher(rig, ledger, listening)
+        self._searcher = SearchRunner(rig, ledger, listening)
         self._adopted: Planned | None = None
         self._promised: Planned | None = None
         """With gliding, a dwell leaves room for the move into the next. This is the plan of that move."""
@@ -138,19 +139,12 @@ class FrameLoop:
 
         The previous dwell has left its last `early_s` for this move.
         """
-        rig, glide = self._rig, airtime.dwell.glide
+        rig = self._rig
         if not rig.ready:
             return "the rig is not ready"
         motion = rig.state.prepare(airtime.dwell.positions)
         begins = airtime.start - early_s if motion.guard_s else airtime.start
-        # A glide's pieces hold only from its own origin. After a fault or a new plan, use a guard.
-        if glide and not (
-            motion.guard_s
-            and glide.early_s == early_s
-            and rig.still_at <= begins
-            and rig.state.is_at(glide.origin)
-        ):
-            glide = None
+        glide = self._glide_that_holds(airtime.dwell, early_s, begins) if motion.guard_s else None
         if glide:
             motion = motion._replace(delays_s=glide.delays_s, guard_s=glide.early_s + glide.late_s)
         elif rig.still_at <= airtime.start:
@@ -171,6 +165,13 @@ class FrameLoop:
         airtime.opens = min(max(airtime.start, rig.still_at), airtime.closes)
         if airtime.opens >= airtime.still_until:
             return "the move does not fit the dwell"
+        return None
+
+    def _glide_that_holds(self, dwell: Dwell, early_s: float, begins: float) -> Glide | None:
+        """A glide's pieces hold only from its own origin. After a fault or a new plan, a guard is used."""
+        glide, rig = dwell.glide, self._rig
+        if glide and glide.early_s == early_s and rig.still_at <= begins and rig.state.is_at(glide.origin):
+            return glide
         return None
 
     def _use(self, planned: Planned) -> None:

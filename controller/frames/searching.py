@@ -21,7 +21,7 @@ class Search(NamedTuple):
     """Given the time, and the readings of the first so many."""
 
 
-class Searcher:
+class SearchRunner:
     def __init__(self, rig: Rig, ledger: Ledger, listening: Listening) -> None:
         self._rig, self._ledger, self._listening = rig, ledger, listening
         self._under_way: dict[int, asyncio.Task[None]] = {}

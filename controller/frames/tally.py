@@ -60,8 +60,10 @@ class Tally:
 
     def _count(self, dwell: DwellEnded) -> None:
         self.dwells += 1
-        self.missed += dwell.missed
-        self._sounding_dwells += bool(dwell.readings)
+        if dwell.missed:
+            self.missed += 1
+        if dwell.readings:
+            self._sounding_dwells += 1
         self._in_frame = self._in_frame + 1 if dwell.frame == self._frame else 1
         self._frame = dwell.frame
         if self._in_frame == dwell.users:

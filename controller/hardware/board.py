@@ -49,7 +49,7 @@ class BoardStatus(NamedTuple):
     stopped: bool = False
     """Whether it refuses moves until it is resumed."""
     sampled_at: Floats | None = None
-    """With feedback: the host's time at which each shaft was read, as nearly as can be told."""
+    """The host's time at which each shaft was read, if the driver can tell. Otherwise it is filled in."""
 
 
 class Survey(NamedTuple):

@@ -17,7 +17,7 @@ from controller.files.disk import read_text, write_atomically
 
 Secure = Callable[[zmq.Socket], None]
 
-_HIGHEST_PORT = "65535"
+_HIGHEST_PORT = 65535
 
 
 def make_keys(stem: Path) -> tuple[Path, Path]:
@@ -37,8 +37,7 @@ def is_local(endpoint: str) -> bool:
     if endpoint.startswith("ipc://"):
         return True
     parts = re.fullmatch(r"tcp://\[?([\w.:*-]+?)\]?:(\d{1,5}|\*)", endpoint)
-    # The port is compared as text, because it may be "*".
-    if not parts or parts[2].zfill(len(_HIGHEST_PORT)) > _HIGHEST_PORT:
+    if not parts or (parts[2] != "*" and int(parts[2]) > _HIGHEST_PORT):
         raise InputError(f"{endpoint!r} is not a ZeroMQ endpoint; write it as tcp://127.0.0.1:5555")
     try:
         return ipaddress.ip_address(parts[1]).is_loopback

@@ -178,9 +178,8 @@ class SurveyedBus(UntimedBoard):
         }
         reader.reply_delay_s = max(reader.pauses_s.values(), default=reader.reply_delay_s)
         status_s = reader.seconds(self._family.motion, servos)
-        status_s += reader.exchanges(servos) * self._latency_s + self.link.wire_s(
-            servos + _READ_REQUEST_BYTES
-        )
+        request_s = self.link.wire_s(servos + _READ_REQUEST_BYTES)
+        status_s += reader.exchanges(servos) * self._latency_s + request_s
         goals = self._sync_write(self._family.motion["goal"], dict.fromkeys(self._all, 0))
         self._set_timing(sum(map(len, goals)), status_s, _OUTPUT_DELAY_S)
 

@@ -10,7 +10,7 @@ from pyvisa.constants import StatusCode
 
 from controller.config.schema import ReceiverSettings
 from controller.errors import InputError, RigError
-from controller.files.numbers import NO_READING
+from controller.limits import NO_READING
 
 TROUBLE = (pyvisa.Error, OSError)
 """After one of these the connection is of no use: a late reply would pass for the next answer."""

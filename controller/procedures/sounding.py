@@ -7,7 +7,7 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from controller.arrays import Bools, Complexes, Floats, Ints
+from controller.arrays import TINY, Bools, Complexes, Floats, Ints
 from controller.channels import Channels, UserChannel
 from controller.errors import InputError, RigError, listed
 from controller.hardware.receivers import Receiver
@@ -36,8 +36,6 @@ _PART_OPEN = 0.4
 """The aperture whose phase shift is used to tell them apart."""
 _SHORTFALL_DB = 1.0
 """A planned vector that measures this far below its prediction gets a warning."""
-_TINY_POWER = 1e-300
-"""Keeps a prediction of nothing from dividing by zero."""
 
 
 async def sound(
@@ -240,7 +238,7 @@ class _Sounder:
             value = self._values[user][index]
             measured = np.mean(value.real if user in self._power_only else np.abs(value) ** 2)
             predicted = np.mean(np.abs(each.predicted(self._amplitudes[index])) ** 2)
-            excess_db = decibels(max(measured, 0) / (predicted + _TINY_POWER))
+            excess_db = decibels(max(measured, 0) / (predicted + TINY))
             found[user] = replace(each, planned_vector_db=excess_db)
             # Without a calibration, the warning that there is none says it all.
             if excess_db < -_SHORTFALL_DB and model.has_known_curves and each.trust is Trust.SOUND:

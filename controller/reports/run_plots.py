@@ -16,7 +16,7 @@ from controller.reports.history import History
 
 _MOST_MAPS = 6
 _MOST_NAMED_USERS = 10
-_MOST_MARKED_POINTS = 39
+_MOST_MARKED_POINTS = 40
 _GAP_OVER_USUAL_STEP = 3
 _FEWEST_TIME_UNITS = 5
 """A time axis is in the largest unit of which the run lasts this many."""

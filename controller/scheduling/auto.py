@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import TINY, Floats, Ints
 from controller.scheduling import tours
 from controller.scheduling.climbing import Climb, Climber, Stage
 from controller.scheduling.glided import better_of, glided, rest_s
@@ -94,7 +94,7 @@ def worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -
     """
     guards_s, norms, powers = Figures.of(problem, orders, levels)
     users, least = len(problem.users), problem.min_rates[orders]
-    radiated = problem.at_most(norms) + problem.stray_norm + 1e-300
+    radiated = problem.at_most(norms) + problem.stray_norm + TINY
     user_rates = rates(over_cases(powers / radiated[..., None]), problem.turns[orders])
     lost_s = GLIDE_PRICE * guards_s if gliding else guards_s
     earned = goodputs(user_rates, least, 1 - lost_s / problem.dwells_s[orders])
@@ -122,7 +122,7 @@ def _search(
     climb = Climb.start(doubled, shared[doubled.order] + blend * (own - shared)[doubled.order])
     climber = Climber(problem, (snr >= problem.floor).astype(float), glide_rest_s)
     climber.climb(climb, _ROUGH)
-    climb = climb.best(_FINALISTS if own.size < _WORK / 4 else _FEWEST_FINALISTS)
+    climb = climb.best(_FINALISTS if own.size * _FINALISTS < _WORK else _FEWEST_FINALISTS)
     climber.climb(climb, _FINE)
     climb = climb.best(_FINALISTS if actuators.coarse else _FEWEST_FINALISTS)
     return [
@@ -156,11 +156,14 @@ def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding:
         np.maximum(apertures**2 @ problem.sizes, _OVER_FOR_ROUNDING * problem.min_norm)
         - fixed**2 @ problem.sizes
     )
-    scale = np.sqrt(np.maximum(room, 0) / (moving**2 @ problem.sizes + 1e-300))
+    scale = np.sqrt(np.maximum(room, 0) / (moving**2 @ problem.sizes + TINY))
     frames = problem.actuators.nearest_levels(
         np.concatenate([fixed + moving * (scale * more)[..., None] for more in _SCALES_FOR_ROUNDING])
     )
     goodput, served = worth(problem, order, frames, gliding)
     good = (goodput >= goodput.max() * (1 - _STILLNESS_MAY_COST)) & (served >= served[goodput.argmax()])
+    if not good.any():  # None fits its dwells.
+        return frames[0]
     stillness = np.tile(np.arange(len(_HELD_SHARES)), len(_SCALES_FOR_ROUNDING))
-    return frames[np.lexsort((-np.arange(len(frames)), goodput, stillness, good))[-1]]
+    stillest = np.flatnonzero(good & (stillness == stillness[good].max()))
+    return frames[stillest[goodput[stillest].argmax()]]

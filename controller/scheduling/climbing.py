@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import TINY, Floats
 from controller.scheduling.objective import Curves, Objective, Value
 from controller.scheduling.problem import Problem
 from controller.scheduling.tours import Tours
@@ -107,7 +107,7 @@ class Climber:
 
     def _feasible(self, apertures: Floats) -> Floats:
         apertures = np.maximum(apertures, self._low)
-        norm = (apertures * apertures) @ self._problem.sizes + 1e-300
+        norm = (apertures * apertures) @ self._problem.sizes + TINY
         allowed = np.clip(norm, self._problem.min_norm, self._problem.max_norm)
         return np.clip(apertures * np.sqrt(allowed / norm)[..., None], self._low, self._high)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats, Ints
+from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.scheduling.actuators import Actuators, ramped_progress
 from controller.scheduling.problem import Problem
 from controller.solvers.metrics import over_cases
@@ -64,30 +64,27 @@ class Crossing:
         self, problem: Problem, rows: tuple[int, int], origin: Ints, target: Ints, capacities: Floats
     ) -> None:
         self._problem, self._rows, self._origin = problem, rows, origin
-        actuators = problem.actuators
-        counts = np.abs(target - origin)
-        travel_s = actuators.travel_s(counts + actuators.backlash * (counts > 0))
-        opens = np.sign(target - origin) == np.sign(actuators.layout.open - actuators.layout.shut)
-        self._delays_s = _timings(actuators, travel_s, opens)
-        lengths_s = (self._delays_s + travel_s).max(1) + actuators.settle_s
-        pieces = int(np.clip(lengths_s.min() // SHORTEST_PIECE_S, 1, _MOST_PIECES))
-        self._edges_s = lengths_s[:, None] * np.linspace(0, 1, pieces + 1)
-        """Timings × edges."""
-
-        behind, ahead = _amplitude_bounds(
-            actuators, origin, target, self._edges_s[..., None] - self._delays_s[:, None]
-        )
-        earliest, latest = behind[:, :-1], ahead[:, 1:]
+        self._delays_s, self._edges_s = _starts_and_edges_s(problem.actuators, origin, target)
+        earliest, latest = self._blades_during_each_piece(target)
         widest = problem.leakage + (1 - problem.leakage) * np.maximum(np.abs(earliest), np.abs(latest))
         self._feed_gains = 1 / np.maximum(problem.at_most(widest**2 @ problem.sizes), problem.min_norm)
         self._capacities = [self._least_capacities(row, earliest, latest) for row in rows]
+        self._losses = self._losses_by_boundary(capacities)
 
-        # What each piece loses against standing still, if it goes to the user before or to the user after.
+    def _blades_during_each_piece(self, target: Ints) -> tuple[Complexes, Complexes]:
+        """The amplitudes of a late blade as each piece starts, and of an early one as it ends."""
+        since_start_s = self._edges_s[..., None] - self._delays_s[:, None]
+        behind, ahead = _amplitude_bounds(self._problem.actuators, self._origin, target, since_start_s)
+        return behind[:, :-1], ahead[:, 1:]
+
+    def _losses_by_boundary(self, at_rest: Floats) -> Floats:
+        """Timings × edges: what the move loses against standing still, if that edge parts the two dwells."""
         piece_s = self._edges_s[:, 1:2]
-        before, after = (
-            piece_s * (still - moving) for still, moving in zip(capacities, self._capacities, strict=True)
-        )
-        self._losses = after.sum(1, keepdims=True) + np.pad((before - after).cumsum(1), ((0, 0), (1, 0)))
+        for_user_before = piece_s * (at_rest[0] - self._capacities[0])
+        for_user_after = piece_s * (at_rest[1] - self._capacities[1])
+        # At the first edge, the later user has every piece. Each further edge hands one to the earlier user.
+        handed_over = np.pad((for_user_before - for_user_after).cumsum(1), ((0, 0), (1, 0)))
+        return for_user_after.sum(1, keepdims=True) + handed_over
 
     def best(self, most_early_s: float = np.inf, most_late_s: float = np.inf) -> Glide | None:
         """The one that loses least within those limits, if any keeps to them."""
@@ -115,12 +112,23 @@ class Crossing:
         fields = middle @ channels.T + problem.offsets[row, sampled]
         sizes = np.abs(fields)
         # Only the part of a blade's doubt that lies along the field can shorten it.
-        along = (fields.conj() / (sizes + 1e-300))[..., None] * channels
+        along = (fields.conj() / (sizes + TINY))[..., None] * channels
         unsure = np.abs(along.real * doubt.real[..., None, :] - along.imag * doubt.imag[..., None, :]).sum(-1)
         capacities = np.log1p(over_cases(np.maximum(sizes - unsure, 0) ** 2 * self._feed_gains[..., None]))
         return np.where(
             capacities >= problem.min_rates[row] * problem.turns[row] * np.log(2), capacities, 0.0
         )
+
+
+def _starts_and_edges_s(actuators: Actuators, origin: Ints, target: Ints) -> tuple[Floats, Floats]:
+    """For each timing of the move: when each actuator sets off, and the edges of its equal pieces."""
+    counts = np.abs(target - origin)
+    travel_s = actuators.travel_s(counts + actuators.backlash * (counts > 0))
+    opens = np.sign(target - origin) == np.sign(actuators.layout.open - actuators.layout.shut)
+    delays_s = _timings(actuators, travel_s, opens)
+    lengths_s = (delays_s + travel_s).max(1) + actuators.settle_s
+    pieces = int(np.clip(lengths_s.min() // SHORTEST_PIECE_S, 1, _MOST_PIECES))
+    return delays_s, lengths_s[:, None] * np.linspace(0, 1, pieces + 1)
 
 
 def _timings(actuators: Actuators, travel_s: Floats, opens: np.ndarray) -> Floats:

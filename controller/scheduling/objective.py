@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats, Ints
+from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.scheduling.actuators import Actuators
 from controller.scheduling.problem import Problem
 from controller.scheduling.tours import Tours
@@ -153,7 +153,7 @@ class Objective:
     def _radiated(self, apertures: Floats) -> tuple[Floats, Floats]:
         problem, leakage = self._problem, self._problem.leakage
         leaky = leakage + (1 - leakage) * apertures
-        nominal = np.einsum("tda,tda->td", leaky * problem.sizes, leaky) + 1e-300
+        nominal = np.einsum("tda,tda->td", leaky * problem.sizes, leaky) + TINY
         stretch = problem.margin * (1 - leakage) * (1 + problem.length_error / np.sqrt(nominal))
         return problem.at_most(nominal) + problem.stray_norm, leaky * problem.sizes * stretch[..., None]
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.arrays import Bools, Complexes, Floats, Ints
+from controller.arrays import TINY, Bools, Complexes, Floats, Ints
 from controller.config.schema import Radio, Schedule, UserSettings
 from controller.scheduling.actuators import Actuators
 from controller.solvers import merge_slots
@@ -82,7 +82,7 @@ class Problem:
         if not self.offsets.any():
             return self.actuators.leakage
         # Leaks add up with the slots' own phases, so the background is about the leakage times ‖h‖.
-        ratios = np.abs(self.offsets) ** 2 / (np.sum(np.abs(self.merged) ** 2, axis=2) + 1e-300)
+        ratios = np.abs(self.offsets) ** 2 / (np.sum(np.abs(self.merged) ** 2, axis=2) + TINY)
         return min(self.actuators.leakage, _LEAKS_MAY_CANCEL * float(np.sqrt(ratios.mean())))
 
     @cached_property

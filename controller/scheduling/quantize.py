@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats, Ints
+from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.scheduling.problem import Problem
 from controller.solvers.metrics import merit, over_cases
 
@@ -15,6 +15,8 @@ _WORTH_A_STEP = 1e-4
 """In nats."""
 _ROUNDING = 1.02
 """About how much rounding to levels may change a norm."""
+_ROOM_TO_CLIMB = _ROUNDING**4
+"""The largest start stays this far under the greatest norm, so that steps from it may still open further."""
 _MOST_ROUNDS = 60
 
 
@@ -47,17 +49,17 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
 def _norms_to_try(problem: Problem) -> Floats:
     """A background is worth most at the least norm, and errors in the curves cost least at the greatest."""
     least = _ROUNDING * problem.min_norm
-    most = min(problem.max_norm / _ROUNDING**4, problem.sizes.sum())
+    most = min(problem.max_norm / _ROOM_TO_CLIMB, problem.sizes.sum())
     return np.geomspace(least, max(most, least), _NORMS_TRIED)
 
 
 def _with_norm(problem: Problem, apertures: Floats, norm: float) -> Floats:
-    return apertures * np.sqrt(norm / (apertures**2 @ problem.sizes + 1e-300))[:, None]
+    return apertures * np.sqrt(norm / (apertures**2 @ problem.sizes + TINY))[:, None]
 
 
 def _value(problem: Problem, user_rows: Ints, sums: np.ndarray, norms: Floats) -> Floats:
     """The last axis of `sums` holds each user's cases in turn."""
-    snr = (sums.real**2 + sums.imag**2) / (problem.at_most(norms) + problem.stray_norm + 1e-300)[..., None]
+    snr = (sums.real**2 + sums.imag**2) / (problem.at_most(norms) + problem.stray_norm + TINY)[..., None]
     snr = over_cases(snr.reshape(*norms.shape, -1, problem.merged.shape[1]))
     weights = problem.weights[user_rows]
     # A norm that is out of bounds is worth less than any other, and less the further out it is.

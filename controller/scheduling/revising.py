@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import TINY, Floats, Ints
 from controller.scheduling.auto import best_frame, can_move, rounded, worth
 from controller.scheduling.climbing import Climb, Climber, Stage
 from controller.scheduling.glided import glided, rest_s
@@ -18,6 +18,7 @@ REVISED = "following users who move"
 _FRAMES_TO_REPAY, _LEAST_TIME_TO_REPAY_S = 2, 2.0
 """A change of vectors must repay the move into them within this long."""
 _CASES_PER_STEP = 64
+_FINALISTS = 2
 _ROUGH = Stage(steps=8, strides=(0.2, 0.08), sharpnesses=(6, 12))
 _FINE = Stage(steps=20, strides=(0.08, 0.005), sharpnesses=(12, 80))
 
@@ -66,26 +67,11 @@ def _candidates(problem: Problem, order: Ints, kept: Ints) -> list[Ints]:
     singles = best_single_actuators(problem)
     own = _better_for_each(problem, singles, best_weights(problem.merged.mean(1)) / np.sqrt(problem.sizes))
     reachable = _snrs(problem, own) >= problem.floor
-    last_apertures = actuators.apertures[actuators.rows, kept]
-    last_moves = (kept != np.roll(kept, 1, axis=0)).any(1)
-    last_moves[0] = True
-    everyone, nobody = np.ones(len(order), bool), np.arange(len(order)) == 0
-    in_pairs = np.arange(len(order)) % 2 == 0
-    own = own[order]
-    starts = [
-        (last_moves, last_apertures),
-        (everyone, last_apertures + own),
-        (everyone, own),
-        (in_pairs, own),
-        (nobody, own),
-    ]
-    moves, apertures = (np.array(part) for part in zip(*starts, strict=True))
-    apertures *= np.sqrt(problem.min_norm / (apertures**2 @ problem.sizes + 1e-300))[..., None]
-    climb = Climb.start(Tours(np.tile(order, (len(starts), 1)), moves), apertures)
+    climb = _starts(problem, order, kept, own[order])
     climber = Climber(problem, reachable.astype(float), rest_s(problem) if schedule.glide else None)
     batches = max(problem.merged.shape[1] // _CASES_PER_STEP, 1)
     climber.climb(climb, _ROUGH._replace(batches=batches))
-    climb = climb.best(2)
+    climb = climb.best(_FINALISTS)
     climber.climb(climb, _FINE._replace(batches=batches))
     frames = [actuators.nearest_levels(singles[order])]
     for tour_moves, found in zip(climb.tours.moves, climb.apertures, strict=True):
@@ -93,10 +79,28 @@ def _candidates(problem: Problem, order: Ints, kept: Ints) -> list[Ints]:
     return frames
 
 
+def _starts(problem: Problem, order: Ints, kept: Ints, own: Floats) -> Climb:
+    """Each says before which dwells the shutters move, and to where. `own` is each user's own best vector."""
+    last = problem.actuators.apertures[problem.actuators.rows, kept]
+    as_last_time = (kept != np.roll(kept, 1, axis=0)).any(1)
+    as_last_time[0] = True
+    turns = np.arange(len(order))
+    starts = [
+        (as_last_time, last),  # For users who have hardly moved.
+        (turns >= 0, last + own),  # Part of the way to a new place.
+        (turns >= 0, own),
+        (turns % 2 == 0, own),  # Pairs of users share a vector.
+        (turns == 0, own),  # All share one.
+    ]
+    moves, apertures = (np.array(part) for part in zip(*starts, strict=True))
+    apertures *= np.sqrt(problem.min_norm / (apertures**2 @ problem.sizes + TINY))[..., None]
+    return Climb.start(Tours(np.tile(order, (len(starts), 1)), moves), apertures)
+
+
 def _snrs(problem: Problem, apertures: Floats) -> Floats:
     """Of each user, under their own row."""
     fields = (problem.merged @ apertures[..., None])[..., 0]
-    return over_cases(np.abs(fields) ** 2) / (apertures**2 @ problem.sizes + 1e-300)
+    return over_cases(np.abs(fields) ** 2) / (apertures**2 @ problem.sizes + TINY)
 
 
 def _better_for_each(problem: Problem, first: Floats, second: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints
+from controller.arrays import TINY, Bools, Floats, Ints
 
 _EVERY_ORDER_UP_TO = 4
 """Users. Five have 24 orders, which would take most of a plan's time."""
@@ -31,7 +31,7 @@ def propose(apertures: Floats, rates: Floats, most: int) -> Tours:
     """
     users = len(apertures)
     gaps = np.array([np.abs(apertures - row).max(1) for row in apertures])
-    unlike = 1 - apertures @ apertures.T / (np.einsum("ij,ij->i", apertures, apertures).max() + 1e-300)
+    unlike = 1 - apertures @ apertures.T / (np.einsum("ij,ij->i", apertures, apertures).max() + TINY)
     if users <= _EVERY_ORDER_UP_TO:
         orders = [np.array([0, *rest]) for rest in permutations(range(1, users))]
     else:

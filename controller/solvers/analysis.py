@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from controller.arrays import Bools, Complexes, Floats
+from controller.arrays import TINY, Bools, Complexes, Floats
 
 
 def coherence(channels: Complexes) -> Floats:
     """|Σh|²/(K·Σ|h|²): 1 where all slots are equal and in phase, and near 1/K where they are not."""
-    return np.abs(channels.sum(1)) ** 2 / np.maximum(
-        channels.shape[1] * (np.abs(channels) ** 2).sum(1), 1e-300
-    )
+    return np.abs(channels.sum(1)) ** 2 / np.maximum(channels.shape[1] * (np.abs(channels) ** 2).sum(1), TINY)
 
 
 def gain_bound(channels: Complexes) -> Floats:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from controller.arrays import Complexes, Ints
 from controller.errors import InputError
-from controller.limits import size_problem
+from controller.limits import NO_READING, size_problem
 from controller.solvers.metrics import PerUser
 
 
@@ -23,9 +23,11 @@ def checked_channels(channels: ArrayLike, snr_db: float) -> Complexes:
         )
     if problem := size_problem(array.shape):
         raise InputError(problem)
-    if not np.abs(array).max() < 1e30:
-        index = np.argwhere(~(np.abs(array) < 1e30))[0].tolist()
-        raise InputError(f"channels{index} is {array[tuple(index)]}; gains must be finite, under 1e30")
+    if not np.abs(array).max() < NO_READING:
+        index = np.argwhere(~(np.abs(array) < NO_READING))[0].tolist()
+        raise InputError(
+            f"channels{index} is {array[tuple(index)]}; gains must be finite, under {NO_READING:g}"
+        )
     if not (np.ndim(snr_db) == 0 and np.asarray(snr_db).dtype.kind in "iuf" and -300 <= snr_db <= 300):
         raise InputError(f"the SNR must be between -300 and 300 dB, not {snr_db}")
     return array.reshape(len(array), -1, array.shape[-1]) * 10 ** (snr_db / 20)
@@ -41,8 +43,8 @@ def checked_background(background: ArrayLike | None, users: int, cases: int) -> 
         raise InputError(
             f"background must have one gain for each of {users} users and {cases} cases"
         ) from None
-    if not np.abs(array).max() < 1e30:
-        raise InputError("background must be finite, under 1e30")
+    if not np.abs(array).max() < NO_READING:
+        raise InputError(f"background must be finite, under {NO_READING:g}")
     return array
 
 

@@ -6,7 +6,7 @@ is over the cases and z = hᵀx + b. Many starts move towards that fixed point t
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import TINY, Complexes, Floats
 from controller.solvers.dynamic import best_weights
 
 _PHASES = 12
@@ -33,7 +33,7 @@ def best_weights_over_cases(channels: Complexes, background: Complexes) -> Float
 
 
 def unit(x: Floats) -> Floats:
-    return x / np.sqrt(np.einsum("...i,...i->...", x, x) + 1e-300)[..., None]
+    return x / np.sqrt(np.einsum("...i,...i->...", x, x) + TINY)[..., None]
 
 
 def _starts(channels: Complexes, background: Complexes) -> Floats:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import TINY, Complexes, Floats
 
 PerUser = Floats | float
 """One value for all users, or one for each."""
@@ -18,7 +18,7 @@ _MOST_NATS = 700
 
 def gains(channels: Complexes, apertures: Floats) -> Floats:
     """|hᵀα|²/‖α‖² for each user, given one vector for all or one row each. All shut gives 0."""
-    return np.abs(np.vecdot(apertures, channels)) ** 2 / (np.vecdot(apertures, apertures) + 1e-300)
+    return np.abs(np.vecdot(apertures, channels)) ** 2 / (np.vecdot(apertures, apertures) + TINY)
 
 
 def over_cases(snr: Floats) -> Floats:
@@ -39,7 +39,7 @@ def snrs(channels: Complexes, apertures: Floats, background: Complexes | float =
     """As `gains`, for users × cases × slots that are scaled so that a gain is an SNR."""
     if channels.shape[1] == 1 and not np.any(background):
         return gains(channels[:, 0], apertures)
-    norms = np.vecdot(apertures, apertures)[..., None] + 1e-300
+    norms = np.vecdot(apertures, apertures)[..., None] + TINY
     return over_cases(np.abs(fields(channels, apertures) + background) ** 2 / norms)
 
 

@@ -10,7 +10,7 @@ from threading import Lock
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import TINY, Complexes, Floats
 from controller.solvers.metrics import PerUser, merit
 
 Step = Callable[[Floats, Floats, Floats, PerUser], Floats | None]
@@ -35,13 +35,13 @@ def alternate(channels: Complexes, sizes: Floats) -> Floats:
         apertures[stalled] = np.arange(len(sizes)) == np.abs(channels[stalled]).argmax(1, keepdims=True)
     per_slot, gains = channels / sizes, np.zeros(len(channels))
     for _ in range(_MOST_DYNAMIC_STEPS):
-        fields, norms = (channels * apertures).sum(1), (apertures * apertures) @ sizes + 1e-300
+        fields, norms = (channels * apertures).sum(1), (apertures * apertures) @ sizes + TINY
         powers = fields.real**2 + fields.imag**2
         before, gains = gains, powers / norms
         if (gains <= before * (1 + _TOLERANCE)).all():
             break
         # Re(β*h)/|β|², with β = field/norm.
-        apertures = ((fields.conj() * norms / (powers + 1e-300))[:, None] * per_slot).real.clip(0, 1)
+        apertures = ((fields.conj() * norms / (powers + TINY))[:, None] * per_slot).real.clip(0, 1)
     return apertures
 
 

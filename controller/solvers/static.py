@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Bools, Complexes, Floats
+from controller.arrays import TINY, Bools, Complexes, Floats
 from controller.solvers.cases import best_weights_over_cases, unit
 from controller.solvers.dynamic import best_weights
 from controller.solvers.metrics import PerUser, merit, over_cases, snrs
@@ -21,6 +21,7 @@ _STIFFNESS = 2.0
 """How hard a user's shortfall pulls at once, before its price has risen."""
 _PRICE_STEP = 0.5
 _CHECK_EVERY = 8
+_STEPS_TO_SHED_A_USER, _MOST_SHEDDING_STEPS = 20, 400
 _FAILING = 0.9
 """A start that leaves a user under this share of the needed SNR is taken not to be able to serve them all."""
 _NOTHING_OPEN = -1.0
@@ -44,7 +45,7 @@ _POLISH = _Round(steps=300, margin=2e-5, enough=1e-8)
 
 def _shedding(users: int) -> _Round:
     """Each user who is given up takes a few checks to show."""
-    return _Round(steps=min(60 + 20 * users, 400), sheds=True)
+    return _Round(steps=min(_FIRST.steps + _STEPS_TO_SHED_A_USER * users, _MOST_SHEDDING_STEPS), sheds=True)
 
 
 def best_shared_weights(
@@ -168,7 +169,7 @@ class _Search:
         if self._has_background:
             scale = np.linalg.norm(np.maximum(pull, 0), axis=1) + 1e-100
         else:
-            scale = np.einsum("ijk,ijk->i", slopes, by_case) + 1e-300
+            scale = np.einsum("ijk,ijk->i", slopes, by_case) + TINY
         pull *= (_STEP / scale)[:, None]
         pull += (1 - _STEP + _MOMENTUM) * x
         pull -= _MOMENTUM * previous

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller.arrays import Complexes, Floats, Ints
+from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.errors import InputError, listed
 from controller.limits import MAX_POWER_ONLY_SLOTS, MAX_READINGS, MAX_SLOTS
 from controller.sounding.errors import Errors, caution, fresh_patterns
@@ -225,8 +225,8 @@ def _least_squares(design: Floats, readings: Complexes) -> tuple[Complexes, Erro
     fresh_error = noise * (1 + np.sum((fresh @ inverse) ** 2) / len(fresh))
     return gains, Errors(
         held_out,
-        float(fresh_error / (np.mean(np.abs(fresh @ gains) ** 2) + 1e-300)),
-        float(noise * np.sum(inverse[:-1] ** 2) / (np.linalg.norm(gains[:-1]) ** 2 + 1e-300)),
+        float(fresh_error / (np.mean(np.abs(fresh @ gains) ** 2) + TINY)),
+        float(noise * np.sum(inverse[:-1] ** 2) / (np.linalg.norm(gains[:-1]) ** 2 + TINY)),
         caution(2 * round(spare.sum())),
     )
 

@@ -4,7 +4,7 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.arrays import TINY, Bools, Floats
 
 _FEWEST_SPARE_WITH_PHASE, _FEWEST_SPARE_BY_POWER = 10, 20
 _TRIES_FOR_A_NEW_ONE = 60
@@ -16,9 +16,8 @@ def readings_needed(actuators: int, has_phase: bool) -> int:
     """Enough for a sure estimate from random patterns, with some to spare for checking it."""
     if has_phase:
         return actuators + max(actuators // 2, _FEWEST_SPARE_WITH_PHASE)
-    return 2 * actuators + max(
-        actuators, _FEWEST_SPARE_BY_POWER
-    )  # A power gives one number, and a gain has two.
+    unknowns = 2 * actuators  # A power gives one number, and a gain has two.
+    return unknowns + max(actuators, _FEWEST_SPARE_BY_POWER)
 
 
 def mixes(count: int, sizes: range, strengths: Floats, rng: np.random.Generator) -> list[Bools]:
@@ -26,9 +25,7 @@ def mixes(count: int, sizes: range, strengths: Floats, rng: np.random.Generator)
 
     `strengths` is users × actuators. An actuator whose strength is negative is never opened.
     """
-    chances = np.where(
-        strengths < 0, 0, _LEAST_CHANCE + strengths / (strengths.max(1, keepdims=True) + 1e-300)
-    )
+    chances = np.where(strengths < 0, 0, _LEAST_CHANCE + strengths / (strengths.max(1, keepdims=True) + TINY))
     patterns: list[Bools] = []
     seen: set[bytes] = set()
     for row in islice(cycle(chances), count):

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.arrays import TINY, Bools, Floats
 
 _NEIGHBOURHOOD = 1.5
 """In actuators: how far along the cable one reading says something about the strength of another."""
@@ -29,7 +29,7 @@ class SlotSearch:
         self._places = np.arange(actuators)
         self._measured = np.zeros(actuators, bool)
         self._found = np.zeros(users)
-        self._evidence, self._weights = np.zeros((users, actuators)), np.full(actuators, 1e-300)
+        self._evidence, self._weights = np.zeros((users, actuators)), np.full(actuators, TINY)
 
     def blocks(self) -> list[Bools]:
         parts = np.array_split(self._places, block_count(len(self._places)))
@@ -48,7 +48,7 @@ class SlotSearch:
     def best_next(self) -> tuple[int, bool]:
         """The most promising of those not yet measured, and whether its reading is expected to pay."""
         expected = np.where(self._measured, 0, self._evidence / self._weights)
-        shares = (expected / (self._found + expected.sum(1) + 1e-300)[:, None]).max(0)
+        shares = (expected / (self._found + expected.sum(1) + TINY)[:, None]).max(0)
         row = int(np.where(self._measured, -1, shares).argmax())
         is_worth_it = (expected[:, row] > _WORTH_A_READING * self._found).any()
         return row, bool(is_worth_it or self._measured.sum() < _FEWEST_SINGLES * len(self._found))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Bools, Complexes, Floats
+from controller.arrays import TINY, Bools, Complexes, Floats
 from controller.channels import UserChannel
 from controller.errors import InputError
 from controller.files.readings import Sounding
@@ -98,11 +98,11 @@ class LinearFit:
         error = np.mean(np.abs(checks @ solution - values[self._is_check]) ** 2)
         # Two slots may happen to cancel, so go by their powers and not by that of their sum.
         swing = np.mean(checks[:, :-1] ** 2 @ np.abs(gains) ** 2)
-        residual_db = decibels(error / (swing + np.mean(np.abs(background) ** 2) + 1e-300))
+        residual_db = decibels(error / (swing + np.mean(np.abs(background) ** 2) + TINY))
         sounded = replace(sounded, residual_db=residual_db)
         if residual_db > POOR_FIT_DB:
             return replace(sounded, trust=Trust.NONE)
-        error_db = decibels(error / (swing + 1e-300))
+        error_db = decibels(error / (swing + TINY))
         if error_db > -_LEAST_SWING_DB:
             cure = "check that the shutters move, and what else reaches the receiver"
             return sounded.noting(f"opening slots hardly changes the reading; {cure}", Trust.DOUBTFUL)
@@ -115,7 +115,7 @@ class LinearFit:
 
 def why_poor(residual_db: float, repeats: Repeats) -> str:
     """A reading repeated at once shows noise, and one repeated later shows drift. The rest is the cable."""
-    level = np.mean(np.abs(repeats) ** 2) + 1e-300
+    level = np.mean(np.abs(repeats) ** 2) + TINY
     enough = _ONE_CAUSE * min(10 ** (residual_db / 10), 1) * level
     noise = np.mean(np.abs(repeats.again - repeats.late) ** 2)
     drift = np.mean(np.abs(repeats.late - repeats.early) ** 2)

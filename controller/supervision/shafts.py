@@ -34,10 +34,9 @@ class _Window(NamedTuple):
 
 
 class Suspicion(NamedTuple):
-    """A status, asked for at `asked`, in which the `lagging` shafts had not made the move of `window`."""
+    """A status in which the `lagging` shafts had not made the move of `window`."""
 
     status: BoardStatus
-    asked: float
     lagging: Bools
     window: _Window
 
@@ -91,7 +90,7 @@ class ShaftWatch:
         if lagging.any() or newly_dead:
             suspects = sorted({*np.flatnonzero(lagging).tolist(), *newly_dead})
             self._tell(FaultKind.UNCONFIRMED, suspects, "not where the last move should have ended")
-            return Suspicion(status, asked, lagging, window)
+            return Suspicion(status, lagging, window)
         self._confirmed_at = asked
         if asked > self._retry_at:
             self._retry_jammed_and_slow()
@@ -176,7 +175,8 @@ class ShaftWatch:
         covered = abs(suspicion.status.positions[index] - window.before[index])
         expected_s = self._state.model.travel_s(np.array(covered))[row]
         sampled_at = suspicion.status.sampled_at
-        seen_at = suspicion.asked if sampled_at is None else sampled_at[index]
+        assert sampled_at is not None
+        seen_at = sampled_at[index]
         slowness = (seen_at - window.start) / expected_s if expected_s > 0 else _SLOWDOWN_IF_UNMOVED
         factor = float(np.clip(_SLOWNESS_MARGIN * slowness, _LEAST_SLOWDOWN, _MOST_SLOWDOWN))
         self._state.slow_down(row, factor)

@@ -334,6 +334,9 @@ class BoardSupervisor:
     async def _read_status(self) -> BoardStatus:
         asked = self._clock.now()
         status = await self.board.status()
+        if status.sampled_at is None:
+            midway = (asked + self._clock.now()) / 2
+            status = status._replace(sampled_at=np.full(len(status.positions), midway))
         if status.stopped and self.wanted is Wanted.SERVICE:
             raise self.board.latched()
         self._shafts.note(status, asked)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-UNKIND_RIGS = ["native", "native without feedback", "dynamixel", "feetech", "maestro"]
+from tests.support.rigs import DRIVERS
+
+UNKIND_RIGS = [*DRIVERS, "native without feedback"]
 
 
 def unkind(rig, **settings):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from controller.calibration.motion import covered
 from controller.calibration.stored import Calibration
+from controller.devices import board_class
 from controller.scheduling.actuators import ramped_s
 from tests.support.guards import UNKIND_RIGS, guard_excess, unkind
 from tests.support.paths import DATA, ROOT
@@ -38,7 +39,7 @@ def test_guards_fit_once_the_servos_are_timed(lcxctl, rig):
     untimed = Recording(**settings).run(2).summary
     assert untimed["disturbed_grants"] or untimed["faults"]
     result = time(lcxctl, **settings).json
-    blind = rig in ("native without feedback", "maestro")
+    blind = "without" in rig or (rig != "native" and not board_class(rig).abilities.feedback)
     assert {each["method"] for each in result["actuators"]} == {"probe" if blind else "position"}
     assert all(each["half_ms"] > 0.55 * each["stroke_ms"] for each in result["actuators"])
 

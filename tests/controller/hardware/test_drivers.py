@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 
+from controller.config.starters import starter
+from controller.devices import board_class, facts_of
+from controller.errors import InputError
 from firmware_protocol import dynamixel
 from tests.support.paths import ROOT
-from tests.support.rigs import Recording, options, parts
+from tests.support.rigs import DRIVERS, Recording, options, parts
 
-families = pytest.mark.parametrize("driver", ["dynamixel", "feetech", "maestro"])
+families = pytest.mark.parametrize("driver", [driver for driver in DRIVERS if driver != "native"])
 
 
 @families
@@ -29,7 +32,25 @@ def test_a_starter_config_runs_frames_over_a_pty(lcxctl, lcx_rig, driver):
     assert lcxctl("init", "--device", driver, "--port", emulator.endpoint).code == 0
     settings = options(room__users=2, schedule={"mode": "dynamic", "dwell_ms": 450})
     assert lcxctl("run", "rig.toml", "--frames", 1, "--json", *settings).json["dwells"] == 2
-    assert max(max(move["positions"]) for move in emulator.moves()) == (8000 if driver == "maestro" else 2389)
+    assert max(max(move["positions"]) for move in emulator.moves()) == facts_of(driver).usual_travel[1]
+
+
+def test_a_driver_with_no_starter_says_so():
+    with pytest.raises(InputError, match="no starter config for toy"):
+        starter("toy")
+
+
+def test_a_driver_need_not_say_when_it_read_its_shafts(lcxctl, monkeypatch):
+    bus = board_class("feetech")
+    status = bus.status
+
+    async def untimed_status(self):
+        return (await status(self))._replace(sampled_at=None)
+
+    monkeypatch.setattr(bus, "status", untimed_status)
+    rig = options(boards__1__driver="feetech", cable__slots=2, actuators__stroke_ms=250, emulator__ideal=True)
+    outcome = lcxctl("calibrate", "timing", "--out", "t.json", *rig)
+    assert outcome.code == 0 and outcome.out.count("position") == 2
 
 
 def test_a_mixed_rig_widens_its_guards_to_suit_the_least_able_board():

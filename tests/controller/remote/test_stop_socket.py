@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import zmq
 
+from controller.devices import board_class
 from tests.support import processes
 from tests.support.rigs import DRIVERS, SMALL, options, parts
 
@@ -56,7 +57,11 @@ def test_safe_stops_a_run_that_holds_the_port_and_clear_lets_it_go_on(lcxctl, lc
     wait_for_moves(emulator)
     shut = parts(**SMALL, boards__1__driver=driver).loaded.layout.shut.tolist()
     (board,) = lcxctl("safe", "--json", *rig).json["boards"]
-    assert board["safe"] and "latched" in board["state"] and board["feedback"] == (driver != "maestro")
+    assert (
+        board["safe"]
+        and "latched" in board["state"]
+        and board["feedback"] == (driver == "native" or board_class(driver).abilities.feedback)
+    )
     moves = len(emulator.moves())
     assert lcxctl("safe", *rig).code == 0 and run.poll() is None
     assert all(move["positions"] == shut for move in emulator.moves()[moves - 1 :])
