@@ -11,9 +11,13 @@ install: $(VENV)/.installed
 # The run sounds the room again. Given a file of channels, the emulator would take it for the true room.
 demo: install
 	mkdir -p out
+	@echo; echo "== 1. Time the fifty servos. All of this runs far faster than it would on hardware."
 	$(BIN)/lcxctl calibrate timing $(RIG) --out out/calibration.json
+	@echo; echo "== 2. Measure how much each shutter passes at each position."
 	$(BIN)/lcxctl calibrate sweep $(RIG) --out out/calibration.json
+	@echo; echo "== 3. Measure the channel from each slot to each user."
 	$(BIN)/lcxctl sound $(RIG) $(CALIBRATED) --out out/channels.csv
+	@echo; echo "== 4. Measure the channels afresh, and serve the four users. Goodput is the result."
 	$(BIN)/lcxctl run $(RIG) $(CALIBRATED) --frames 5 --log out/demo.jsonl \
 		--set sounding.at_start=true --set schedule.glide=true --set clock=virtual
 	$(BIN)/lcxctl report out/demo.jsonl

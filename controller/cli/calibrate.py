@@ -190,7 +190,7 @@ def _describe(result: dict[str, Any], out: Path | None) -> Iterator[str]:
         for slot in result["slots"]
     ]
     yield from columns(
-        ["slot", "status", "usable range", "half at", "phase", "backlash", "residual", "check"], rows
+        ["slot", "status", "usable range", "half at", "phase (deg)", "backlash", "residual", "check"], rows
     )
     yield ""
     if any(slot["borrowed"] for slot in result["slots"]):

@@ -80,7 +80,7 @@ def _describe(result: dict[str, Any]) -> Iterator[str]:
         [each["actuator"], each["method"], *(f"{each[key]:.0f}" for key in (*_SHOWN, "assumed_ms"))]
         for each in result["actuators"]
     ]
-    yield from columns(["actuator", "timed by", "a tenth (ms)", "a half", "a stroke", "the config's"], rows)
+    yield from columns(["actuator", "timed by", "a tenth (ms)", "a half", "a stroke", "in the config"], rows)
     yield ""
     if result["untimed"]:
         cure = "check for a jam and, without position feedback, move the probe nearer"

@@ -20,10 +20,26 @@ from controller.limits import MAX_USERS
 
 Device = StrEnum("Device", list(DRIVERS))  # type: ignore[misc]
 
+_MOST_CONFIGS_SUGGESTED = 3
+
+
+def _warn_if_forgotten(config: Path | None) -> Path | None:
+    """Someone who keeps a config in this folder has probably not meant to use the emulator."""
+    if config is None:
+        nearby = sorted(file.name for file in Path().glob("*.toml") if file.name != "pyproject.toml")
+        if nearby:
+            names = " or ".join(nearby[:_MOST_CONFIGS_SUGGESTED])
+            warn(f"no config was given, and the default rig is the emulator; did you mean to give {names}?")
+    return config
+
+
 ConfigPath = Annotated[
     Path | None,
     typer.Argument(
-        metavar="CONFIG", help="A TOML config. Default: the built-in emulated rig.", show_default=False
+        metavar="CONFIG",
+        help="A TOML config. Default: the built-in emulated rig.",
+        show_default=False,
+        callback=_warn_if_forgotten,
     ),
 ]
 Overrides = Annotated[

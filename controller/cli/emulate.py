@@ -73,7 +73,7 @@ def _describe(config: Path | None, ready: dict[str, Any]) -> Iterator[str]:
         command.append(str(config))
     if ready["device"] != "native":
         command += ["--set", f"boards.1.driver={ready['device']}"]
-    if len(ready["endpoints"]) == 1:
+    if len(ready["endpoints"]) == 1 and not ready["receivers"]:
         yield f"Try: {shlex.join(command)} --set boards.1.port={ready['endpoint']}"
     else:
-        yield "Give these to the config's boards as their ports, in order."
+        yield "Put these addresses in your config, in order, and try `lcxctl scan` with it."

@@ -1,13 +1,14 @@
 """lcxctl move"""
 
 from collections.abc import Iterator
+from math import ceil
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from controller.cli.common import AsJson, ConfigPath, Overrides, Variable, show, slot_list
-from controller.errors import InputError
+from controller.errors import InputError, listed
 
 if TYPE_CHECKING:
     from controller.arrays import Ints
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 _WAVES = 3
 _WAVE_PAUSE_S = 0.2
+_WIDEN_BY = 0.05
+"""The most that we advise adding to the travel at a time, as a share of it. An end stop may be near."""
 _LEFT_ALONE = -1
 """In place of a position, for an actuator that is not to move."""
 
@@ -63,6 +66,8 @@ def move(
         loaded = loaded.calibrated_by(loaded.config.calibration.file)
     steps = _steps(targets, loaded)
     control = Control(RigParts(loaded.for_measuring(), prefer_virtual=True))
+    if len(steps) > 1 and not as_json:
+        typer.echo(f"Waving {listed('slot', targets.slots)}.", err=True)
     operate(control, lambda: control.move_only(steps, _WAVE_PAUSE_S if len(steps) > 1 else 0.0))
     rows = loaded.layout.actuator_of.tolist()
     moved = [
@@ -122,10 +127,12 @@ def _by_actuator(targets: "Targets", rows: list[int], layout: "Layout") -> dict[
             raise InputError(f"{who} given both {earlier} and {value}; give one")
         if targets.positions and not layout.low[row] <= value <= layout.high[row]:
             end = f"actuator.{row + 1}.{'min' if value < layout.low[row] else 'max'}_position"
+            step = ceil(_WIDEN_BY * (layout.high[row] - layout.low[row]))
+            wider = min(max(value, layout.low[row] - step), layout.high[row] + step)
             raise InputError(
                 f"slot {slot}: position {value} is outside its travel, "
                 f"{layout.low[row]} to {layout.high[row]}; "
-                f"to feel for an end stop, widen that a little at a time with --set {end}={value}"
+                f"to feel for an end stop, widen that a little at a time with --set {end}={wider}"
             )
     return {row: value for row, (_, value) in wanted.items()}
 

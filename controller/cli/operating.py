@@ -73,14 +73,14 @@ def operate(control: "Control", work: Callable[[], Awaitable[T]], receivers: Ite
         raise
 
 
-def warn_of_calibration_and_spacing(loaded: "LoadedConfig") -> None:
-    from controller.assembly.physics import spacing_warning
+def warn_of_config(loaded: "LoadedConfig") -> None:
+    from controller.control.provenance import config_warnings
 
     if loaded.config.calibration.file:
         for warning in loaded.warnings:
             warn(warning)
-    if spacing := spacing_warning(loaded.config):
-        warn(spacing)
+    for warning in config_warnings(loaded.config):
+        warn(warning)
 
 
 def warn_unsafe(unsafe: list[str]) -> None:

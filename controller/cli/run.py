@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from controller.frames.summary import Summary
 
 _TRAVEL_BARS = 60
+_LEAST_SHOWN_RATE = 0.001
 _LEAST_SHOWN_DB = 0.01
 """A smaller excess would be printed as 0.00 dB."""
 
@@ -114,8 +115,12 @@ def _totals(summary: dict[str, Any]) -> Iterator[str]:
         yield f"Measured sum rate {summary['measured_sum_rate']:6.3f} by the receivers, during grants"
     yield f"Planned goodput   {summary['planned_goodput']:6.3f} after guards and glides"
     yield f"Goodput           {summary['goodput']:6.3f} {basis}"
-    everyone = f"{summary['all_open_sum_rate']:.3f} counting users in outage"
-    yield f"All open          {summary['all_open_goodput']:6.3f} ({everyone})"
+    all_open = f"All open          {summary['all_open_goodput']:6.3f}"
+    if summary["all_open_sum_rate"] > summary["all_open_goodput"] + _LEAST_SHOWN_RATE:
+        all_open += f", or {summary['all_open_sum_rate']:.3f} if users under the minimum rate count too"
+    yield all_open
+    if summary["reason"]:
+        yield f"Plan              {summary['reason']}"
     if most := max(summary["travel"], default=0):
         bars = sparkline([strokes / most for strokes in summary["travel"]], _TRAVEL_BARS)
         yield f"Travel            up to {most:.2f} strokes a frame; by actuator:\n                  |{bars}|"

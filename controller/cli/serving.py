@@ -93,6 +93,7 @@ async def _serve_receivers(
     """Gives the resource name of each user's instrument."""
     resources = []
     for user in emulator.channels:
+        emulator.measure(user)  # The first reading loads SciPy, for long enough that a board would be lost.
         instrument = Instrument(kind, partial(emulator.measure, user), loaded.config.radio.power_w)
         instrument.panel.across = partial(_sweep, emulator, user, loaded.config.cable.frequency_hz)
         resources.append(await stack.enter_async_context(serve_scpi(instrument)))

@@ -132,7 +132,7 @@ def _check_files(
 def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitable[T]]) -> tuple[T, list[str]]:
     """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
     from controller.assembly import RigParts
-    from controller.cli.operating import operate, warn_of_calibration_and_spacing
+    from controller.cli.operating import operate, warn_of_config
     from controller.cli.progress import progress
     from controller.control import Control
 
@@ -144,7 +144,10 @@ def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitabl
     else:
         receivers = parts.receivers([user])
     control = Control(parts)
-    warn_of_calibration_and_spacing(loaded)
+    warn_of_config(loaded)
+    if not loaded.config.calibration.file:
+        for warning in loaded.warnings:
+            warn(warning)
     with progress("readings") as report:
         found = operate(control, lambda: work(control, receivers, report), receivers.values())
     return found, control.unsafe
@@ -165,7 +168,7 @@ def _describe(result: dict[str, Any], out: Path, config: Path | None) -> Iterato
         )
         for user in result["users"]
     ]
-    yield from columns(["user", "readings", "held-out error", "its plan measures"], rows)
+    yield from columns(["user", "readings", "held-out error", "measured / predicted"], rows)
     yield ""
     if result["kept"]:
         yield f"Kept from before: {listed('user', result['kept'], MAX_USERS)}."

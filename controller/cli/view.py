@@ -19,7 +19,7 @@ _REFRESHES_PER_S = 10
 _GRANTS_KEPT = 256
 """Grants are announced ahead of time, so the one on the air is looked for among the latest few."""
 _FAULTS_SHOWN = 4
-_OTHER_LINES = 14
+_OTHER_LINES = 16
 """Of the terminal, kept for everything but the users' rows."""
 _FEWEST_USER_ROWS = 4
 _LABEL_COLUMNS = 29
@@ -107,6 +107,8 @@ class _Panel:
         control, text = self._control, Text()
         tally, plan, state = control.tally, control.tally.plan, control.state()
         stop = "stopped" if state.stopped else "stopping, NOT SAFE YET"
+        if control.is_ending:
+            stop = "ended" if state.stopped else "ending, not safe yet"
         if not plan:
             return Text(stop if state.stop_wanted else "Connecting and planning...")
         grant = next((each for each in self._grants if each.start_s <= state.time_s < each.stop_s), None)
@@ -117,11 +119,13 @@ class _Panel:
         text.append(
             f"frame {state.frame}  {state.time_s:.1f} s  {stop if state.stop_wanted else doing}\n", "bold"
         )
+        text.append(f"{plan.reason}\n", "dim")
         text.append(f"  user  planned  {kind}  apertures, from the feed\n", "dim")
         self._add_users(text, plan, on_air)
         self._add_frame_profile(text, kind)
         text.append(f"goodput {self._goodput:.3f} bit/s/Hz, {tally.missed} of {tally.dwells} dwells missed\n")
-        self._add_links(text)
+        if not control.is_ending:
+            self._add_links(text)
         for fault in self._faults:
             text.append("\n" + _fault_line(fault), "yellow")
         return text

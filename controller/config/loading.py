@@ -30,10 +30,10 @@ def load(model: type[Model], path: Path | None, overrides: Sequence[Override] = 
     try:
         tree = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path}: not valid TOML: {error}. Text needs straight quotes, decimals a point, "
-            "and a Windows path single quotes"
-        ) from None
+        cure = "Text needs straight quotes, decimals a point, and a Windows path single quotes"
+        if str(error).startswith(("Cannot declare", "Cannot overwrite")):
+            cure = "Give each table and each key only once"
+        raise InputError(f"{path}: not valid TOML: {error}. {cure}") from None
     overridden = dict(_parsed(each) if isinstance(each, str) else each for each in overrides)
     for key, value in overridden.items():
         _set(tree, key, deepcopy(value))

@@ -191,6 +191,7 @@ class Control:
     async def stop_for_operator(self, clear: bool) -> list[BoardSafety]:
         """What `lcxctl safe` does to a running controller. `clear` lifts a stop that stood already."""
         was_stopped, stops = self.state().stop_wanted or self.rig.latched_by_others, self._stops
+        is_news = not self._stopped_by_operator
         await self.stop(now=True, by_operator=True)
         lift = clear and was_stopped and self._stops == stops + 1  # A later stop outranks it.
         verdicts = []
@@ -198,12 +199,17 @@ class Control:
             outcome = "its emergency stop is now latched, until --clear"
             if lift:
                 outcome = "the stop is lifted"
-            elif not each.board.facts.remembers_a_stop:
+            elif each.board.facts.remembers_a_stop:
+                outcome += ", or its exit and a reset of the board"
+            else:
                 outcome += " or its exit"
             remark = f"a controller is running, and {outcome}"
             verdicts.append(making_safe.verdict(each.board, self.config, each.doubt, remark))
         if lift:
             self.resume(by_operator=True)
+            self._tell(FaultKind.RECOVERED, "`lcxctl safe --clear` has lifted the stop")
+        elif is_news:
+            self._tell(FaultKind.STOPPED, "`lcxctl safe` has stopped the rig, until `lcxctl safe --clear`")
         return verdicts
 
     # Frames.
@@ -342,7 +348,11 @@ class Control:
     @property
     def unsafe(self) -> list[str]:
         """After leaving the rig: for each board that could not be confirmed safe, why not."""
-        return self.rig.unsafe if self.rig.wanted is Wanted.RELEASE else []
+        return self.rig.unsafe if self.is_ending else []
+
+    @property
+    def is_ending(self) -> bool:
+        return self.rig.wanted is Wanted.RELEASE
 
     @property
     def boards_ready(self) -> int:
@@ -425,4 +435,7 @@ class Control:
             self._run.ledger.withdraw_all(kind.value)
         if kind is FaultKind.RECOVERED:
             self._run.users.retry_soon()
+        self._tell(kind, message)
+
+    def _tell(self, kind: FaultKind, message: str) -> None:
         self.events.emit(Fault(self.events.now_s(), kind.value, message))

@@ -12,6 +12,7 @@ from controller.assembly.physics import is_for_band, spacing_warning
 from controller.channels import Channels, UserChannel
 from controller.config.schema import Config
 from controller.control.running import Run
+from controller.errors import listed
 from controller.frames.log import Header
 from controller.frames.summary import LinkSummary, Summary
 from controller.solvers.metrics import over_cases, rates, sum_rate
@@ -27,10 +28,23 @@ def sounds_first(config: Config, has_own_receivers: bool = False) -> bool:
 
 def warnings(loaded: LoadedConfig) -> list[str]:
     config = loaded.config
-    more = [room_model_warning(config), spacing_warning(config)]
+    more = [room_model_warning(config), *config_warnings(config)]
     if not sounds_first(config):
         more.append(band_warning(config, loaded.known))
     return [*calibration_warnings(loaded), *filter(None, more)]
+
+
+def config_warnings(config: RigConfig) -> list[str]:
+    """Of what is allowed in a config, but is probably a mistake."""
+    found = []
+    if spacing := spacing_warning(config):
+        found.append(spacing)
+    resources = [receiver.resource for receiver in config.receivers]
+    for resource in dict.fromkeys(resources):
+        numbers = [number for number, each in enumerate(resources, 1) if each == resource]
+        if len(numbers) > 1:
+            found.append(f"{listed('receiver', numbers)} have the same resource; give each user their own")
+    return found
 
 
 def band_warning(config: RigConfig, channels: Channels) -> str | None:

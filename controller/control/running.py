@@ -133,7 +133,13 @@ class Run:
         """If the run has left users in outage, a minimum rate that would serve them all."""
         totals, latest = self.tally.totals(), self.planning.latest
         users = [each for each in totals.users if each.user in self.planning.channels and each.delivered_rate]
-        if not (latest and users and set(totals.outage) & self.planning.channels.keys()):
+        # No minimum would have helped a user who was planned for, but never got a dwell.
+        unserved = {
+            each.user
+            for each in totals.users
+            if each.planned_rate >= each.min_rate and not each.delivered_rate
+        }
+        if not (latest and users and (set(totals.outage) - unserved) & self.planning.channels.keys()):
             return None
         delivered = {each.user: self.tally.latest_rate(each.user) for each in users}
         served = [each for each in users if each.planned_rate >= each.min_rate] or users

@@ -55,7 +55,7 @@ class Outputs:
 
     def write(self, path: Path, content: str | bytes) -> None:
         self.check(path)
-        if path.exists():
+        if path.exists() and path not in self._written:
             self._backups[path] = _back_up(path)
         write_atomically(path, content)
         self._written.append(path)

@@ -1,4 +1,4 @@
-"""Getting past the bootloader of an Arduino Mega 2560 (docs/hardware.md).
+"""Getting past the bootloader of an Arduino Mega 2560 (docs/firmware.md).
 
 A reset starts the bootloader, and any byte that it hears keeps it from starting the firmware. There are two
 ways out. It obeys a request to leave, but only at its own baud rate. It also gives up after a long silence.

@@ -34,6 +34,7 @@ class History:
         self.runs = number
         self.damaged_lines = 0
         self.ended = False
+        self.all_open_goodput: float | None = None
         self.tally = Tally(header.min_rate)
         self.plan: PlanAdopted | None = None
         """The last one that a dwell used."""
@@ -98,6 +99,8 @@ def read_history(path: Path, run: int | None) -> History:
         elif history and history.number == runs:
             if record and record.get("type") == "end":
                 history.ended = True
+                if isinstance(all_open := record.get("all_open_goodput"), float):
+                    history.all_open_goodput = all_open
             elif record and (event := _event(record, history.header)):
                 history.add(event)
             else:

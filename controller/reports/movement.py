@@ -12,6 +12,8 @@ from controller.solvers.metrics import snr_db_of
 
 _MOST_USERS = 8
 _MOST_POINTS = 600
+_LEAST_DRIFT_SCALE_DB = 3
+"""So that a still user's noise does not fill the plot."""
 
 
 class _Point(NamedTuple):
@@ -87,6 +89,8 @@ def movement_figure(movements: Movements, has_truth: bool) -> Figure:
         else:
             left.plot(columns["time_s"], columns["drift_db"], ".-", markersize=3, linewidth=0.8)
             left.set(xlabel="time (s)", ylabel="drift (dB)")
+            low_db, high_db = left.get_ylim()
+            left.set_ylim(min(low_db, -_LEAST_DRIFT_SCALE_DB), max(high_db, _LEAST_DRIFT_SCALE_DB))
         _draw_rates(right, columns, has_truth)
         right.set_title(f"User {user}")
     return figure

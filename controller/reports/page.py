@@ -58,6 +58,10 @@ def _summary(history: History) -> Iterator[str]:
     tiles = {
         f"bit/s/Hz of goodput, {basis}": f"{summary.goodput:.2f}",
         "bit/s/Hz planned, after guards and glides": f"{summary.planned_goodput:.2f}",
+    }
+    if history.all_open_goodput is not None:
+        tiles["bit/s/Hz with every slot open, as calculated"] = f"{history.all_open_goodput:.2f}"
+    tiles |= {
         f"dwells missed, of {summary.dwells:,}": f"{summary.missed_dwells:,}",
         "faults and notices": f"{sum(summary.faults.values()):,}",
     }
@@ -126,7 +130,10 @@ def _gliding(history: History) -> Iterator[str]:
     stretches = history.latest_frame.stretches
     if not stretches:
         return
-    caption = "The last whole frame that glided. Shutters move in the grey parts."
+    caption = (
+        "The last whole frame that glided, with the users in the order that the plan chose. "
+        "Shutters move in the grey parts. The rate is 0 where a piece was too weak to grant."
+    )
     if _has_truth(history):
         totals = history.tally.totals()
         caption += (

@@ -1,4 +1,4 @@
-/* The native protocol on an Arduino Mega 2560, with up to four PCA9685 boards (docs/hardware.md). */
+/* The native protocol on an Arduino Mega 2560, with up to four PCA9685 boards (docs/firmware.md). */
 #include <avr/eeprom.h>
 #include <avr/interrupt.h>
 #include <avr/sleep.h>
