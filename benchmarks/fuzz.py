@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import traceback
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -19,7 +20,9 @@ import atheris
 from common import figure, finish
 from joblib import Parallel, delayed
 
-with atheris.instrument_imports(include=["controller", "simulator", "firmware_protocol"]):
+IS_WORKER = sys.argv[1:2] == ["--only"]
+PACKAGES = ["controller", "simulator", "firmware_protocol"]
+with atheris.instrument_imports(include=PACKAGES) if IS_WORKER else nullcontext():
     from tests.support import fuzz
 
 CONVERSATIONS = ("replies", "devices", "instruments")
@@ -115,7 +118,7 @@ def in_a_process_of_its_own(name, seconds):
     return [*failures, done.stderr[-1500:]], "a run that was cut short"
 
 
-if sys.argv[1:2] == ["--only"]:
+if IS_WORKER:
     fuzz_in_this_process(sys.argv[2], sys.argv[3], Path(sys.argv[4]))
 seconds, names = int(sys.argv[1]) if len(sys.argv) > 1 else 120, sys.argv[2:] or ["packets", *fuzz.TARGETS]
 results = Parallel(n_jobs=-1, prefer="threads", return_as="generator")(
