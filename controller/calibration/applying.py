@@ -23,8 +23,8 @@ _LEAKAGE = 0.01
 """A shut slot is taken to be at least 40 dB down."""
 _LEAST_SCATTER = 0.005
 """Dead band, and backlash that is not quite taken up."""
-_LEAST_SCATTER_BY_POWER = 0.01
-"""Without phase, the baseline is not subtracted quite truly, and that bends every curve alike."""
+_LEAST_SCATTER_BY_POWER = 0.014
+"""Without phase, the baseline is not subtracted quite truly. That makes every curve about 0.008 too low."""
 _LEAST_OVERLAP = 0.25
 """The least change of amplitude that a curve must show within the config's travel."""
 

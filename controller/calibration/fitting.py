@@ -58,6 +58,8 @@ class Sweep:
     """Whether `shut` is the end that the config calls open."""
     had_references: bool = False
     """Whether other shutters were held open, to bring a baseline with no phase into line."""
+    is_out_of_phase: bool = False
+    """Whether the readings show that such a baseline was not in line, which bends the curve."""
 
     @property
     def shares(self) -> Floats:

@@ -18,6 +18,10 @@ _DISTURBANCE = 0.005
 """The share of a reference that shows as error. It brings gain noise, and the swept slot delays its wave."""
 _AMPLITUDES = (0.05, 0.2, 0.5)
 """Where along a curve its bend is judged."""
+_LEAST_OF_SOUNDED = 0.85
+"""On the emulator, a sound curve's swing is over 0.9 of the sounded gain for 199 slots in 200."""
+_MOST_DIP = 0.1
+"""As a share of the swing. A deeper one would also pass for a phase shift of 180°."""
 
 
 def references(gains: Complexes, row: int) -> list[int]:
@@ -48,11 +52,16 @@ def _bend(baselines: Complexes) -> Floats:
 
 def with_phase(sweep: Sweep, gains: Complexes, had_references: bool) -> Sweep:
     """Add the sounded phase and background to a sweep taken against references. Phase shift stays unseen."""
-    turn = np.exp(1j * np.angle(gains[sweep.actuator - 1]))
+    gain = gains[sweep.actuator - 1]
+    turn = np.exp(1j * np.angle(gain))
+    # A baseline in phase gains the slot's whole amplitude, and rises from the start. Any other gains less.
+    falls_short = sweep.full_change.real < _LEAST_OF_SOUNDED * abs(gain)
+    dips = sweep.changes.real.min() < -_MOST_DIP * np.abs(sweep.changes).max()
     return replace(
         sweep,
         changes=sweep.changes * turn,
         baseline=complex(gains[-1]),
         has_phase=True,
         had_references=had_references,
+        is_out_of_phase=bool(falls_short or dips),
     )

@@ -118,6 +118,9 @@ def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned:
     if sweep.baseline_jump > _MOST_BASELINE_JUMP * swing + _NOISE_ALLOWANCE * noise:
         return _straight(sweep, "unverified")  # It did not shut again, or the probe moved.
 
+    if sweep.is_out_of_phase:
+        return _straight(sweep, "unverified")
+
     fit = _checked_fit(sweep)
     # A live sweep has no check only if it has visited every position that the actuator has.
     unchecked = fit.check_error is None and not checks_planned
@@ -131,7 +134,13 @@ def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned:
         return _stored(sweep, fit, "non-monotone")
     if sweep.backwards:
         return _stored(sweep, fit, "reversed")
-    return _stored(sweep, fit, "unverified" if unchecked or missed or muddied or not sure_of_ends else "good")
+    if unchecked or missed or muddied or not sure_of_ends:
+        return _stored(sweep, fit, "unverified")
+    if (
+        LEAST_SWING_OVER_NOISE * fit.residual > 1
+    ):  # The fit shows more noise than the readings seemed to have.
+        return _straight(sweep, "weak")
+    return _stored(sweep, fit, "good")
 
 
 def _is_stuck(sweep: Sweep, swing: float, usual_swing: float, noise: float) -> bool:

@@ -124,8 +124,7 @@ class _Panel:
         self._add_users(text, plan, on_air)
         self._add_frame_profile(text, kind)
         text.append(f"goodput {self._goodput:.3f} bit/s/Hz, {tally.missed} of {tally.dwells} dwells missed\n")
-        if not control.is_ending:
-            self._add_links(text)
+        self._add_links(text)
         for fault in self._faults:
             text.append("\n" + _fault_line(fault), "yellow")
         return text
@@ -157,8 +156,10 @@ class _Panel:
     def _add_links(self, text: Text) -> None:
         links, ready = self._control.links(), self._control.boards_ready
         trip_ms = max(link.round_trip_ms for link in links)
-        text.append(
-            f"link: {ready} of {len(links)} boards ready, {sum(link.retries for link in links)} retries in "
-            f"{sum(link.requests for link in links)} requests, round trip {trip_ms:.1f} ms",
-            "" if ready == len(links) else "red",
-        )
+        retries, requests = sum(link.retries for link in links), sum(link.requests for link in links)
+        traffic = f"{retries} retries in {requests} requests, round trip {trip_ms:.1f} ms"
+        if self._control.is_ending:  # Boards that have been let go are not ready, and should not be.
+            text.append(f"link: {traffic}")
+        else:
+            style = "" if ready == len(links) else "red"
+            text.append(f"link: {ready} of {len(links)} boards ready, {traffic}", style)

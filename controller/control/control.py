@@ -200,7 +200,7 @@ class Control:
             if lift:
                 outcome = "the stop is lifted"
             elif each.board.facts.remembers_a_stop:
-                outcome += ", or its exit and a reset of the board"
+                outcome += " (a reset of the board lifts it too, once the controller has gone)"
             else:
                 outcome += " or its exit"
             remark = f"a controller is running, and {outcome}"

@@ -62,6 +62,8 @@ def turns_for(shares: ArrayLike | None, users: int) -> PerUser:
 
 
 def checked_min_rate(min_rate: ArrayLike, users: int) -> PerUser:
+    if isinstance(min_rate, float) and 0 <= min_rate < np.inf:  # Arrays would take a tenth of a quick solve.
+        return float(min_rate)
     try:
         least = np.array(min_rate, float)
     except (TypeError, ValueError):

@@ -37,7 +37,7 @@ def fields(channels: Complexes, amplitudes: np.ndarray) -> Complexes:
 
 def snrs(channels: Complexes, apertures: Floats, background: Complexes | float = 0.0) -> Floats:
     """As `gains`, for users × cases × slots that are scaled so that a gain is an SNR."""
-    if channels.shape[1] == 1 and not np.any(background):
+    if channels.shape[1] == 1 and not np.count_nonzero(background):
         return gains(channels[:, 0], apertures)
     norms = np.vecdot(apertures, apertures)[..., None] + TINY
     return over_cases(np.abs(fields(channels, apertures) + background) ** 2 / norms)

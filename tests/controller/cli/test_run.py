@@ -60,16 +60,20 @@ def test_a_signal_makes_the_shutters_safe_and_gives_the_summary(lcx_rig, number)
 
 def test_a_terminal_gets_the_live_view():
     ours, theirs = os.openpty()
-    command = [*processes.LCXCTL, "run", "--frames", "1", *options(**QUICK)]
+    command = [*processes.LCXCTL, "run", "--frames", "60", *options(**QUICK)]
     environment = os.environ | {"TERM": "xterm", "PYTHONIOENCODING": "utf-8"}
     run = processes.subprocess.Popen(command, stdout=theirs, env=environment)
     screen = b""
+    while b"serving user" not in screen and b"All open" not in screen:
+        screen += os.read(ours, 4096)
+    run.terminate()
     while b"All open" not in screen:
         screen += os.read(ours, 4096)
     assert run.wait(20) == 0
     os.close(ours)
     os.close(theirs)
-    assert all(part in screen.decode() for part in ("serving user", "█", "round trip"))
+    shown = screen.decode(errors="replace")
+    assert all(part in shown for part in ("serving user", "█", "round trip", "ended"))
 
 
 def test_a_pipe_gets_plain_lines_that_name_the_users_in_outage(lcxctl):

@@ -41,14 +41,14 @@ def test_a_driver_with_no_starter_says_so():
 
 
 def test_a_driver_need_not_say_when_it_read_its_shafts(lcxctl, monkeypatch):
-    bus = board_class("feetech")
+    bus = board_class("native")
     status = bus.status
 
     async def untimed_status(self):
         return (await status(self))._replace(sampled_at=None)
 
     monkeypatch.setattr(bus, "status", untimed_status)
-    rig = options(boards__1__driver="feetech", cable__slots=2, actuators__stroke_ms=250, emulator__ideal=True)
+    rig = options(cable__slots=2, emulator__ideal=True)
     outcome = lcxctl("calibrate", "timing", "--out", "t.json", *rig)
     assert outcome.code == 0 and outcome.out.count("position") == 2
 
