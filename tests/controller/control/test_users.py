@@ -84,6 +84,17 @@ def test_a_channel_given_during_a_sounding_outranks_it():
     assert last.delivered_rate == pytest.approx(last.planned_rate) and len(run.plans) == 2
 
 
+def test_a_user_who_joins_with_no_channel_gets_the_share_that_they_asked_for():
+    async def script(radio):
+        await radio.ask("leave", user=2)
+        await radio.ask("join", user=2, share=3)
+        assert await served(radio) == {1, 2, 3, 4}
+        lengths_ms = {dwell.user: dwell.length_ms for dwell in radio.run.dwells}
+        assert lengths_ms[2] == pytest.approx(3 * lengths_ms[1])
+
+    converse_directly(script, **SOUNDED)
+
+
 def test_a_user_who_joined_with_no_channel_can_leave_before_being_sounded():
     async def script(radio):
         await radio.ask("leave", user=2)

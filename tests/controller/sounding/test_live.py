@@ -1,6 +1,7 @@
 """Live soundings, and runs that check themselves, on a cable that its slots load."""
 
 import json
+import re
 import time
 
 import numpy as np
@@ -187,7 +188,8 @@ def test_channels_of_one_band_do_not_pass_for_anothers(lcxctl):
     assert "another band" in lcxctl("sound", "--out", "n.csv", "--user", 2, *wide).err
     assert lcxctl("sound", "--out", "w.csv", "--user", 2, *wide).code == 0
     run = ["run", "--frames", 1, "--channels"]
-    assert "not the config's band" in lcxctl(*run, "w.csv", *wide, *options(cable__frequency_hz=2.4e9)).err
+    warning = lcxctl(*run, "w.csv", *wide, *options(cable__frequency_hz=2.4e9)).err
+    assert re.search(r"for 34\d\d to 35\d\d MHz, which is not the config's band", warning)
     assert "for one frequency" in lcxctl(*run, "n.csv", *wide).err and lcxctl(*run, "w.csv", *wide).err == ""
 
 
