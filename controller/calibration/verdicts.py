@@ -117,7 +117,6 @@ def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned:
         return _straight(sweep, "stuck" if _is_stuck(sweep, swing, usual_swing, noise) else "weak")
     if sweep.baseline_jump > _MOST_BASELINE_JUMP * swing + _NOISE_ALLOWANCE * noise:
         return _straight(sweep, "unverified")  # It did not shut again, or the probe moved.
-
     if sweep.is_out_of_phase:
         return _straight(sweep, "unverified")
 
@@ -136,9 +135,8 @@ def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned:
         return _stored(sweep, fit, "reversed")
     if unchecked or missed or muddied or not sure_of_ends:
         return _stored(sweep, fit, "unverified")
-    if (
-        LEAST_SWING_OVER_NOISE * fit.residual > 1
-    ):  # The fit shows more noise than the readings seemed to have.
+    # The fit may show more noise than the readings seemed to have.
+    if LEAST_SWING_OVER_NOISE * fit.residual > 1:
         return _straight(sweep, "weak")
     return _stored(sweep, fit, "good")
 

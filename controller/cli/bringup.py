@@ -43,14 +43,16 @@ def init(
 def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """List ports, check the boards, and read each receiver. Opening a port may reset an Arduino."""
     from controller.assembly import LoadedConfig, RigParts
-    from controller.cli.operating import run_until_signalled, warn_of_config
-    from controller.control import Control
+    from controller.cli.operating import run_until_signalled
+    from controller.control import Control, provenance
     from controller.hardware.ports import list_ports
 
     loaded = LoadedConfig.load_as_calibrated_as_can_be(config, overrides or ())
     if loaded.calibration_error:
         warn(loaded.calibration_error)
-    warn_of_config(loaded)
+    of_calibration = loaded.warnings if loaded.config.calibration.file else ()
+    for warning in (*of_calibration, *provenance.config_warnings(loaded.config)):
+        warn(warning)
     control = Control(RigParts(loaded, prefer_virtual=True))
     found = run_until_signalled(control.clock, control.scan())
     show({"ports": list_ports(), **found}, as_json, _describe_scan)

@@ -68,12 +68,12 @@ def emulate(
 def _describe(config: Path | None, ready: dict[str, Any]) -> Iterator[str]:
     yield from (f"Serving on {endpoint}" for endpoint in ready["endpoints"])
     yield from (f"Receiver {n} at {resource}" for n, resource in enumerate(ready["receivers"], 1))
+    if len(ready["endpoints"]) > 1 or ready["receivers"]:
+        yield "Put these addresses in your config, in order, and try `lcxctl scan` with it."
+        return
     command = ["lcxctl", "scan"]
     if config:
         command.append(str(config))
     if ready["device"] != "native":
         command += ["--set", f"boards.1.driver={ready['device']}"]
-    if len(ready["endpoints"]) == 1 and not ready["receivers"]:
-        yield f"Try: {shlex.join(command)} --set boards.1.port={ready['endpoint']}"
-    else:
-        yield "Put these addresses in your config, in order, and try `lcxctl scan` with it."
+    yield f"Try: {shlex.join(command)} --set boards.1.port={ready['endpoint']}"

@@ -16,7 +16,6 @@ from controller.clock import SWITCH_INTERVAL_S, Clock
 from controller.frames.events import warn_of_fault
 
 if TYPE_CHECKING:
-    from controller.assembly import LoadedConfig
     from controller.control import Control
     from controller.hardware.receivers import Receiver
 
@@ -71,16 +70,6 @@ def operate(control: "Control", work: Callable[[], Awaitable[T]], receivers: Ite
     except BaseException:
         warn_unsafe(control.unsafe)
         raise
-
-
-def warn_of_config(loaded: "LoadedConfig") -> None:
-    from controller.control.provenance import config_warnings
-
-    if loaded.config.calibration.file:
-        for warning in loaded.warnings:
-            warn(warning)
-    for warning in config_warnings(loaded.config):
-        warn(warning)
 
 
 def warn_unsafe(unsafe: list[str]) -> None:

@@ -132,9 +132,9 @@ def _check_files(
 def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitable[T]]) -> tuple[T, list[str]]:
     """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
     from controller.assembly import RigParts
-    from controller.cli.operating import operate, warn_of_config
+    from controller.cli.operating import operate
     from controller.cli.progress import progress
-    from controller.control import Control
+    from controller.control import Control, provenance
 
     parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
     if not user:
@@ -144,10 +144,8 @@ def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitabl
     else:
         receivers = parts.receivers([user])
     control = Control(parts)
-    warn_of_config(loaded)
-    if not loaded.config.calibration.file:
-        for warning in loaded.warnings:
-            warn(warning)
+    for warning in (*loaded.warnings, *provenance.config_warnings(loaded.config)):
+        warn(warning)
     with progress("readings") as report:
         found = operate(control, lambda: work(control, receivers, report), receivers.values())
     return found, control.unsafe
