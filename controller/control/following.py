@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Floats, Ints
 from controller.channels import UserChannel
 from controller.control.searches import SearchPlanner
 from controller.control.users import Users
@@ -16,8 +16,9 @@ from controller.following.geometry import Geometry
 from controller.following.user import Change, FollowedUser
 from controller.frames.airtime import Airtime
 from controller.frames.checking import Heard
+from controller.frames.ledger import Ledger
 from controller.frames.listening import Listening, powers_of
-from controller.frames.searching import Search
+from controller.frames.searching import SearchRunner
 from controller.limits import MAX_CASES, MAX_GAINS, MAX_USERS
 from controller.planning import Planning
 from controller.scheduling.plan import Dwell
@@ -37,6 +38,7 @@ class Following:
         rig: Rig,
         planning: Planning,
         users: Users,
+        ledger: Ledger,
         listening: Listening,
         geometry: Geometry,
         rng: np.random.Generator,
@@ -44,6 +46,7 @@ class Following:
         self._rig, self._planning, self._users = rig, planning, users
         self._geometry, self._rng = geometry, rng
         self._searches = SearchPlanner(rig, users, listening)
+        self._searcher = SearchRunner(rig, ledger, listening)
         self._on_drop_db = rig.config.sounding.on_drop_db
         self._snr = 10 ** (rig.config.radio.snr_db / 10)
         self._followed: dict[int, FollowedUser] = {}
@@ -130,11 +133,14 @@ class Following:
 
     # What the frame loop asks.
 
-    def search_in(self, airtime: Airtime) -> Search | None:
+    async def search_in(self, airtime: Airtime, begins: float, next_positions: Ints) -> bool:
+        if self._searcher.is_busy_with(airtime.dwell.user):
+            return False
         followed, latest = self._find(airtime.dwell.user), self._planning.latest
         if not (self._on_drop_db and followed and latest):
-            return None
-        return self._searches.propose(followed, airtime, latest.plan.goodput)
+            return False
+        search = self._searches.propose(followed, airtime, latest.plan.goodput)
+        return search is not None and await self._searcher.run(search, airtime, begins, next_positions)
 
     def note_dispatch(self, airtime: Airtime, settled: Dwell) -> None:
         if followed := self._find(airtime.dwell.user):

@@ -37,7 +37,7 @@ class Run:
         self.users = Users(rig, self.planning, parts.rng)
         self._listening = listening = Listening(rig.clock, rig.report)
         self.following = following = Following(
-            rig, self.planning, self.users, listening, parts.geometry, parts.rng
+            rig, self.planning, self.users, self.ledger, listening, parts.geometry, parts.rng
         )
         self._checker = GrantChecker(
             config, rig.clock, listening, rig.report, following.is_followed, following.hear

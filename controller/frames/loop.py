@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
+from controller.arrays import Ints
 from controller.frames.airtime import Airtime
 from controller.frames.checking import GrantChecker
 from controller.frames.events import Events, PlanAdopted
 from controller.frames.ledger import Ledger
 from controller.frames.listening import Listening
-from controller.frames.searching import Search, SearchRunner
 from controller.planning import Planned, Planning
 from controller.scheduling.gliding import Glide
 from controller.scheduling.plan import Dwell
@@ -19,8 +19,8 @@ from controller.supervision.rig import Rig
 class Follower(Protocol):
     """Whoever keeps up with users who move."""
 
-    def search_in(self, airtime: Airtime) -> Search | None:
-        """Any readings that this dwell should be spent on."""
+    async def search_in(self, airtime: Airtime, begins: float, next_positions: Ints) -> bool:
+        """Gives True if it has spent this dwell on readings, from `begins`, and so has sent its moves."""
 
     def note_dispatch(self, airtime: Airtime, settled: Dwell) -> None:
         """`settled` is the last dwell that a revision can no longer change: this one, or the next."""
@@ -44,7 +44,6 @@ class FrameLoop:
         """The latest dwell's plan, priced for the actuators as they are now."""
         self._rig, self._planning, self._ledger, self._events = rig, planning, ledger, events
         self._listening, self._checker, self._follower = listening, checker, follower
-        self._searcher = SearchRunner(rig, ledger, listening)
         self._adopted: Planned | None = None
         self._promised: Planned | None = None
         """With gliding, a dwell leaves room for the move into the next. This is the plan of that move."""
@@ -128,11 +127,10 @@ class FrameLoop:
     async def _search(self, airtime: Airtime, early_s: float, upcoming: Dwell) -> bool:
         """Gives True if the dwell's moves have been sent as part of a search."""
         rig = self._rig
-        if not rig.ready or rig.still_at > airtime.start or self._searcher.is_busy_with(airtime.dwell.user):
+        if not rig.ready or rig.still_at > airtime.start:
             return False
-        search = self._follower.search_in(airtime)
         begins = max(airtime.start - early_s, rig.still_at)
-        return search is not None and await self._searcher.run(search, airtime, begins, upcoming.positions)
+        return await self._follower.search_in(airtime, begins, upcoming.positions)
 
     async def _move_for(self, airtime: Airtime, previous: Airtime | None, early_s: float) -> str | None:
         """Send the dwell's move, and grant any glide or fix the guard. Gives any reason why it cannot.
