@@ -10,8 +10,8 @@ from common import figure, finish
 from joblib import Parallel, delayed
 
 from controller import open_rig
-from controller.scheduling.planner import make_plan
-from controller.solvers.metrics import rates_under
+from controller.planning.planner import make_plan
+from controller.planning.solvers.metrics import rates_under
 from tests.support.rigs import problem
 
 ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 30))

@@ -5,8 +5,8 @@ import sys
 
 from common import LCXCTL, figure, finish, seconds
 
-from controller.assembly import LoadedConfig, RigParts
-from controller.control import Control
+from controller.control.assembly import LoadedConfig, RigParts
+from controller.control.control import Control
 
 FRAMES = 500
 

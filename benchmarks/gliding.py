@@ -9,7 +9,7 @@ from common import figure, finish
 from joblib import Parallel, delayed
 
 from controller import solve
-from controller.scheduling.planner import make_plan
+from controller.planning.planner import make_plan
 from tests.support.rigs import Recording, problem
 
 ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 40))

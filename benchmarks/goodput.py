@@ -8,7 +8,7 @@ from common import figure, finish
 from joblib import Parallel, delayed
 
 from controller.errors import InputError
-from controller.reports.figures import new_figure, png
+from controller.files.figures import new_figure, png
 from tests.support.rigs import Recording
 
 ROOMS, DWELLS_MS, MODES = range(1, 41), (20, 100, 200, 500, 2000), ("auto", "static", "dynamic")

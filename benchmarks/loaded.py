@@ -14,7 +14,7 @@ from common import figure, finish
 from joblib import Parallel, delayed
 
 from controller import open_rig, solve
-from controller.solvers.metrics import gains
+from controller.planning.solvers.metrics import gains
 
 ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 30))
 RIG = {"emulator.slot": "two_blades", "schedule.mode": "dynamic"}

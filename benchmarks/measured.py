@@ -9,7 +9,7 @@ from common import figure, finish, quietly
 from joblib import Parallel, delayed
 from truth import snr_db, told_the_truth, two_frames
 
-from controller.assembly import LoadedConfig
+from controller.control.assembly import LoadedConfig
 
 ROOMS = int(sys.argv[1]) if len(sys.argv) > 1 else 20
 

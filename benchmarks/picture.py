@@ -4,8 +4,8 @@ from pathlib import Path
 
 import common  # noqa: F401  It makes tests.support importable.
 
-from controller.reports.figures import png
-from controller.reports.run_plots import apertures_figure
+from controller.cli.reports.run_plots import apertures_figure
+from controller.files.figures import png
 from tests.support.rigs import Recording
 
 run = Recording(emulator__ideal=True, room__users=[[-18, 4], [-6, -3], [7, 5], [19, -2]]).run(1)

@@ -10,10 +10,10 @@ from common import figure, finish, quietly
 from joblib import Parallel, delayed
 from truth import snr_db, told_the_truth, two_frames
 
-from controller.assembly import LoadedConfig
+from controller.control.assembly import LoadedConfig
 from controller.errors import InputError
-from controller.scheduling.planner import make_plan
-from controller.scheduling.problem import Problem
+from controller.planning.planner import make_plan
+from controller.planning.problem import Problem
 
 CONFIG = Path(__file__).parents[1] / "configs" / "realistic.toml"
 ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 20))

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from common import figure, finish, resident_mb, seconds
 
-from controller.assembly import LoadedConfig, RigParts
 from controller.cli.operating import run_until_signalled
-from controller.control import Control
-from controller.frames.events import DwellEnded
-from controller.scheduling.planner import make_plan
+from controller.control.assembly import LoadedConfig, RigParts
+from controller.control.control import Control
+from controller.planning.planner import make_plan
+from controller.serving.events import DwellEnded
 from controller.testing import EmulatedRig
 from tests.support.rigs import options, overrides, problem
 

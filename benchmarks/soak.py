@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from common import figure, finish, quietly, resident_mb
 
-from controller.frames.events import DwellEnded
+from controller.serving.events import DwellEnded
 from tests.support.audit import Audit
 from tests.support.paths import ROOT
 from tests.support.rigs import Recording, options

@@ -8,8 +8,8 @@ import numpy as np
 from common import figure, finish, seconds
 
 from controller import solve
-from controller.solvers.metrics import needed_snr
-from controller.solvers.paper import iterate_quadratic_transform
+from controller.planning.solvers.metrics import needed_snr
+from controller.planning.solvers.paper import iterate_quadratic_transform
 from tests.support.rooms import rooms
 
 

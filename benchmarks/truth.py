@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from controller.assembly import LoadedConfig, RigParts
-from controller.control import Control
-from controller.scheduling.actuators import Actuators
+from controller.control.assembly import LoadedConfig, RigParts
+from controller.control.control import Control
+from controller.planning.actuators import Actuators
 
 
 def told_the_truth(loaded: LoadedConfig) -> LoadedConfig:

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from controller.api.rig import Rig
     from controller.channels import Channels
     from controller.errors import CallbackError, InputError, RigError, StoppedError
-    from controller.solvers import Solution, solve
-    from controller.sounding.estimate import Estimate, estimate_channel
+    from controller.measuring.sounding.estimate import Estimate, estimate_channel
+    from controller.planning.solvers import Solution, solve
 
 __all__ = [
     "Calibrated",

@@ -8,21 +8,21 @@ from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 DRIVERS = {
-    "native": "controller.hardware.native:NativeBoard",
-    "dynamixel": "controller.hardware.servos:DynamixelBus",
-    "feetech": "controller.hardware.servos:FeetechBus",
-    "maestro": "controller.hardware.maestro:Maestro",
+    "native": "controller.hardware.boards.native:NativeBoard",
+    "dynamixel": "controller.hardware.boards.servos:DynamixelBus",
+    "feetech": "controller.hardware.boards.servos:FeetechBus",
+    "maestro": "controller.hardware.boards.maestro:Maestro",
 }
 """For each value of a board's `driver` key, its subclass of `Board`."""
 
 RECEIVERS = {
-    "pna": "controller.hardware.scpi:ScpiReceiver",
-    "rs": "controller.hardware.scpi:ScpiReceiver",
-    "ena": "controller.hardware.scpi:ScpiReceiver",
-    "librevna": "controller.hardware.scpi:ScpiReceiver",
-    "meter": "controller.hardware.scpi:ScpiReceiver",
-    "nrp": "controller.hardware.scpi:ScpiReceiver",
-    "gnuradio": "controller.hardware.gnuradio:GnuRadioReceiver",
+    "pna": "controller.hardware.receivers.scpi:ScpiReceiver",
+    "rs": "controller.hardware.receivers.scpi:ScpiReceiver",
+    "ena": "controller.hardware.receivers.scpi:ScpiReceiver",
+    "librevna": "controller.hardware.receivers.scpi:ScpiReceiver",
+    "meter": "controller.hardware.receivers.scpi:ScpiReceiver",
+    "nrp": "controller.hardware.receivers.scpi:ScpiReceiver",
+    "gnuradio": "controller.hardware.receivers.gnuradio:GnuRadioReceiver",
 }
 """For each value of a receiver's `kind` key, its subclass of `ConfiguredReceiver`."""
 

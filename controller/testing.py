@@ -53,11 +53,11 @@ class EmulatedRig:
 
         Whatever ports and receivers `config` names, emulated ones stand in for them.
         """
-        from controller.assembly import LoadedConfig, RigParts
-        from controller.assembly.rig_config import RigConfig, rehearsed
         from controller.config.loading import load
-        from controller.control import Control
-        from controller.frames.events import as_record
+        from controller.control.assembly import LoadedConfig, RigParts
+        from controller.control.assembly.rig_config import RigConfig, rehearsed
+        from controller.control.control import Control
+        from controller.serving.events import as_record
 
         path = Path(config) if config else None
         loaded = LoadedConfig.of(rehearsed(load(RigConfig, path, list((settings or {}).items()))), path)

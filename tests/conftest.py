@@ -37,4 +37,4 @@ def lcxctl(capsys, tmp_path, monkeypatch):
 def _unrendered_calibration_plots(request, monkeypatch):
     """Rendering is a third of a small sweep's time. The figure is still built, and test_fit.py renders it."""
     if request.path.name != "test_fit.py":
-        monkeypatch.setattr("controller.reports.calibration.png", lambda figure: repr(figure).encode())
+        monkeypatch.setattr("controller.measuring.calibration.plot.png", lambda figure: repr(figure).encode())

@@ -11,8 +11,8 @@ import pytest
 
 import controller
 import controller.testing
-from controller.assembly import RigConfig
 from controller.config.loading import keys_of, load
+from controller.control.assembly import RigConfig
 from tests.support.paths import ROOT
 from tests.support.radio import converse
 from tests.support.rigs import options

@@ -3,8 +3,8 @@
 import shutil
 import tomllib
 
-from controller.assembly import LoadedConfig
-from controller.reports.history import read_history
+from controller.cli.reports.history import read_history
+from controller.control.assembly import LoadedConfig
 from tests.support.paths import DATA
 from tests.support.rigs import options
 

@@ -14,7 +14,7 @@ from controller.api import checks
 from controller.arrays import Complexes, Floats, Ints
 from controller.clock import Clock
 from controller.errors import CallbackError, InputError
-from controller.hardware.receivers import EMULATED_READING_S, Receiver
+from controller.hardware.receivers.receiver import EMULATED_READING_S, Receiver
 from controller.limits import MAX_CASES, NO_READING
 
 _CANCEL_CHECK_S = 0.02

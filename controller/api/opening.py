@@ -10,12 +10,13 @@ from controller.api.callbacks import OwnReceiver, Worker
 from controller.api.rig import Rig
 from controller.api.session import Session
 from controller.arrays import Ints
-from controller.assembly import LoadedConfig, RigConfig, RigParts
-from controller.assembly.physics import spacing_warning
 from controller.config.loading import load
-from controller.control import Control, provenance
+from controller.control import provenance
+from controller.control.assembly import LoadedConfig, RigConfig, RigParts
+from controller.control.assembly.physics import spacing_warning
+from controller.control.control import Control
 from controller.errors import InputError, warn
-from controller.hardware.receivers import Receiver
+from controller.hardware.receivers.receiver import Receiver
 from controller.limits import MAX_USERS
 
 OwnReceivers = Mapping[int, Callable[[Ints], Any]]

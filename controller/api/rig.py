@@ -16,25 +16,24 @@ from controller.api.callbacks import OwnPlanner, OwnReceiver, Worker
 from controller.api.results import Calibrated, RunSummary
 from controller.api.session import Session, not_safe
 from controller.arrays import Complexes, Floats, Ints
-from controller.assembly import LoadedConfig
-from controller.assembly.loaded import array_choice
 from controller.channels import Channels, UserChannel
 from controller.config.schema import UserSettings
-from controller.control import provenance
-from controller.control.following import Position
+from controller.control import provenance, sweep
+from controller.control.assembly import LoadedConfig
+from controller.control.assembly.loaded import array_choice
+from controller.control.radio.radio import RadioServer
+from controller.control.sounding_files import stacked
+from controller.control.timing import TimingJob
 from controller.errors import InputError, RigError, listed, warn
 from controller.faults import FaultKind
 from controller.files.channels import read_channels
 from controller.files.disk import check_writable
 from controller.files.outputs import Outputs, refuse_config
-from controller.frames.events import Event, as_record
-from controller.frames.summary import Summary
-from controller.hardware.receivers import Receiver
+from controller.following.following import Position
+from controller.hardware.receivers.receiver import Receiver
 from controller.limits import MAX_USERS
-from controller.remote.radio import RadioServer
-from controller.workflows import sweep
-from controller.workflows.sounding_files import stacked
-from controller.workflows.timing import TimingJob
+from controller.serving.events import Event, as_record
+from controller.serving.summary import Summary
 
 
 class Rig:

@@ -10,11 +10,11 @@ from typing import TypeVar
 from controller.api import exits
 from controller.api.engine import Engine
 from controller.clock import SWITCH_INTERVAL_S
-from controller.control import Control
+from controller.control.control import Control
+from controller.control.stop_socket import serving_stops
 from controller.errors import InputError, RigError, warn
-from controller.frames.events import warn_of_fault
-from controller.hardware.receivers import Receiver
-from controller.remote.stop_socket import serving_stops
+from controller.hardware.receivers.receiver import Receiver
+from controller.serving.events import warn_of_fault
 
 T = TypeVar("T")
 

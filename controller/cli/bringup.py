@@ -42,10 +42,11 @@ def init(
 
 def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """List ports, check the boards, and read each receiver. Opening a port may reset an Arduino."""
-    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import run_until_signalled
-    from controller.control import Control, provenance
-    from controller.hardware.ports import list_ports
+    from controller.control import provenance
+    from controller.control.assembly import LoadedConfig, RigParts
+    from controller.control.control import Control
+    from controller.hardware.links.ports import list_ports
 
     loaded = LoadedConfig.load_as_calibrated_as_can_be(config, overrides or ())
     if loaded.calibration_error:
@@ -100,11 +101,11 @@ def safe(
     as_json: AsJson = False,
 ) -> None:
     """Put every shutter in the safe state, and stop any controller that is driving them."""
-    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import run_until_signalled
     from controller.clock import Clock
-    from controller.control import Control
-    from controller.remote.stop_socket import make_safe, stop_by_config
+    from controller.control.assembly import LoadedConfig, RigParts
+    from controller.control.control import Control
+    from controller.control.stop_socket import make_safe, stop_by_config
 
     try:
         loaded = LoadedConfig.load_as_calibrated_as_can_be(config, overrides or ())

@@ -23,8 +23,8 @@ from controller.cli.common import (
 from controller.errors import InputError, listed
 
 if TYPE_CHECKING:
-    from controller.calibration.stored import Calibration
     from controller.files.outputs import Outputs
+    from controller.measuring.calibration.stored import Calibration
 
 app = typer.Typer(help="Measure each shutter's amplitude against its position, and how fast it moves.")
 
@@ -62,12 +62,12 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Step each shutter open and shut, and fit its curve. Repeat the command to resume it."""
-    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import exit_if_unsafe, operate
     from controller.cli.progress import progress
-    from controller.control import Control
+    from controller.control.assembly import LoadedConfig, RigParts
+    from controller.control.control import Control
+    from controller.control.sweep import SweepJob, plot_of
     from controller.files.outputs import Outputs
-    from controller.workflows.sweep import SweepJob, plot_of
 
     loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
     outputs, actuator_of = Outputs(config), loaded.layout.actuator_of.tolist()
@@ -114,11 +114,11 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Fit curves to sweeps that were measured by other means."""
-    from controller.assembly import LoadedConfig
-    from controller.calibration.stored import Calibration
-    from controller.calibration.tables import read_sweeps
-    from controller.calibration.verdicts import judge
+    from controller.control.assembly import LoadedConfig
     from controller.files.outputs import Outputs, same_file
+    from controller.measuring.calibration.stored import Calibration
+    from controller.measuring.calibration.tables import read_sweeps
+    from controller.measuring.calibration.verdicts import judge
 
     loaded = LoadedConfig.load(config, overrides or (), measuring=True, calibration=False)
     tied = bool(config or overrides)
@@ -167,7 +167,7 @@ def _finish(
     calibration: "Calibration", measured: list[int], out: Path | None, outputs: "Outputs", as_json: bool
 ) -> bool:
     """Store and show it. Gives False if it is rejected, and then it has replaced nothing."""
-    from controller.workflows.sweep import store
+    from controller.control.sweep import store
 
     rejected = store(calibration, measured, out, outputs) if out else None
     result = {"slots": calibration.slots(), "rejected": rejected, **outputs.as_record()}

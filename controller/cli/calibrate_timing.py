@@ -10,8 +10,8 @@ from controller.cli.common import AsJson, ChannelsPath, ConfigPath, Overrides, b
 from controller.errors import listed
 
 if TYPE_CHECKING:
-    from controller.assembly import LoadedConfig
-    from controller.procedures.timing_moves import Timed
+    from controller.control.assembly import LoadedConfig
+    from controller.measuring.calibration.timing_moves import Timed
 
 _SHOWN = {"tenth_ms": 0.1, "half_ms": 0.5, "stroke_ms": 1.0}
 """The moves whose times are shown, as shares of the travel."""
@@ -25,10 +25,10 @@ def timing(
     as_json: AsJson = False,
 ) -> None:
     """Time each actuator over short and long moves, so that guards fit them."""
-    from controller.assembly import LoadedConfig
     from controller.cli.operating import exit_if_unsafe
+    from controller.control.assembly import LoadedConfig
+    from controller.control.timing import TimingJob
     from controller.files.outputs import Outputs
-    from controller.workflows.timing import TimingJob
 
     loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
     outputs = Outputs(config)
@@ -59,10 +59,10 @@ def timing(
 
 
 def _measure(loaded: "LoadedConfig") -> "tuple[Timed, list[str]]":
-    from controller.assembly import RigParts
     from controller.cli.operating import operate
     from controller.cli.progress import progress
-    from controller.control import Control
+    from controller.control.assembly import RigParts
+    from controller.control.control import Control
 
     parts, number = RigParts(loaded, prefer_virtual=True), loaded.config.calibration.receiver
     control = Control(parts)

@@ -47,12 +47,12 @@ def emulate(
     as_json: AsJson = False,
 ) -> None:
     """Serve the emulated rig to other programs, until Ctrl-C."""
-    from controller.assembly import LoadedConfig
-    from controller.assembly.rig_config import RigConfig, with_driver, with_real_parts_emulated
     from controller.cli.operating import run_until_signalled
     from controller.cli.serving import serve
     from controller.clock import Clock
     from controller.config.loading import load
+    from controller.control.assembly import LoadedConfig
+    from controller.control.assembly.rig_config import RigConfig, with_driver, with_real_parts_emulated
 
     described = load(RigConfig, config, overrides or ())
     if device:

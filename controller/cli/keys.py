@@ -13,7 +13,7 @@ def keys(
     as_json: AsJson = False,
 ) -> None:
     """Make a CURVE key pair, for ZeroMQ beyond this machine."""
-    from controller.hardware.security import make_keys
+    from controller.hardware.links.security import make_keys
 
     public, secret = make_keys(name)
     lines = [f"Wrote {public}: give it to the other end.", f"Wrote {secret}: keep it, as zeromq.secret_key."]

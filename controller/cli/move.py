@@ -12,8 +12,8 @@ from controller.errors import InputError, listed
 
 if TYPE_CHECKING:
     from controller.arrays import Ints
-    from controller.assembly import LoadedConfig
     from controller.config.layout import Layout
+    from controller.control.assembly import LoadedConfig
     from controller.files.targets import Targets
 
 _WAVES = 3
@@ -48,9 +48,9 @@ def move(
     as_json: AsJson = False,
 ) -> None:
     """Move some shutters and no others. With no target, wave them, to find them."""
-    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import exit_if_unsafe, operate
-    from controller.control import Control
+    from controller.control.assembly import LoadedConfig, RigParts
+    from controller.control.control import Control
     from controller.files.targets import read_targets
 
     if bool(slot) == bool(file) or (file and (position or aperture)):

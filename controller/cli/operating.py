@@ -13,11 +13,11 @@ import typer
 
 from controller.cli.common import warn
 from controller.clock import SWITCH_INTERVAL_S, Clock
-from controller.frames.events import warn_of_fault
+from controller.serving.events import warn_of_fault
 
 if TYPE_CHECKING:
-    from controller.control import Control
-    from controller.hardware.receivers import Receiver
+    from controller.control.control import Control
+    from controller.hardware.receivers.receiver import Receiver
 
 T = TypeVar("T")
 
@@ -58,7 +58,7 @@ def run_until_signalled(clock: Clock, main: Coroutine[Any, Any, T]) -> T:
 
 def operate(control: "Control", work: Callable[[], Awaitable[T]], receivers: Iterable["Receiver"] = ()) -> T:
     """Connect, do `work`, and leave the shutters safe. If it fails, any board left in doubt is named."""
-    from controller.remote.stop_socket import serving_stops
+    from controller.control.stop_socket import serving_stops
 
     async def main() -> T:
         async with serving_stops(control, warn), control.connected(receivers):

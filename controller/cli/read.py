@@ -23,9 +23,9 @@ def read(
     as_json: AsJson = False,
 ) -> None:
     """Read the receivers, with the shutters wherever they stand."""
-    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import run_until_signalled
-    from controller.procedures.receiver_checks import take_readings
+    from controller.control.assembly import LoadedConfig, RigParts
+    from controller.measuring.receiver_checks import take_readings
 
     loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
     parts = RigParts(loaded, prefer_virtual=True)

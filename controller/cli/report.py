@@ -9,8 +9,8 @@ from controller.cli.common import AsJson, backup_lines, show, warn
 from controller.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.frames.log import Header
-    from controller.reports.run_plots import Geometry
+    from controller.cli.reports.run_plots import Geometry
+    from controller.serving.log import Header
 
 
 def report(
@@ -22,9 +22,9 @@ def report(
     as_json: AsJson = False,
 ) -> None:
     """Turn a run log into one self-contained HTML page."""
+    from controller.cli.reports.history import read_history
+    from controller.cli.reports.page import render
     from controller.files.outputs import Outputs, same_file
-    from controller.reports.history import read_history
-    from controller.reports.page import render
 
     history = read_history(log, run)
     out = out or log.with_suffix(".html")
@@ -41,7 +41,7 @@ def report(
 
 
 def _geometry(header: "Header") -> "Geometry | None":
-    from controller.reports.run_plots import Geometry
+    from controller.cli.reports.run_plots import Geometry
     from simulator.room import Room
 
     try:

@@ -19,8 +19,8 @@ from controller.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from controller.control import Control
-    from controller.frames.summary import Summary
+    from controller.control.control import Control
+    from controller.serving.summary import Summary
 
 _TRAVEL_BARS = 60
 _LEAST_SHOWN_RATE = 0.001
@@ -41,10 +41,11 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Drive the shutters frame by frame, then make them safe."""
-    from controller.assembly import LoadedConfig, RigParts
     from controller.cli.operating import exit_deadline, exit_if_unsafe, run_until_signalled, warn_unsafe
     from controller.cli.view import watching
-    from controller.control import Control, provenance
+    from controller.control import provenance
+    from controller.control.assembly import LoadedConfig, RigParts
+    from controller.control.control import Control
     from controller.files.outputs import refuse_config
 
     control = Control(RigParts(LoadedConfig.load(config, overrides or (), channels)))
@@ -68,8 +69,8 @@ def run(
 async def _serve_and_run(control: "Control", frames: int | None, log: Path | None) -> "Summary":
     from contextlib import AsyncExitStack
 
-    from controller.remote.radio import RadioServer
-    from controller.remote.stop_socket import serving_stops
+    from controller.control.radio.radio import RadioServer
+    from controller.control.stop_socket import serving_stops
 
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(serving_stops(control, warn))

@@ -12,15 +12,15 @@ import zmq
 import zmq.asyncio
 
 from controller.arrays import Floats
-from controller.assembly import LoadedConfig
-from controller.assembly.world import emulate
 from controller.clock import Clock
 from controller.config.layout import BoardSpec
 from controller.config.schema import EMULATED
+from controller.control.assembly import LoadedConfig
+from controller.control.assembly.world import emulate
 from controller.errors import InputError
 from controller.files.jsonl import Appender
 from controller.files.outputs import refuse_config
-from controller.hardware.security import as_server, numeric_loopback
+from controller.hardware.links.security import as_server, numeric_loopback
 from simulator.emulator import Emulator
 from simulator.scpi import Instrument, serve_scpi
 from simulator.servers import serve_pty, serve_zmq

@@ -51,12 +51,12 @@ def solve(
     as_json: AsJson = False,
 ) -> None:
     """Compute the best apertures for a table of channels."""
-    from controller import solvers
     from controller.config.layout import group_labels, group_sizes
     from controller.files.channels import read_channels
     from controller.files.matrices import ArrayChoice
-    from controller.solvers.fairness import highest_common_rate
-    from controller.solvers.metrics import all_open_rates
+    from controller.planning import solvers
+    from controller.planning.solvers.fairness import highest_common_rate
+    from controller.planning.solvers.metrics import all_open_rates
 
     known = read_channels(channels, ArrayChoice(variable, rows))
     users, slots = len(known), known.shape[-1]
@@ -119,7 +119,7 @@ def _analysis(cases: "Complexes", sizes: "Ints", binary_apertures: "Floats | Non
     import numpy as np
 
     from controller.config.layout import group_labels
-    from controller.solvers import analysis, merge_slots
+    from controller.planning.solvers import analysis, merge_slots
 
     middle = cases[:, cases.shape[1] // 2]
     pattern = np.ones(len(sizes)) if binary_apertures is None else binary_apertures[:, sizes.cumsum() - 1]

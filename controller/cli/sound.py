@@ -24,8 +24,8 @@ from controller.errors import InputError, listed
 from controller.limits import MAX_USERS
 
 if TYPE_CHECKING:
-    from controller.assembly import LoadedConfig
-    from controller.sounding.sparse import Sounded
+    from controller.control.assembly import LoadedConfig
+    from controller.measuring.sounding.sparse import Sounded
 
 T = TypeVar("T")
 
@@ -55,12 +55,12 @@ def sound(
     as_json: AsJson = False,
 ) -> None:
     """Measure each user's channel through the shutters."""
-    from controller.assembly import LoadedConfig
     from controller.cli.operating import exit_if_unsafe
+    from controller.control import sounding_files
+    from controller.control.assembly import LoadedConfig
     from controller.files.matrices import ArrayChoice
     from controller.files.outputs import Outputs
     from controller.files.readings import read_patterns, readings_as_file
-    from controller.workflows import sounding_files
 
     _check_files(out, patterns, readings, save_readings)
     loaded, outputs = LoadedConfig.load(config, overrides or (), channels, measuring=True), Outputs(config)
@@ -131,10 +131,11 @@ def _check_files(
 
 def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitable[T]]) -> tuple[T, list[str]]:
     """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
-    from controller.assembly import RigParts
     from controller.cli.operating import operate
     from controller.cli.progress import progress
-    from controller.control import Control, provenance
+    from controller.control import provenance
+    from controller.control.assembly import RigParts
+    from controller.control.control import Control
 
     parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
     if not user:

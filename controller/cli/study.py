@@ -33,10 +33,10 @@ def study(
 ) -> None:
     """Compare the paper's schemes and ours over random rooms. Repeat the command to resume it."""
     from controller.cli.progress import progress
+    from controller.cli.studies import running
+    from controller.cli.studies.catalogue import STUDIES
+    from controller.cli.studies.plot import study_png
     from controller.files.outputs import Outputs
-    from controller.reports.study import study_png
-    from controller.studies import running
-    from controller.studies.catalogue import STUDIES
 
     chosen = {
         each: running.setups_of(each, config, overrides or ()) for each in STUDIES if name in (each, "all")

@@ -10,10 +10,10 @@ from rich.live import Live
 from rich.text import Text
 
 from controller.cli.common import sparkline
-from controller.control import Control
-from controller.frames.events import DwellEnded, Event, Fault, GlideGrant, Grant, PlanAdopted
-from controller.frames.profile import LatestFrame, sampled
-from controller.scheduling.revising import REVISED
+from controller.control.control import Control
+from controller.planning.revising import REVISED
+from controller.serving.events import DwellEnded, Event, Fault, GlideGrant, Grant, PlanAdopted
+from controller.serving.profile import LatestFrame, sampled
 
 _REFRESHES_PER_S = 10
 _GRANTS_KEPT = 256

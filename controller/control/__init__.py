@@ -1,5 +1,1 @@
-"""Every operation on a rig, written once. The command line and the servers only parse, call and present."""
-
-from controller.control.control import Control
-
-__all__ = ["Control"]
+"""Builds a rig, and offers each operation on it once. Its callers only parse, call and present."""

@@ -20,32 +20,35 @@ from typing import Any, TypeVar
 import numpy as np
 
 from controller.arrays import Floats, Ints
-from controller.assembly import LoadedConfig, RigParts
 from controller.background import Background
-from controller.calibration.fitting import Sweep
-from controller.calibration.journal import Journal
 from controller.channels import UserChannel
 from controller.config.schema import Mode, UserSettings
 from controller.control import provenance
-from controller.control.following import Position
-from controller.control.holding import Holding
+from controller.control.assembly import LoadedConfig, RigParts
 from controller.control.running import Run
 from controller.errors import InputError, RigError, StoppedError
 from controller.faults import FaultKind
 from controller.files.readings import Sounding
-from controller.frames.events import Events, Fault, Listener
-from controller.frames.log import RunLog
-from controller.frames.stalls import watch_for_stalls
-from controller.frames.summary import LinkSummary, Summary
-from controller.frames.tally import Tally
-from controller.hardware.receivers import Receiver
-from controller.planning import OwnPlanner
-from controller.procedures import making_safe, measuring, scanning, sounding, sweeping, timing_moves
-from controller.procedures.making_safe import BoardSafety
-from controller.procedures.receiver_checks import check_receivers
-from controller.sounding.sparse import Sounded
+from controller.following.following import Position
+from controller.hardware.receivers.receiver import Receiver
+from controller.measuring.calibration import sweeping, timing_moves
+from controller.measuring.calibration.fitting import Sweep
+from controller.measuring.calibration.journal import Journal
+from controller.measuring.receiver_checks import check_receivers
+from controller.measuring.sounding import procedure
+from controller.measuring.sounding.sparse import Sounded
+from controller.serving.events import Events, Fault, Listener
+from controller.serving.log import RunLog
+from controller.serving.planning import OwnPlanner
+from controller.serving.stalls import watch_for_stalls
+from controller.serving.summary import LinkSummary, Summary
+from controller.serving.tally import Tally
+from controller.supervision import measuring, scanning
+from controller.supervision.holding import Holding
 from controller.supervision.rig import Rig
 from controller.supervision.states import State, Wanted
+from controller.supervision.stopping import making_safe
+from controller.supervision.stopping.making_safe import BoardSafety
 
 T = TypeVar("T")
 
@@ -152,7 +155,7 @@ class Control:
     async def sound(
         self, receivers: Mapping[int, Receiver], progress: measuring.Progress
     ) -> dict[int, Sounded]:
-        return await self._in_charge(sounding.sound(self.rig, receivers, self.parts.rng, progress))
+        return await self._in_charge(procedure.sound(self.rig, receivers, self.parts.rng, progress))
 
     async def sweep(
         self, receiver: Receiver, actuators: Sequence[int], journal: Journal, progress: measuring.Progress

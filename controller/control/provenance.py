@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Floats
-from controller.assembly import LoadedConfig, RigConfig, RigParts
-from controller.assembly.physics import is_for_band, spacing_warning
 from controller.channels import Channels, UserChannel
 from controller.config.schema import Config
+from controller.control.assembly import LoadedConfig, RigConfig, RigParts
+from controller.control.assembly.physics import is_for_band, spacing_warning
 from controller.control.running import Run
 from controller.errors import listed
-from controller.frames.log import Header
-from controller.frames.summary import LinkSummary, Summary
-from controller.solvers.metrics import over_cases, rates, sum_rate
+from controller.planning.solvers.metrics import over_cases, rates, sum_rate
+from controller.serving.log import Header
+from controller.serving.summary import LinkSummary, Summary
 
 SOUNDED = "sounded through the shutters"
 

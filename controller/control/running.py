@@ -5,21 +5,21 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from controller.arrays import TINY, Floats
-from controller.assembly import RigParts
 from controller.channels import UserChannel
-from controller.control.drift import DriftWatch
-from controller.control.following import Following, Position
-from controller.control.users import Users
+from controller.control.assembly import RigParts
 from controller.errors import RigError
-from controller.frames.checking import GrantChecker
-from controller.frames.events import Events, Paused
-from controller.frames.ledger import Ledger
-from controller.frames.listening import Listening
-from controller.frames.loop import FrameLoop
-from controller.frames.tally import Tally
-from controller.hardware.receivers import InProcessReceiver, Receiver
-from controller.planning import OwnPlanner, Planning
-from controller.scheduling.advice import min_rate_for_all
+from controller.following.drift import DriftWatch
+from controller.following.following import Following, Position
+from controller.hardware.receivers.receiver import InProcessReceiver, Receiver
+from controller.planning.advice import min_rate_for_all
+from controller.serving.checking import GrantChecker
+from controller.serving.events import Events, Paused
+from controller.serving.ledger import Ledger
+from controller.serving.listening import Listening
+from controller.serving.loop import FrameLoop
+from controller.serving.planning import OwnPlanner, Planning
+from controller.serving.tally import Tally
+from controller.serving.users import Users
 from controller.supervision.rig import Rig
 from controller.supervision.states import Wanted
 

@@ -1,1 +1,1 @@
-"""What is known of each user who may move, and what to do about it (docs/following.md). It does no I/O."""
+"""Keeps up with users who move (docs/following.md)."""

@@ -1,1 +1,1 @@
-"""What each board should be doing, and making it so."""
+"""Gets the shutters where they are wanted, or safe."""

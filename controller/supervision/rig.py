@@ -12,8 +12,8 @@ from controller.clock import Alarm, Clock
 from controller.config.schema import Config
 from controller.errors import BoardError, InputError, RigError, StoppedError
 from controller.faults import FaultKind
-from controller.hardware.board import Board
-from controller.scheduling.actuators import Actuators
+from controller.hardware.boards.board import Board
+from controller.planning.actuators import Actuators
 from controller.supervision.leads import ShortLead
 from controller.supervision.shafts import Report
 from controller.supervision.shutters import Motion, ShutterState

@@ -9,7 +9,7 @@ import numpy as np
 from controller.arrays import Bools, Floats, Ints
 from controller.config.schema import Config
 from controller.faults import FaultKind
-from controller.hardware.board import Board, BoardStatus
+from controller.hardware.boards.board import Board, BoardStatus
 from controller.supervision.shutters import Motion, ShutterState
 
 Report = Callable[[FaultKind, str], None]

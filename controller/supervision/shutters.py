@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Floats, Ints
-from controller.scheduling.actuators import Actuators
+from controller.planning.actuators import Actuators
 
 _HALF_A_COUNT = 0.5
 """A blade this near to its position is there already, since positions are whole counts."""

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 import numpy as np
 
 from controller.clock import Clock
-from controller.hardware.board import BoardStatus
+from controller.hardware.boards.board import BoardStatus
 
 _STILL_FOR_S = 0.1
 _SENSOR_NOISE_COUNTS = 1

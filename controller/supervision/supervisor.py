@@ -15,12 +15,12 @@ from controller.clock import Alarm
 from controller.config.schema import Config
 from controller.errors import BoardError, InputError
 from controller.faults import FaultKind
-from controller.hardware.board import CONNECT_PATIENCE_S, Board, BoardStatus
-from controller.supervision.safety import SafetyCheck
+from controller.hardware.boards.board import CONNECT_PATIENCE_S, Board, BoardStatus
 from controller.supervision.shafts import Report, ShaftWatch, Suspicion
 from controller.supervision.shutters import Motion, ShutterState
 from controller.supervision.states import TRANSITIONS, State, Trigger, Wanted
 from controller.supervision.stillness import wait_until_still
+from controller.supervision.stopping.safety import SafetyCheck
 from controller.supervision.timing import POLL_STRETCH, RETRY_BLOCKED_S, Timing
 
 _FIRST_PAUSE_S = 0.02

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from controller.config.schema import Config
-from controller.hardware.board import Board
-from controller.scheduling.actuators import Actuators
+from controller.hardware.boards.board import Board
+from controller.planning.actuators import Actuators
 
 POLL_STRETCH = 1.3
 """A poll may come this many intervals after the last, if it can then confirm a move as well."""

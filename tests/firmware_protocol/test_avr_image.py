@@ -150,7 +150,7 @@ def test_a_run_outlives_a_reset_and_a_replug(plug_in, tmp_path):
 
 def test_scan_finds_the_baud_rate(lcxctl, plug_in, tmp_path, monkeypatch):
     # No patience for the configured rate, which also skips the long silence that the virtual clock tests.
-    monkeypatch.setattr("controller.procedures.scanning.CONNECT_PATIENCE_S", 0)
+    monkeypatch.setattr("controller.supervision.scanning.CONNECT_PATIENCE_S", 0)
     mega = plug_in(build(tmp_path, baud=250_000))
     assert "something answers with baud = 250000" in lcxctl("scan", *options(boards__1__port=mega.port)).out
 

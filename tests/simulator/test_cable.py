@@ -6,8 +6,8 @@ import skrf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.assembly import LoadedConfig
-from controller.assembly.physics import loaded_cable
+from controller.control.assembly import LoadedConfig
+from controller.control.assembly.physics import loaded_cable
 from simulator.cable import OUR_TABLE
 from simulator.room import LIGHT_M_PER_S
 from tests.support.rigs import options, overrides

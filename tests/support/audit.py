@@ -8,7 +8,7 @@ from collections import Counter
 
 import numpy as np
 
-from controller.frames.events import Fault, Grant, PlanAdopted, Withdrawal
+from controller.serving.events import Fault, Grant, PlanAdopted, Withdrawal
 
 SAMPLE_S = 0.04
 # The times that docs/running.md states.

@@ -17,25 +17,25 @@ import openpyxl
 import pyvisa
 from scipy.io import savemat
 
-from controller.assembly import LoadedConfig
-from controller.assembly.physics import loaded_cable
-from controller.calibration.tables import read_sweeps
-from controller.calibration.verdicts import judge
 from controller.cli import invoke
+from controller.cli.reports.history import read_history
 from controller.clock import Clock, VirtualClock
 from controller.config.schema import ReceiverSettings
+from controller.control.assembly import LoadedConfig
+from controller.control.assembly.physics import loaded_cable
+from controller.control.radio.requests import label_of, parse_request
 from controller.errors import InputError, RigError
 from controller.files.channels import read_channels
 from controller.files.readings import read_readings
 from controller.files.replay import read_replay
 from controller.files.targets import read_targets
 from controller.files.traces import read_s21
-from controller.hardware.dialects import DIALECTS
-from controller.hardware.scpi import ScpiReceiver
-from controller.remote.requests import label_of, parse_request
-from controller.reports.history import read_history
-from controller.scheduling.planner import make_plan
-from controller.scheduling.problem import Problem
+from controller.hardware.receivers.dialects import DIALECTS
+from controller.hardware.receivers.scpi import ScpiReceiver
+from controller.measuring.calibration.tables import read_sweeps
+from controller.measuring.calibration.verdicts import judge
+from controller.planning.planner import make_plan
+from controller.planning.problem import Problem
 from simulator.cable import OUR_TABLE
 from simulator.scpi import Instrument
 from tests.support import wire
@@ -377,7 +377,7 @@ def instruments(rng, folder):
 
     with (
         mock.patch("pyvisa.ResourceManager") as manager,  # So no socket is opened.
-        mock.patch("controller.hardware.instruments.warn"),
+        mock.patch("controller.hardware.receivers.instruments.warn"),
         contextlib.suppress(RigError),
     ):
         manager.return_value.open_resource.return_value = resource

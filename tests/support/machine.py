@@ -8,8 +8,8 @@ import numpy as np
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
-from controller.frames.events import Grant
-from controller.remote.desk import RequestDesk
+from controller.control.radio.desk import RequestDesk
+from controller.serving.events import Grant
 from tests.support.audit import GRANTS_WITHIN_S, Audit
 from tests.support.rigs import DRIVERS, Recording
 

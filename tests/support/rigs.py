@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from controller import devices
-from controller.assembly import LoadedConfig, RigParts
-from controller.control import Control
-from controller.frames.events import DwellEnded, Fault, Grant, PlanAdopted
-from controller.hardware.receivers import Signal
-from controller.scheduling.problem import Problem
+from controller.control.assembly import LoadedConfig, RigParts
+from controller.control.control import Control
+from controller.hardware.receivers.receiver import Signal
+from controller.planning.problem import Problem
+from controller.serving.events import DwellEnded, Fault, Grant, PlanAdopted
 
 DRIVERS = list(devices.DRIVERS)
 CARRIER = Signal(3.5e9, np.zeros(1), feed_w=0.1)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from controller import CallbackError, InputError, RigError, RunSummary, open_rig, solve
-from controller.frames.summary import Summary
+from controller.serving.summary import Summary
 
 SMALL = {"cable.slots": 8, "room.length_m": 8, "room.width_m": 4}
 IDEAL = {**SMALL, "emulator.ideal": True}

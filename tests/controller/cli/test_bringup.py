@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from controller.assembly import LoadedConfig
+from controller.control.assembly import LoadedConfig
 from tests.support import processes
 from tests.support.rigs import DRIVERS, Recording, options
 
@@ -36,8 +36,8 @@ def test_scan_names_a_missing_servo_and_a_wrong_baud_rate(lcxctl):
 
 @pytest.mark.parametrize(("real", "configured"), [("feetech", "dynamixel"), ("maestro", "native")])
 def test_scan_names_a_protocol_mismatch_and_moves_nothing(lcxctl, lcx_rig, monkeypatch, real, configured):
-    monkeypatch.setattr("controller.procedures.scanning.CONNECT_PATIENCE_S", 0)
-    monkeypatch.setattr("controller.hardware.untimed.TRIES", 2)
+    monkeypatch.setattr("controller.supervision.scanning.CONNECT_PATIENCE_S", 0)
+    monkeypatch.setattr("controller.hardware.boards.untimed.TRIES", 2)
     emulator = lcx_rig.serve("--device", real, *options(cable__slots=1))
     outcome = lcxctl(
         "scan", "--json", *options(cable__slots=1, boards=[{"driver": configured, "port": emulator.endpoint}])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from controller.errors import RigError
-from controller.hardware.native import NativeBoard
-from controller.hardware.receivers import InProcessReceiver
+from controller.hardware.boards.native import NativeBoard
+from controller.hardware.receivers.receiver import InProcessReceiver
 from tests.support.rigs import Recording, options, parts
 
 SMALL = {"cable__slots": 10, "room__length_m": 10, "room__width_m": 4, "room__users": 2}

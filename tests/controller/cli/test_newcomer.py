@@ -96,7 +96,7 @@ def test_the_report_shows_what_all_open_would_give(lcxctl, tmp_path):
 def test_a_served_emulator_loads_nothing_slow_at_its_first_reading():
     script = """
 import os, sys
-from controller.assembly import LoadedConfig
+from controller.control.assembly import LoadedConfig
 from controller.cli.serving import serve
 from controller.clock import Clock
 

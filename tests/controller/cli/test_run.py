@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from controller.scheduling.planner import make_plan
+from controller.planning.planner import make_plan
 from tests.support import processes
 from tests.support.paths import DATA, ROOT, reference
 from tests.support.rigs import options, problem

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from controller.assembly import LoadedConfig, RigConfig
 from controller.config.loading import load
+from controller.control.assembly import LoadedConfig, RigConfig
 from controller.errors import InputError
 from tests.support.paths import ROOT
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from controller.control import provenance
-from controller.frames.events import Withdrawal
 from controller.limits import MAX_USERS
+from controller.serving.events import Withdrawal
 from firmware_protocol.framing import Packet
 from firmware_protocol.messages import Kind
 from tests.support.paths import DATA

@@ -2,11 +2,11 @@
 
 import pytest
 
-from controller.calibration.stored import Calibration
+from controller.cli.reports.history import read_history
 from controller.errors import InputError
 from controller.files.channels import read_channels
 from controller.files.slot_table import read_slot_table
-from controller.reports.history import read_history
+from controller.measuring.calibration.stored import Calibration
 from tests.support.paths import DATA, ROOT
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from controller import InputError, open_rig
-from controller.frames.events import Paused, Withdrawal
+from controller.serving.events import Paused, Withdrawal
 from tests.support.people import FOLLOWING, TAGS, best_slot_oracle, walking
 from tests.support.radio import converse_directly
 from tests.support.rigs import DRIVERS, SMALL, Recording, is_shut, options

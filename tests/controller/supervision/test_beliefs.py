@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from controller.clock import VirtualClock
-from controller.hardware.board import Abilities, BoardStatus
+from controller.hardware.boards.board import Abilities, BoardStatus
 from controller.supervision.shutters import ShutterState
 from controller.supervision.states import TRANSITIONS, State, Trigger
 from controller.supervision.stillness import wait_until_still

@@ -3,7 +3,7 @@ import signal
 import numpy as np
 import pytest
 
-from controller.frames.events import Withdrawal
+from controller.serving.events import Withdrawal
 from tests.support import processes
 from tests.support.paths import ROOT
 from tests.support.rigs import Recording, options

@@ -5,7 +5,7 @@ import asyncio
 import numpy as np
 import pytest
 
-from controller.frames.events import Withdrawal
+from controller.serving.events import Withdrawal
 from firmware_protocol.framing import Decoder, Packet
 from firmware_protocol.messages import Kind
 from tests.support.rigs import SMALL, Recording, now

@@ -1,7 +1,0 @@
-"""Builds a rig from a config. Besides the command line and the studies, only this knows the emulator."""
-
-from controller.assembly.loaded import LoadedConfig
-from controller.assembly.parts import RigParts
-from controller.assembly.rig_config import RigConfig
-
-__all__ = ["LoadedConfig", "RigConfig", "RigParts"]

@@ -1,0 +1,131 @@
+"""The boards, links and receivers that a config describes."""
+
+import asyncio
+from collections.abc import AsyncIterator, Collection, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.channels import UserChannel
+from controller.clock import Clock, VirtualClock
+from controller.config.layout import BoardSpec
+from controller.config.schema import EMULATED
+from controller.control.assembly.loaded import LoadedConfig
+from controller.control.assembly.physics import channel_at, geometry_of
+from controller.control.assembly.rig_config import RigConfig
+from controller.control.assembly.world import emulate
+from controller.devices import board_class, receiver_class
+from controller.errors import InputError
+from controller.following.geometry import Geometry
+from controller.hardware.boards.board import Board, BoardLimits
+from controller.hardware.links.link import InProcessLink, Link, ZmqLink
+from controller.hardware.links.security import as_client
+from controller.hardware.links.serial_link import SerialLink
+from controller.hardware.receivers.receiver import EMULATED_READING_S, InProcessReceiver, Receiver, Signal
+from simulator.emulator import Emulator
+
+
+class RigParts:
+    """A rig's parts, wired together on one clock and not yet connected."""
+
+    def __init__(self, loaded: LoadedConfig, prefer_virtual: bool = False) -> None:
+        self.loaded = loaded
+        could_be_virtual = prefer_virtual and self.config.emulated and not self.config.receivers
+        virtual = self.config.clock == "virtual" if self.config.clock else could_be_virtual
+        self.clock = VirtualClock() if virtual else Clock()
+        self.rng = np.random.default_rng([self.config.seed, 2])
+        in_process = any(board.port == EMULATED for board in loaded.layout.boards)
+        self.emulator = emulate(loaded, self.clock) if in_process else None
+
+    @property
+    def config(self) -> RigConfig:
+        return self.loaded.config
+
+    @property
+    def truth(self) -> Emulator | None:
+        """The emulator, if it stands for the whole rig and so can say what was delivered."""
+        return self.emulator if self.config.emulated else None
+
+    @cached_property
+    def boards(self) -> list[Board]:
+        layout = self.loaded.actuators.layout  # The calibration knows which end is shut.
+        safety = self.config.safety
+        safe = layout.safe(safety.state)
+        links: dict[str, Link] = {}
+        boards: list[Board] = []
+        for spec in layout.boards:
+            link = links[spec.link] = links.get(spec.link) or self.link(spec)
+            own_safe = None if safe is None else safe[spec.span]
+            limits = BoardLimits(
+                layout.low[spec.span], layout.high[spec.span], own_safe, safety.watchdog_ms / 1e3
+            )
+            boards.append(board_class(spec.driver)(spec, link, limits))
+        return boards
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return geometry_of(self.config, self.loaded.layout)
+
+    def place_user(self, user: int, channel: UserChannel, in_use: Collection[int]) -> None:
+        """Give an emulated room this user's channel. It forgets visitors who are no longer `in_use`."""
+        if self.emulator:
+            air, residents = self.emulator.air, len(self.loaded.channels)
+            for other in [user, *air.channels]:
+                if other == user or (other > residents and other not in in_use):
+                    air.forget(other)
+            air.channels[user] = channel.gains[0] if len(channel.gains) == 1 else channel.gains
+            air.backgrounds[user] = channel.background
+
+    def seat_user(self, user: int, place: Floats, in_use: Collection[int]) -> None:
+        """Put a visitor there in an emulated room. The room's own users stay where they really are."""
+        if self.emulator and user not in self.loaded.known.users:
+            self.place_user(user, channel_at(place, self.loaded.room, self.config), in_use)
+
+    async def tag_reports(self) -> AsyncIterator[tuple[int, Floats, float]]:
+        """From an emulated rig's tags, if it has any: a user, their reported place, and its rms error."""
+        tags, rng = self.config.emulator.tags, np.random.default_rng([self.config.seed, 4])
+        while tags and self.truth:
+            for user in list(self.truth.channels):
+                if (place := self.truth.place(user, self.clock.now())) is not None:
+                    yield user, place + tags.error_m * rng.normal(size=2), tags.error_m
+            await asyncio.sleep(tags.every_s)
+
+    def receivers(self, users: Sequence[int] | None = None, across_band: bool = True) -> dict[int, Receiver]:
+        """Receiver n stands at user n. With none in the config, an emulated rig has one at each user."""
+        count = len(self.config.receivers) or (len(self.truth.channels) if self.truth else 0)
+        if not count:
+            raise InputError(
+                "the config has no receiver to measure with; add [[receivers]], as in docs/measuring.md"
+            )
+        if users and max(users) > count:
+            raise InputError(f"there is no receiver {max(users)}; pick one from 1 to {count}")
+        return {user: self._receiver(user, across_band) for user in users or range(1, count + 1)}
+
+    def _receiver(self, user: int, across_band: bool) -> Receiver:
+        offsets_hz = self.config.offsets_hz if across_band else np.zeros(1)
+        if self.truth and not self.config.receivers:
+            has_phase = not self.config.emulator.receiver.power_only
+            read_at = offsets_hz if has_phase else np.zeros(1)
+            # The cases of a file that is no band are read as they are.
+            as_they_are = has_phase and across_band and not self.config.radio.bandwidth_hz
+            return InProcessReceiver(
+                partial(self.truth.sweep, user, None if as_they_are else read_at),
+                has_phase,
+                EMULATED_READING_S,
+            )
+        settings = self.config.receivers[user - 1]
+        signal = Signal(self.config.cable.frequency_hz, offsets_hz, self.config.radio.power_w)
+        receiver: Receiver = receiver_class(settings.kind)(settings, signal, self.clock)
+        return receiver
+
+    def link(self, spec: BoardSpec) -> Link:
+        if spec.port == EMULATED:
+            assert self.emulator
+            wire = self.emulator.wires[spec.link]
+            on_open = wire.opened if self.config.emulator.link.bootloader else None
+            return InProcessLink(spec.port, spec.baud, self.clock, wire.send, on_open)
+        if spec.port.startswith(("tcp://", "ipc://")):
+            key = self.config.boards[spec.entry - 1].public_key
+            return ZmqLink(spec.port, spec.baud, self.clock, as_client(spec.port, key, self.config.zeromq))
+        return SerialLink(spec.port, spec.baud, self.clock)

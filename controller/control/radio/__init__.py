@@ -1,0 +1,1 @@
+"""Serves grants to a radio, and carries out its requests (docs/radio.md)."""

@@ -1,0 +1,118 @@
+"""The files of `lcxctl sound`: readings that it fits, and the channels table that it adds to."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from controller.channels import Channels, UserChannel
+from controller.control.assembly import RigConfig
+from controller.control.assembly.physics import is_for_band
+from controller.errors import InputError, listed
+from controller.files.channels import channels_as_file, read_channels
+from controller.files.matrices import ArrayChoice
+from controller.files.outputs import Outputs, rejected_name
+from controller.files.readings import Sounding, read_readings, readings_as_file
+from controller.hardware.receivers.receiver import gives_phase
+from controller.measuring.sounding.estimate import Trust
+from controller.measuring.sounding.patterns import readings_needed
+from controller.measuring.sounding.sparse import Sounded
+
+
+def fit_readings(path: Path, feed_dbm: float, user: int | None) -> dict[int, Sounded]:
+    tables = read_readings(path, feed_dbm)
+    if user and user not in tables and len(tables) > 1:
+        raise InputError(f"{path}: it has no readings for user {user}; correct --user")
+    if user:
+        tables = {user: tables.get(user) or next(iter(tables.values()))}
+    return fit(tables, path)
+
+
+def fit(tables: dict[int, Sounding], path: Path) -> dict[int, Sounded]:
+    """`path` is where the patterns came from."""
+    found = {}
+    for number, (patterns, values) in tables.items():
+        unknowns = np.unique(patterns, axis=1).shape[1]
+        try:
+            if (different := len(np.unique(patterns, axis=0))) < max(unknowns, 2):
+                needed = readings_needed(patterns.shape[1], np.iscomplexobj(values))
+                raise InputError(f"{different} different patterns are too few; use about {needed}")
+            found[number] = Sounded.from_table(patterns, values)
+        except InputError as error:
+            raise InputError(f"{path}, user {number}: {error}") from None
+    return found
+
+
+def earlier_channels(out: Path, user: int | None, slots: int, config: RigConfig) -> dict[int, UserChannel]:
+    """What `out` holds for this cable. With `user`, anything else there is an error, and not replaced."""
+    try:
+        rows = _channels_for_this_cable(out, slots, config) if out.exists() else {}
+    except InputError:
+        if user:
+            raise
+        return {}
+    if user and user > len(rows) + 1:
+        raise InputError(
+            f"--user {user}: {out} has {len(rows)} users so far; sound user {len(rows) + 1} next"
+        )
+    return rows
+
+
+def _channels_for_this_cable(out: Path, slots: int, config: RigConfig) -> dict[int, UserChannel]:
+    earlier = read_channels(out, ArrayChoice(rows="users"))
+    if _is_for_another_band(earlier, config):
+        raise InputError(f"{out} is for another band than the config's; pick another --out")
+    if (theirs := earlier.shape[-1]) != slots:
+        raise InputError(f"{out} has {theirs} slots and the sounding {slots}; pick another --out")
+    return earlier.by_user()
+
+
+def _is_for_another_band(channels: Channels, config: RigConfig) -> bool:
+    if channels.frequencies_hz is not None:
+        return not is_for_band(channels, config)
+    receivers = config.receivers
+    has_phase = any(map(gives_phase, receivers)) if receivers else not config.emulator.receiver.power_only
+    return has_phase and config.radio.cases > 1 and channels.gains.ndim == 2
+
+
+def stacked(rows: dict[int, UserChannel], config: RigConfig) -> Channels:
+    """With the frequencies, if the cases are those of the config's band."""
+    channels = Channels.stack(rows)
+    if channels.shape[1:-1] == (config.radio.cases,):
+        return replace(channels, frequencies_hz=config.cable.frequency_hz + config.offsets_hz)
+    return channels
+
+
+def store(
+    found: dict[int, Sounded],
+    user: int | None,
+    out: Path,
+    save_readings: Path | None,
+    outputs: Outputs,
+    config: RigConfig,
+) -> tuple[list[int], list[int]]:
+    """Write the files, and give the users kept from before and those whose sounding is rejected.
+
+    If any is rejected, no file is replaced: the results go beside them.
+    """
+    slots = next(iter(found.values())).channel.gains.shape[1]
+    earlier = earlier_channels(out, user, slots, config)
+    rows = earlier | {number: each.channel for number, each in found.items()}
+    if missing := sorted(set(range(1, max(rows))) - set(rows)):
+        raise InputError(f"the readings lack {listed('user', missing)}; number the users from 1")
+    rejected = [
+        number
+        for number, each in found.items()
+        if each.trust is Trust.NONE or (each.trust is Trust.DOUBTFUL and number in earlier)
+    ]
+
+    def write(path: Path, content: str | bytes) -> None:
+        outputs.write(rejected_name(path) if rejected and path.exists() else path, content)
+
+    write(out, channels_as_file(stacked({number: rows[number] for number in sorted(rows)}, config), out))
+    if save_readings:
+        write(
+            save_readings,
+            readings_as_file({number: each.readings for number, each in found.items()}, save_readings),
+        )
+    return sorted(earlier.keys() - found.keys()), rejected

@@ -1,1 +1,0 @@
-"""Dwells and grants, and the record of them."""

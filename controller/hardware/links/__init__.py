@@ -1,0 +1,1 @@
+"""Carries bytes to boards: over a serial port, over ZeroMQ, or within this process."""

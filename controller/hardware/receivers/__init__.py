@@ -1,0 +1,1 @@
+"""Analysers, power meters and radios, as sources of readings."""

@@ -1,0 +1,151 @@
+"""Puts a stored calibration into the controller's model of the actuators."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from controller.config.layout import Layout
+from controller.config.schema import Config
+from controller.errors import InputError, listed
+from controller.measuring.calibration.pooling import ERROR_PER_RESIDUAL
+from controller.measuring.calibration.stored import Calibration, Curve, MoveTime, RigIdentity
+from controller.planning.actuators import Actuators
+
+UNCALIBRATED_ERROR = 0.2
+"""About how far a square law or an S-curve lies from a straight line."""
+UNTIMED_DOUBT = 0.125
+"""A servo that accelerates for half of its move strays this far from a steady one."""
+_TIMED_DOUBT = 0.03
+_LEAST_ERROR = 0.015
+"""Leakage and dead band, which a sweep with its baseline subtracted does not show."""
+_LEAKAGE = 0.01
+"""A shut slot is taken to be at least 40 dB down."""
+_LEAST_SCATTER = 0.005
+"""Dead band, and backlash that is not quite taken up."""
+_LEAST_SCATTER_BY_POWER = 0.014
+"""Without phase, the baseline is not subtracted quite truly. That makes every curve about 0.008 too low."""
+_LEAST_OVERLAP = 0.25
+"""The least change of amplitude that a curve must show within the config's travel."""
+
+_TREATMENT = {
+    "weak": "too weak to measure, so the median curve stands in, or a straight line if there is none",
+    "stuck": "stuck, and planned around",
+    "reversed": "mounted the other way from the config, and driven as measured; flip `reversed` there",
+    "non-monotone": "non-monotone, and used up to the peak",
+    "unverified": "unverified, and used all the same",
+    "leaky": "found not to shut, so `run` is refused",
+}
+
+
+def belongs_to(calibration: Calibration, rig: RigIdentity, name: str) -> tuple[bool, list[str]]:
+    """Whether it can be used at all, and warnings for the user."""
+    highest = max(
+        [each.actuator for each in calibration.actuators] + [each.actuator for each in calibration.timings]
+    )
+    if highest > len(rig.sizes) or (calibration.rig and calibration.rig.sizes != rig.sizes):
+        return False, [
+            f"{name} is from another rig, with other slots or groups, and is ignored; calibrate this one"
+        ]
+    if not calibration.rig:
+        return True, [f"{name} is not tied to any rig; fit it with --config, so that a mix-up is noticed"]
+    if differences := calibration.rig.differences(rig):
+        return True, [
+            f"{name} is from another rig (it differs in {', '.join(differences)}); calibrate this one"
+        ]
+    return True, []
+
+
+def with_timings(model: Actuators, timings: Sequence[MoveTime], name: str) -> tuple[Actuators, list[str]]:
+    """One that was not timed is taken to be as slow as the slowest, or as the config if that is slower."""
+    by_row = {each.actuator - 1: each for each in timings}
+    slowest = max(timings, key=lambda each: each.ms(model.travel[each.actuator - 1]))
+    cruise_s, ramp_s, lag_s = np.empty((3, len(model.rows)))
+    for row in model.rows.tolist():
+        timing = by_row.get(row, slowest)
+        cruise_s[row] = model.travel[timing.actuator - 1] / timing.counts_per_s
+        ramp_s[row], lag_s[row] = timing.ramp_ms / 1e3, timing.lag_ms / 1e3
+        if row not in by_row:
+            cruise_s[row] = max(cruise_s[row], model.cruise_s[row] - ramp_s[row] - lag_s[row])
+    warnings = []
+    if untimed := [row + 1 for row in model.rows.tolist() if row not in by_row]:
+        warnings.append(f"{name} has no timing for {listed('actuator', untimed)}, so the slowest is assumed")
+    doubt = np.where(np.isin(model.rows + 1, untimed), UNTIMED_DOUBT, _TIMED_DOUBT)
+    return replace(model, cruise_s=cruise_s, ramp_s=ramp_s, lag_s=lag_s, timing_doubt=doubt), warnings
+
+
+def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tuple[Actuators, list[str]]:
+    """The model, and warnings for the user."""
+    name = str(config.calibration.file)
+    curves = {curve.actuator - 1: curve for curve in calibration.actuators}
+    measured_layout = as_measured(layout, calibration.actuators)
+    backlash = np.zeros(len(layout.sizes))
+    stuck = {}
+    for row, curve in curves.items():
+        _check_overlap(curve, layout, name)
+        backlash[row] = curve.backlash or 0
+        if curve.status == "stuck":
+            position = measured_layout.shut[row] if curve.stuck_at is None else curve.stuck_at
+            stuck[row] = int(np.clip(position, layout.low[row], layout.high[row]))
+    model = replace(
+        Actuators.build(measured_layout, config, {row: curve.at for row, curve in curves.items()}),
+        timing_doubt=UNTIMED_DOUBT,
+        backlash=backlash,
+        error=_amplitude_error(curves.values(), len(layout.sizes)),
+        leakage=_LEAKAGE,
+        scatter=_scatter(curves.values()),
+    )
+    return model.pinned(stuck), _curve_warnings(curves, layout, measured_layout, name)
+
+
+def _curve_warnings(
+    curves: dict[int, Curve], layout: Layout, measured_layout: Layout, name: str
+) -> list[str]:
+    warnings = []
+    if missing := [row + 1 for row in range(len(layout.sizes)) if row not in curves]:
+        warnings.append(f"{name} lacks {listed('actuator', missing)}, taken as linear; add them with --slots")
+    for status, treatment in _TREATMENT.items():
+        if status == "reversed":  # Against the config as it is now, which may have been put right.
+            numbers = (np.flatnonzero(measured_layout.shut != layout.shut) + 1).tolist()
+        else:
+            numbers = [curve.actuator for curve in curves.values() if curve.status == status]
+        if numbers:
+            warnings.append(f"{name}: {listed('actuator', numbers)}: {treatment}")
+    return warnings
+
+
+def _residuals(curves: Collection[Curve]) -> list[float]:
+    return [curve.residual for curve in curves if curve.residual is not None]
+
+
+def _amplitude_error(curves: Collection[Curve], actuators: int) -> float:
+    """A rig counts as uncalibrated until half of its actuators have been measured."""
+    residuals = _residuals(curves)
+    if len(residuals) < actuators / 2:
+        return UNCALIBRATED_ERROR
+    return min(float(np.hypot(_LEAST_ERROR, np.median(residuals))), UNCALIBRATED_ERROR)
+
+
+def _scatter(curves: Collection[Curve]) -> float:
+    least = _LEAST_SCATTER if any(curve.has_phase for curve in curves) else _LEAST_SCATTER_BY_POWER
+    return float(np.hypot(least, ERROR_PER_RESIDUAL * np.median(_residuals(curves) or [0])))
+
+
+def as_measured(layout: Layout, curves: Iterable[Curve]) -> Layout:
+    """The layout, with shut and open swapped wherever a curve runs the other way."""
+    shut, opened = layout.shut.copy(), layout.open.copy()
+    for curve in curves:
+        row = curve.actuator - 1
+        if (curve.positions[-1] > curve.positions[0]) != (opened[row] > shut[row]):
+            shut[row], opened[row] = opened[row], shut[row]
+    return replace(layout, shut=shut, open=opened)
+
+
+def _check_overlap(curve: Curve, layout: Layout, name: str) -> None:
+    low, high = layout.low[curve.actuator - 1], layout.high[curve.actuator - 1]
+    if np.ptp(np.abs(curve.at(np.array([low, high])))) < _LEAST_OVERLAP:
+        raise InputError(
+            f"{name}: actuator {curve.actuator} was measured from {curve.positions[0]:g} "
+            f"to {curve.positions[-1]:g}, "
+            f"but the config lets it travel from {low} to {high}; set min_position and max_position to suit"
+        )

@@ -1,0 +1,67 @@
+"""How a live sounding shares out its readings."""
+
+from typing import NamedTuple
+
+from controller.errors import InputError
+from controller.limits import MAX_POWER_ONLY_SLOTS
+from controller.measuring.sounding import search
+from controller.measuring.sounding.patterns import readings_needed
+
+_CHECKS, _FEWEST_CHECKS = 5, 2
+"""Readings that only check the fit: usually, and in a search."""
+_FEWEST_TO_SEARCH = 13
+"""Actuators. With fewer, blocks would save nothing."""
+_FEWEST_SINGLES = 4
+"""A search is refused unless it can open this many actuators alone."""
+_MOST_PLANNED = 8
+"""Users whose planned vectors are measured."""
+
+
+class Budget(NamedTuple):
+    """Every sounding begins with all shut, and then opens actuators alone."""
+
+    searches: bool
+    """Whether blocks come first, so that weak actuators can be left out."""
+    checks: int
+    conjugates: int
+    """Users by power whose channel is told from its conjugate."""
+    planned: int
+    """Users whose planned vectors are measured."""
+    total: int
+    """The most that it takes, unless it has to find out why a fit is poor."""
+
+    @property
+    def to_finish(self) -> int:
+        return self.checks + self.conjugates + self.planned
+
+
+def budget(
+    actuators: int, with_phase: int, by_power: int, conjugates: int, planned: int, asked: int | None
+) -> Budget:
+    """The arguments count users. If few readings are `asked` for, the finishing ones give way first."""
+    if by_power and actuators > MAX_POWER_ONLY_SLOTS:
+        raise InputError(f"power alone can sound at most {MAX_POWER_ONLY_SLOTS} actuators; use an analyser")
+    searches = False
+    if not by_power and actuators >= _FEWEST_TO_SEARCH:
+        searches = asked <= actuators + _FEWEST_CHECKS if asked else search.pays(actuators, with_phase)
+    blocks = search.block_count(actuators) if searches else 0
+    to_fit = 1 + (readings_needed(actuators, has_phase=False) if by_power else blocks + actuators)
+    checks = 0
+    if with_phase:
+        checks = _FEWEST_CHECKS if searches else _CHECKS
+    planned = min(planned, _MOST_PLANNED)
+    usual = to_fit + checks + conjugates + planned
+    if not asked:
+        return Budget(searches, checks, conjugates, planned, usual)
+
+    fewest = 1 + blocks + _FEWEST_SINGLES + checks if searches else actuators
+    if asked < fewest:
+        raise InputError(
+            f"sounding.readings = {asked} is too few for {actuators} actuators; take about {usual}"
+        )
+    spare = max(asked - to_fit, 0)
+    if searches:  # It keeps twice its fewest readings for the fit, but never gives up its checks.
+        spare = max(asked - 2 * (fewest - checks), checks)
+    checks = min(checks, spare)
+    conjugates = min(conjugates, spare - checks)
+    return Budget(searches, checks, conjugates, min(planned, spare - checks - conjugates), asked)

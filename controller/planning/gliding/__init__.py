@@ -1,0 +1,1 @@
+"""Moves during which the radio keeps sending (docs/gliding.md)."""

@@ -1,0 +1,123 @@
+"""Makes the plan that a schedule mode calls for."""
+
+from dataclasses import replace
+from math import floor
+
+import numpy as np
+
+from controller.arrays import Floats, Ints
+from controller.errors import InputError
+from controller.planning.auto import plan_for_gliding, plan_for_goodput
+from controller.planning.gliding.glided import better_of, glided
+from controller.planning.plan import Plan
+from controller.planning.problem import Problem
+from controller.planning.quantize import quantize
+from controller.planning.solvers import solve
+from controller.planning.solvers.metrics import rates
+
+_ROUNDING_MARGIN = 1.005
+"""On a minimum SNR, so that rounding to levels leaves a user served."""
+
+
+def make_plan(problem: Problem) -> Plan:
+    """The plan for `problem.schedule.mode`. Raises InputError if the rig cannot keep to it."""
+    most = float(problem.actuators.apertures[:, -1] ** 2 @ problem.sizes)
+    if most < problem.min_norm * (1 - 1e-9):
+        needed = problem.radio.power_dbm - 10 * np.log10(max(most, 1e-9))
+        raise InputError(
+            f"even with every slot open, the radio would have to feed {needed:.1f} dBm; "
+            "raise radio.max_feed_dbm or lower radio.power_dbm"
+        )
+
+    plan = _plan(problem)
+    if plan.outage and problem.actuators.error:  # A safety margin is not worth a user.
+        plan = min(plan, _plan(replace(problem, with_margin=False)), key=lambda each: each.outage)
+    if not plan.fits(problem):
+        raise InputError(f"{why_too_short(problem, plan)}, or schedule.mode = auto or static")
+    return plan
+
+
+def _plan(problem: Problem) -> Plan:
+    schedule, users = problem.schedule, np.arange(len(problem.users))
+    if schedule.mode == "auto":
+        static, dynamic = levels_for(problem, "static"), levels_for(problem, "dynamic")
+        plan = plan_for_goodput(problem, static, dynamic, search=schedule.method == "best")
+        return plan_for_gliding(problem, plan, static, dynamic) if schedule.glide else plan
+    levels, reason = levels_for(problem, schedule.mode), f"{schedule.mode}, as configured"
+    plan = Plan.price(problem, users, levels, reason)
+    if not schedule.glide:
+        return plan
+    candidates = [glided(problem, plan)]
+    if schedule.mode == "dynamic" and not problem.actuators.error and not problem.actuators.coarse:
+        # On exact shutters a smaller vector is worth as much, and is nearer.
+        smallest = replace(problem, schedule=schedule.model_copy(update={"most_open": 1.0}))
+        candidates.append(
+            glided(problem, Plan.price(problem, users, levels_for(smallest, "dynamic"), reason))
+        )
+    return better_of(problem, plan, candidates, reason)
+
+
+def levels_for(problem: Problem, mode: str) -> Ints:
+    """One of the paper's two schemes, at full stroke: users × actuators."""
+    actuators, schedule, users = problem.actuators, problem.schedule, np.arange(len(problem.users))
+    apertures = _solved(problem, mode, schedule.binary)
+    if schedule.method == "paper":  # As published: no search for better rounding.
+        return actuators.nearest_levels(apertures)
+    starts = apertures[:, None]
+    if actuators.coarse and not schedule.binary:
+        starts = np.stack([apertures, _solved(problem, mode, binary=True)], axis=1)
+    if problem.merged.shape[1] > 1 and mode == "dynamic":  # So that rounding leaves nobody below that.
+        starts = np.concatenate([starts, best_single_actuators(problem)[:, None]], axis=1)
+    if mode == "static":
+        return np.tile(quantize(problem, users, starts[0]), (len(users), 1))
+    return np.array([quantize(problem, users[[row]], starts[row]) for row in users])
+
+
+def best_single_actuators(problem: Problem) -> Floats:
+    """Users × actuators, with one open in each row."""
+    norms = np.maximum(problem.sizes, problem.min_norm)
+    snr = np.abs(problem.merged + problem.offsets[..., None]) ** 2 / norms
+    best = np.log1p(snr).mean(1).argmax(1, keepdims=True)
+    return (best == problem.actuators.rows).astype(float)
+
+
+def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
+    """Ideal apertures, users × actuators. Stuck actuators are left for the quantizer to allow for."""
+    layout, apertures = problem.actuators.layout, problem.actuators.apertures
+    free = (apertures[:, -1] > apertures[:, 0])[layout.actuator_of]
+    least = rates(problem.floor * _ROUNDING_MARGIN, problem.turns)
+    background = problem.background if problem.schedule.method == "best" else None
+    method, snr_db = problem.schedule.method, problem.radio.snr_db
+    solution = solve(
+        problem.channels * free,
+        mode,
+        binary,
+        method,
+        snr_db,
+        least,
+        layout.actuator_of,
+        background=background,
+        shares=problem.shares,
+    )
+    return solution.apertures[:, layout.sizes.cumsum() - 1] / solution.apertures.max(1, keepdims=True)
+
+
+def why_too_short(problem: Problem, plan: Plan) -> str:
+    """It speaks of the dwell that is furthest from holding its move."""
+    moving = [dwell for dwell in plan.dwells if dwell.guard_s]
+    worst = max(
+        moving, key=lambda dwell: (max(dwell.guard_s, problem.link_s) / dwell.length_s, dwell.guard_s)
+    )
+    guard_s, share = worst.guard_s, problem.shares[problem.users.index(worst.user)]
+    whose = "" if share == 1 else f" for user {worst.user}, whose share is {share:g}"
+    causes = {
+        f"the shutters need up to {guard_s * 1e3:.0f} ms to move and settle": guard_s,
+        f"the link needs {problem.link_s * 1e3:.0f} ms to carry and confirm a move "
+        "(a higher baud rate, or a lower latency_timer on a USB adapter, would shorten that)": problem.link_s,
+    }
+    cause = ", and ".join(words for words, seconds in causes.items() if seconds > worst.length_s - 1e-9)
+    needed_ms = floor(max(guard_s, problem.link_s) / share * 1e3 + 1e-6) + 1
+    return (
+        f"schedule.dwell_ms = {problem.schedule.dwell_ms:g} is too short{whose}: {cause}. "
+        f"Use a dwell of at least {needed_ms} ms"
+    )

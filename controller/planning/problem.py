@@ -1,0 +1,163 @@
+"""Everything that a plan depends on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from controller.arrays import TINY, Bools, Complexes, Floats, Ints
+from controller.config.schema import Radio, Schedule, UserSettings
+from controller.planning.actuators import Actuators
+from controller.planning.solvers import merge_slots
+from controller.planning.solvers.metrics import fields, needed_snrs
+
+_MARGIN_PER_ERROR = 5.0
+"""A plan aims above a minimum SNR by this many times the rms error of an amplitude."""
+_MOST_OPEN = 1.2
+"""With more open, the cable's loading costs more than errors in the curves do with less (docs/model.md)."""
+_ROOM_TO_ROUND = 1.1
+"""The largest norm is kept this far above the least, so that some vector of levels lies between."""
+_LEAKS_MAY_CANCEL = 4.0
+"""A background may be this much fainter than its leaks would usually make it."""
+_DEVIATIONS = 4.0
+"""About one vector in 30,000 lies further out than this."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    users: tuple[int, ...]
+    channels: Complexes
+    """Users × slots, or users × cases × slots."""
+    actuators: Actuators
+    schedule: Schedule
+    radio: Radio
+    link_s: float = 0.0
+    """The time that the slowest link needs to carry one move and confirm it."""
+    with_margin: bool = True
+    background: Complexes | None = None
+    """Users, or users × cases: what arrives with every slot shut."""
+    needs: Mapping[int, UserSettings] = field(default_factory=dict)
+    """By user. One who is not listed has a share of 1, and the schedule's minimum rate."""
+
+    @cached_property
+    def shares(self) -> Floats:
+        return np.array([self.needs[user].share if user in self.needs else 1.0 for user in self.users])
+
+    @cached_property
+    def min_rates(self) -> Floats:
+        own = [self.needs[user].min_rate if user in self.needs else None for user in self.users]
+        return np.array([self.schedule.min_rate if each is None else each for each in own])
+
+    @cached_property
+    def dwells_s(self) -> Floats:
+        """The length of each user's dwell."""
+        return self.shares * self.schedule.dwell_ms / 1e3
+
+    @cached_property
+    def turns(self) -> Floats:
+        """How many of each user's dwells would fill a frame."""
+        return self.shares.sum() / self.shares
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.shares / self.shares.mean()
+
+    @cached_property
+    def merged(self) -> Complexes:
+        """Users × cases × actuators, scaled so that a gain is an SNR."""
+        channels = self.channels.reshape(len(self.users), -1, self.channels.shape[-1])
+        return merge_slots(channels, self.actuators.layout.actuator_of) * 10 ** (self.radio.snr_db / 20)
+
+    @cached_property
+    def offsets(self) -> Complexes:
+        """The background as users × cases, scaled in the same way."""
+        if self.background is None:
+            return np.zeros(self.merged.shape[:2], complex)
+        return self.background.reshape(self.merged.shape[:2]) * 10 ** (self.radio.snr_db / 20)
+
+    @cached_property
+    def leakage(self) -> float:
+        """The most that a shut slot is taken to let through. A faint measured background rules out much."""
+        if not self.offsets.any():
+            return self.actuators.leakage
+        # Leaks add up with the slots' own phases, so the background is about the leakage times ‖h‖.
+        ratios = np.abs(self.offsets) ** 2 / (np.sum(np.abs(self.merged) ** 2, axis=2) + TINY)
+        return min(self.actuators.leakage, _LEAKS_MAY_CANCEL * float(np.sqrt(ratios.mean())))
+
+    @cached_property
+    def radiated(self) -> Floats:
+        """Actuators × levels: the power that each level lets out of a slot, with its leakage."""
+        return (self.leakage + (1 - self.leakage) * self.actuators.apertures) ** 2
+
+    @cached_property
+    def max_norm(self) -> float:
+        """The largest ‖α‖² at which the cable is taken not to notice its own slots.
+
+        Small apertures need known curves and many levels, so without those there is no limit.
+        """
+        most = self.schedule.most_open
+        is_calibrated = self.actuators.scatter and self.actuators.has_known_curves
+        if most is None and (not is_calibrated or self.actuators.coarse):
+            return np.inf
+        stuck_open = float(self.radiated[:, 0] @ self.sizes)
+        one_open = float(self.sizes.max()) if self.actuators.coarse else 0.0
+        return max(most or _MOST_OPEN, _ROOM_TO_ROUND * max(self.min_norm, one_open)) + stuck_open
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return self.actuators.layout.sizes.astype(float)
+
+    @cached_property
+    def min_norm(self) -> float:
+        """The smallest ‖α‖² that the radio has the feed power for."""
+        return 1 / self.radio.max_feed_gain
+
+    @cached_property
+    def stray_norm(self) -> float:
+        """What amplitude errors add to ‖α‖². It makes small apertures dearer than large ones.
+
+        Static and dynamic mode keep to the paper's objective, and leave it out. With a background they
+        cannot, since that would draw them to the smallest apertures.
+        """
+        if self.schedule.mode != "auto" and not self.offsets.any():
+            return 0.0
+        return self.actuators.error**2 * float(self.sizes.sum())
+
+    @cached_property
+    def floor(self) -> Floats:
+        """The SNRs to aim at: the minimum rates', plus a margin that grows with the amplitude error."""
+        needed = needed_snrs(self.min_rates, self.turns, len(self.users))
+        margin = _MARGIN_PER_ERROR * self.actuators.error if self.with_margin else 0.0
+        return needed * (1 + 1e-9 + margin)
+
+    @cached_property
+    def length_error(self) -> float:
+        """The most by which errors in the curves are taken to lengthen a vector."""
+        return _DEVIATIONS * self.actuators.scatter * float(np.sqrt(self.sizes.max()))
+
+    @cached_property
+    def margin(self) -> float:
+        return 10 ** (self.radio.margin_db / 10)
+
+    def fits(self, order: Ints, guards_s: Floats) -> Bools:
+        """Whether the shutters and the link can keep to frames in this order, with these guards."""
+        return ((guards_s == 0) | (np.maximum(guards_s, self.link_s) < self.dwells_s[order] - 1e-9)).all(-1)
+
+    def norms(self, levels: Ints) -> Floats:
+        """‖α‖² for each vector of levels, with leakage."""
+        return self.radiated[self.actuators.rows, levels] @ self.sizes
+
+    def at_most(self, norms: Floats) -> Floats:
+        """What those vectors may really radiate, with curves that are a little off. It sets the feed gain.
+
+        Independent errors add their power on average, and their part along the vector moves its length.
+        """
+        if scatter := self.actuators.scatter:
+            norms = (np.sqrt(np.maximum(norms, 0)) + self.length_error) ** 2 + scatter**2 * self.sizes.sum()
+        return norms * self.margin
+
+    def powers(self, user_rows: Ints, levels: Ints) -> Floats:
+        """The SNR of each of those users under its row of `levels`, at a feed gain of 1, in each case."""
+        amplitudes = self.actuators.amplitudes[self.actuators.rows, levels]
+        return np.abs(fields(self.merged[user_rows], amplitudes) + self.offsets[user_rows]) ** 2

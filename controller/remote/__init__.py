@@ -1,1 +1,0 @@
-"""Other processes that call a running Control: the radio, and `lcxctl safe`."""

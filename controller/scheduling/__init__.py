@@ -1,1 +1,0 @@
-"""From channels to a frame of dwells: positions, order, guards and feed gains."""

@@ -1,0 +1,51 @@
+"""One dwell on its way through a run. Times are the host's."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from controller.arrays import Floats
+from controller.planning.plan import Dwell
+
+
+class Span(NamedTuple):
+    """A stretch that has been granted."""
+
+    number: int
+    start: float
+    stop: float
+    feed_gain: float
+    rate: float
+    moving: bool
+
+
+@dataclass
+class Airtime:
+    """The shutters are still from when it `opens` until `still_until`. Before and after, they may glide."""
+
+    number: int
+    frame: int
+    plan: int
+    users: int
+    dwell: Dwell
+    start: float
+    opens: float
+    still_until: float
+    closes: float
+    spans: list[Span] = field(default_factory=list)
+    granted_at: float | None = None
+    withdrawn_at: float | None = None
+    measured_rate: float | None = None
+    is_reported: bool = False
+    """Whether the radio has said what its user received."""
+    series: int = 0
+    """That of its plan."""
+    readings: int = 0
+    """How many were taken in it with the radio silent, to find its user again."""
+    is_spent: bool = False
+    """Whether those left nothing to grant."""
+    place: Floats | None = None
+    """Where its user is taken to be, by reported positions."""
+
+    @property
+    def middle(self) -> float:
+        return (self.start + self.closes) / 2

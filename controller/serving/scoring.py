@@ -1,0 +1,104 @@
+"""What a dwell came to: by the emulator's truth where there is one, and otherwise by what was granted."""
+
+import math
+from typing import NamedTuple, Protocol
+
+from controller.arrays import Floats
+from controller.config.schema import Config
+from controller.planning.plan import Dwell
+from controller.planning.solvers.metrics import goodputs, over_cases, rates, snr_db_of
+from controller.serving.airtime import Airtime, Span
+from controller.serving.events import DwellEnded
+
+
+class Truth(Protocol):
+    """What only an emulator knows."""
+
+    def deliver(
+        self, user: int, start: float, stop: float, feed_gain: float, moving: bool
+    ) -> tuple[Floats, float, float]:
+        """The power gain at some moments and in each case; the seconds disturbed; and the power radiated."""
+
+    def place_of_mover(self, user: int, time: float) -> Floats | None: ...
+
+
+SHORT_PIECE_DB = 1.0
+_ROUNDING_DB = 1e-6
+
+
+class _Scored(NamedTuple):
+    span: Span
+    rate: float
+    disturbed_s: float = 0.0
+    radiated: float = 1.0
+
+
+def score(airtime: Airtime, config: Config, truth: Truth | None, epoch: float) -> DwellEnded:
+    dwell, until = airtime.dwell, math.inf if airtime.withdrawn_at is None else airtime.withdrawn_at
+    used = [span._replace(stop=min(span.stop, until)) for span in airtime.spans if span.start < until]
+    scored = [_judged(span, airtime, config, truth) if truth else _Scored(span, span.rate) for span in used]
+    still_rate = next((each.rate for each in scored if not each.span.moving), None)
+    goodput = _goodput(scored, still_rate, dwell)
+    over_db = 10 * math.log10(max([1, *(each.radiated for each in scored)]))
+    glides_in = any(span.moving and span.start < airtime.opens for span in airtime.spans)
+    guard_s = 0.0 if glides_in else airtime.opens - airtime.start
+    first_at = min([airtime.opens, *(span.start for span in airtime.spans)])
+    return DwellEnded(
+        airtime.number,
+        airtime.frame,
+        airtime.plan,
+        airtime.users,
+        dwell.user,
+        start_s=airtime.start - epoch,
+        guard_ms=guard_s * 1e3,
+        notice_ms=None if airtime.granted_at is None else (first_at - airtime.granted_at) * 1e3,
+        missed=airtime.withdrawn_at is not None and not airtime.is_spent,
+        planned_rate=dwell.rate,
+        delivered_rate=still_rate or 0.0,
+        planned_goodput=dwell.turns * dwell.goodput,
+        goodput=dwell.turns * goodput,
+        disturbed_ms=1e3 * sum(each.disturbed_s for each in scored) if truth else None,
+        over_radiation_db=over_db if over_db > _ROUNDING_DB else None,
+        measured_rate=airtime.measured_rate,
+        length_ms=dwell.length_s * 1e3,
+        turns=dwell.turns,
+        min_rate=dwell.min_rate,
+        pieces=[_as_piece(each, airtime.start) for each in scored] if config.schedule.glide else None,
+        short_pieces=sum(_falls_short(each, dwell.turns) for each in scored if each.span.moving),
+        readings=airtime.readings,
+        place_m=_as_pair(airtime.place),
+        true_place_m=_as_pair(truth.place_of_mover(dwell.user, airtime.middle) if truth else None),
+    )
+
+
+def _goodput(scored: list[_Scored], still_rate: float | None, dwell: Dwell) -> float:
+    """A user in outage earns nothing from glides either."""
+    if still_rate is not None and still_rate < dwell.min_rate:
+        return 0.0
+    total = 0.0
+    for span, rate, disturbed_s, _ in scored:
+        usable_share = (span.stop - span.start - disturbed_s) / dwell.length_s
+        total += float(goodputs(rate, dwell.min_rate, usable_share))
+    return total
+
+
+def _judged(span: Span, airtime: Airtime, config: Config, truth: Truth) -> _Scored:
+    gains, disturbed_s, radiated = truth.deliver(
+        airtime.dwell.user, span.start, span.stop, span.feed_gain, span.moving
+    )
+    lowest_snr = over_cases(gains * 10 ** (config.radio.snr_db / 10)).min()
+    return _Scored(span, float(rates(lowest_snr, airtime.dwell.turns)), disturbed_s, radiated)
+
+
+def _falls_short(scored: _Scored, turns: float) -> bool:
+    return snr_db_of(scored.span.rate, turns) - snr_db_of(scored.rate, turns) > SHORT_PIECE_DB
+
+
+def _as_piece(scored: _Scored, start: float) -> tuple[float, float, float, float, bool]:
+    span = scored.span
+    start_ms, stop_ms = (round(1e3 * (time - start), 2) for time in (span.start, span.stop))
+    return start_ms, stop_ms, round(span.rate, 4), round(scored.rate, 4), span.moving
+
+
+def _as_pair(place: Floats | None) -> tuple[float, float] | None:
+    return None if place is None else (round(float(place[0]), 3), round(float(place[1]), 3))

@@ -1,0 +1,1 @@
+"""The emergency stop and the safe state, with a controller running or without (docs/running.md)."""

@@ -1,0 +1,97 @@
+"""Making boards safe without running them, and seeing that it worked."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.config.schema import Config
+from controller.errors import BoardError
+from controller.hardware.boards.board import CONNECT_PATIENCE_S, Board, Survey
+from controller.planning.actuators import Actuators
+from controller.supervision.stopping.safety import SafetyCheck
+
+_TRIES = 3
+_MOVE_TRIES_IN_LEAD = 4
+"""Each wave is sent far enough ahead for this many tries."""
+
+
+class BoardSafety(NamedTuple):
+    """The field names are the keys of `lcxctl safe --json`."""
+
+    board: int
+    port: str
+    safe: bool
+    state: str
+    feedback: bool
+    """Whether the verdict rests on the shafts. If not, it rests on the outputs and on a stroke's time."""
+
+
+def verdict(board: Board, config: Config, doubt: str | None, remark: str = "") -> BoardSafety:
+    if doubt:
+        state = doubt.removeprefix(f"{board.spec}: ")
+    else:
+        state = "left where it is" if board.limits.safe is None else config.safety.state
+    if remark:
+        state += f"; {remark}"
+    return BoardSafety(board.spec.number, board.spec.port, not doubt, state, board.abilities.feedback)
+
+
+async def make_safe(
+    boards: Sequence[Board], actuators: Actuators, config: Config, clear: bool
+) -> list[BoardSafety]:
+    """Deal with every board, whatever happens to the others."""
+    in_turn = asyncio.Lock()
+
+    async def survey_and_make_safe(board: Board) -> BoardSafety:
+        stroke_s = actuators.longest_move_s(board.spec.span)
+        try:
+            survey = await board.survey(CONNECT_PATIENCE_S)
+            for _ in range(_TRIES - 1):
+                with suppress(BoardError):
+                    return await _try_once(board, survey, config, stroke_s, clear, in_turn)
+            return await _try_once(board, survey, config, stroke_s, clear, in_turn)
+        except BoardError as error:
+            return verdict(board, config, str(error))
+
+    try:
+        return list(await asyncio.gather(*map(survey_and_make_safe, boards)))
+    finally:
+        await asyncio.gather(*(link.close() for link in {board.link for board in boards}))
+
+
+async def _try_once(
+    board: Board, survey: Survey, config: Config, stroke_s: float, clear: bool, in_turn: asyncio.Lock
+) -> BoardSafety:
+    """Under a cap on starts, boards hold `in_turn` while they set their servos off."""
+    check = SafetyCheck(board, board.tolerance(config.actuators), board.status)
+    lifts_stop = survey.stopped and clear
+    if survey.claimed and not lifts_stop:
+        status = await check.make_safe(board.stop, stroke_s)
+        remark = "another controller has it, so its emergency stop is now latched"
+        return verdict(board, config, check.problem(status), remark)
+    await board.connect(CONNECT_PATIENCE_S if survey.claimed else 0, insist=True)
+    if lifts_stop:
+        await board.resume()
+    latched = survey.stopped and not lifts_stop
+    if config.actuators.max_starts and not latched:
+        async with in_turn:
+            await _in_waves(board, config)
+    status = await check.make_safe(board.release, stroke_s)
+    remark = "its emergency stop is latched; --clear lifts that" if latched else ""
+    return verdict(board, config, check.problem(status), remark)
+
+
+async def _in_waves(board: Board, config: Config) -> None:
+    """A failure here only means that the rest start together."""
+    if board.limits.safe is None:
+        return
+    clock, stagger_s = board.link.clock, config.actuators.stagger_ms / 1e3
+    wave_of = np.arange(board.spec.count) // (config.actuators.max_starts or board.spec.count)
+    with suppress(BoardError):
+        for wave in np.unique(wave_of):
+            at = clock.now() + _MOVE_TRIES_IN_LEAD * board.move_s + stagger_s
+            await board.move(np.where(wave_of == wave, board.limits.safe, -1), at)
+            await clock.sleep_until(at + board.delay_s)

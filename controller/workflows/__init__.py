@@ -1,1 +1,0 @@
-"""Measurements together with their files, for the command line and the Python API alike."""
