@@ -42,12 +42,12 @@ TESTS = [  # Roughly the quickest to fail first.
     "tests/controller/control/test_stopping.py",
     "tests/controller/control",
     "tests/controller/supervision",
-    "tests/controller/frames",
+    "tests/controller/serving",
     "tests/controller/cli/test_sound.py",
     "tests/controller/cli/test_bringup.py",
     "tests/controller/hardware/test_drivers.py",
     "tests/controller/hardware/test_field_reports.py",
-    "tests/controller/remote/test_radio.py",
+    "tests/controller/control/radio/test_radio.py",
 ]
 LEFT_OUT = (
     "that_hangs second_controller real_run trusted_key old_plan_runs over_a_pty ctrl_c stable_name zeromq "

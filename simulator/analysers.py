@@ -67,7 +67,7 @@ class _SweepingPanel(Panel):
             self.settings[start] = self.settings[stop] = self.settings[changed]
 
 
-class _Analyser(_SweepingPanel):
+class _AnalyserPanel(_SweepingPanel):
     """`traces` maps each name to its parameter."""
 
     traces: dict[str, str]
@@ -101,7 +101,7 @@ class _Analyser(_SweepingPanel):
         return self._encode([part for value in values for part in (value.real, value.imag)])
 
 
-class _NamedTraces(_Analyser):
+class _NamedTracesPanel(_AnalyserPanel):
     """An analyser whose traces have names, which its operator may choose freely."""
 
     TUNING = ("SENS:FREQ:CW", "SENS:FREQ:STAR", "SENS:FREQ:STOP")
@@ -146,7 +146,7 @@ class _NamedTraces(_Analyser):
         return _unquoted(name), parameter.strip("'\" ").upper()
 
 
-class Pna(_NamedTraces):
+class Pna(_NamedTracesPanel):
     QUOTE, FIRST_TRACE, ONE_FREQUENCY = '"', "CH1_S11_1", "CW"
     KNOBS: ClassVar = _ANALYSER_KNOBS | {
         "SENS:SWE:TYPE": Knob("LIN", "LOG", "LIN|LOG|POW|CW|SEGM"),
@@ -174,7 +174,7 @@ class Pna(_NamedTraces):
             self.settings[header] = "HOLD"
 
 
-class Znb(_NamedTraces):
+class Znb(_NamedTracesPanel):
     QUOTE, FIRST_TRACE, ONE_FREQUENCY = "'", "Trc1", "POIN"
     KNOBS: ClassVar = _ANALYSER_KNOBS | {
         "SENS:SWE:TYPE": Knob("LIN", "LOG", "LIN|LOG|POW|CW|POIN|SEGM"),
@@ -199,7 +199,7 @@ class Znb(_NamedTraces):
             self._sweep(self._number("SENS:SWE:COUN"))
 
 
-class Ena(_Analyser):
+class Ena(_AnalyserPanel):
     """As on a Copper Mountain, its corrected data have been through every step but the formatting."""
 
     TUNING = ("SENS:FREQ:STAR", "SENS:FREQ:STOP")

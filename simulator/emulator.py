@@ -12,7 +12,7 @@ from simulator.air import Air
 from simulator.cable import Complexes, Floats
 from simulator.device import Device, Options
 from simulator.settings import EmulatorSettings
-from simulator.shutters import Mounting, Shutters
+from simulator.shutters import Mechanics, Shutters
 from simulator.wire import Wire
 
 _DRIFT_PERIOD_S = 3600
@@ -32,7 +32,7 @@ class BoardBuild(NamedTuple):
     link: str
     baud: int
     address: int
-    mounting: Mounting
+    mounting: Mechanics
     crc: bool = False
 
 

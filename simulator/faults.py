@@ -8,7 +8,7 @@ import numpy as np
 from simulator.emulator import Emulator
 from simulator.native import NativeDevice
 from simulator.servos import ServoBusDevice
-from simulator.settings import Fault
+from simulator.settings import InjectedFault
 
 
 def schedule_faults(
@@ -17,7 +17,7 @@ def schedule_faults(
     """`stall` freezes the host for some seconds. It is None where the host is another process."""
     loop = emulator.loop
 
-    def begin(fault: Fault, at: float) -> None:
+    def begin(fault: InjectedFault, at: float) -> None:
         if fault.kind == "stall":
             if stall and fault.for_s:
                 stall(fault.for_s)
@@ -36,7 +36,7 @@ def schedule_faults(
             device.set_clock(0, at)
 
 
-def _apply(emulator: Emulator, fault: Fault, active: bool, rng: np.random.Generator) -> None:
+def _apply(emulator: Emulator, fault: InjectedFault, active: bool, rng: np.random.Generator) -> None:
     emulator.advance()
     now, board = emulator.loop.time(), emulator.devices[fault.board - 1]
     device, index = emulator.locate(fault.actuator or 1)

@@ -15,7 +15,7 @@ _TICK_S = 0.01
 """Short beside a stroke, and long enough that the shutters' history still covers several seconds."""
 
 
-class Pace(NamedTuple):
+class MotionLimits(NamedTuple):
     """Limits, in counts and seconds. A speed of 0 holds the shaft still."""
 
     speed: float = inf
@@ -56,7 +56,7 @@ class Profiles:
         self._held: set[int] = set()
         self._next_tick = 0.0
 
-    def start(self, index: int, origin: float, target: float, pace: Pace, now: float) -> None:
+    def start(self, index: int, origin: float, target: float, pace: MotionLimits, now: float) -> None:
         if pace.speed == 0:
             self._held.add(index)
             here = np.where(np.arange(self._shutters.count) == index, origin, np.nan)

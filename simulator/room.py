@@ -25,7 +25,7 @@ def band_offsets_hz(bandwidth_hz: float, cases: int) -> NDArray[np.float64]:
     return bandwidth_hz * ((np.arange(cases) + 0.5) / cases - 0.5)
 
 
-class _Record(BaseModel):
+class _RoomRecord(BaseModel):
     cable: Cable
     settings: RoomSettings
     users: list[tuple[_Number, _Number, _Number]]
@@ -70,7 +70,7 @@ class Room:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Room":
         """Raises ValueError if `record` is not one that `to_record` could have made."""
-        found = _Record.model_validate(record)
+        found = _RoomRecord.model_validate(record)
         users, scatterers = (np.array(rows).reshape(-1, 3) for rows in (found.users, found.scatterers))
         gains = np.array(found.scatterer_gains).reshape(len(scatterers), 2) @ np.array([1, 1j])
         return cls(found.cable, found.settings, users, scatterers, gains)

@@ -36,7 +36,7 @@ FAMILIES = {
 }
 
 
-class Instrument:
+class EmulatedInstrument:
     """`measure` gives the amplitude gain from the feed, which is driven at `feed_w`.
 
     An `awkward` one starts with its settings as some other job left them.
@@ -106,7 +106,7 @@ def _short_form(header: str) -> str:
 
 
 @asynccontextmanager
-async def serve_scpi(instrument: Instrument, port: int = 0) -> AsyncIterator[str]:
+async def serve_scpi(instrument: EmulatedInstrument, port: int = 0) -> AsyncIterator[str]:
     """Yields the instrument's VISA resource."""
     writers = set()
 

@@ -9,7 +9,7 @@ import numpy as np
 from firmware_protocol import dynamixel
 from firmware_protocol.servobus import BROADCAST, Codec, Instruction, Message, Register, Reply, Splitter
 from simulator.device import BITS_PER_BYTE, Device
-from simulator.profiles import Pace, Profiles
+from simulator.profiles import MotionLimits, Profiles
 from simulator.shutters import Shutters
 
 _TABLE_BYTES = 240
@@ -235,7 +235,7 @@ class ServoBusDevice(Device):
         """A servo reports its shaft's position times the first, plus the second."""
 
     @abstractmethod
-    def _pace(self, index: int, distance: float) -> Pace: ...
+    def _pace(self, index: int, distance: float) -> MotionLimits: ...
 
     @abstractmethod
     def _answers(self, index: int, code: int) -> bool: ...

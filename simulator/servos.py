@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from firmware_protocol import dynamixel, feetech
 from firmware_protocol.servobus import COUNTS_PER_TURN, Instruction, Register, Reply
-from simulator.profiles import Pace
+from simulator.profiles import MotionLimits
 from simulator.servobus import ACCESS, LENGTH, LIMIT, RANGE, ServoBusDevice
 from simulator.shutters import Shutters
 
@@ -116,9 +116,9 @@ class DynamixelDevice(ServoBusDevice):
             return -1, _LAST_COUNT + offset
         return 1, offset
 
-    def _pace(self, index: int, distance: float) -> Pace:
+    def _pace(self, index: int, distance: float) -> MotionLimits:
         if not self.get(index, dynamixel.P_GAIN):
-            return Pace(speed=0)
+            return MotionLimits(speed=0)
         drive = min(abs(self.get(index, dynamixel.GOAL_PWM)), self.get(index, dynamixel.PWM_LIMIT))
         motor_speed = _XL330_SPEED * (drive / dynamixel.FULL_PWM)
         velocity = self.get(index, dynamixel.PROFILE_VELOCITY)
@@ -132,7 +132,7 @@ class DynamixelDevice(ServoBusDevice):
         else:
             speed = velocity * _DYNAMIXEL_SPEED_UNIT
             acceleration = ramp * _DYNAMIXEL_ACCELERATION_UNIT if ramp else inf
-        return Pace(_speed_limit(_XL330_SPEED, speed, motor_speed), acceleration)
+        return MotionLimits(_speed_limit(_XL330_SPEED, speed, motor_speed), acceleration)
 
     def _answers(self, index: int, code: int) -> bool:
         if code == Instruction.PING:
@@ -257,16 +257,16 @@ class FeetechDevice(ServoBusDevice):
             position += self.turns[index] * COUNTS_PER_TURN
         return position
 
-    def _pace(self, index: int, distance: float) -> Pace:
+    def _pace(self, index: int, distance: float) -> MotionLimits:
         if not self.get(index, feetech.P_GAIN):
-            return Pace(speed=0)
+            return MotionLimits(speed=0)
         phase, asked = self.get(index, feetech.PHASE), abs(self.get(index, feetech.GOAL_SPEED))
         speed: float = asked if phase & feetech.FINE_SPEED else asked * feetech.SPEED_STEP
         if not asked and phase & feetech.ZERO_IS_FULL_SPEED:
             speed = inf
         factory_speed = (self.get(index, feetech.SPEED_LIMIT) or inf) * feetech.SPEED_STEP
         motor_speed = _STS3215_SPEED * (self.get(index, feetech.TORQUE_LIMIT) / feetech.FULL_TORQUE)
-        return Pace(
+        return MotionLimits(
             _speed_limit(_STS3215_SPEED, speed, factory_speed, motor_speed), self._acceleration(index)
         )
 

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInf
 Count = Annotated[int, Field(ge=1, le=10**8)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Factor = Annotated[float, Field(ge=0.01, le=100)]
-Place = Annotated[float, Field(ge=-1e5, le=1e5)]
+Coordinates = Annotated[float, Field(ge=-1e5, le=1e5)]
 Metres = Annotated[float, Field(ge=1e-3, le=1e5)]
 
 
@@ -35,10 +35,10 @@ class Cable(_Section):
 class RoomSettings(_Section):
     length_m: Metres = 50.0
     width_m: Metres = 20.0
-    users: Count | Annotated[list[tuple[Place, Place]], Field(min_length=1)] = 4
+    users: Count | Annotated[list[tuple[Coordinates, Coordinates]], Field(min_length=1)] = 4
     scatterers: int = Field(20, ge=0, le=1000)
     scatterer_placement: Literal["walls", "anywhere"] = "walls"
-    fixed_array_x_m: Place = 0.0
+    fixed_array_x_m: Coordinates = 0.0
     background_db: float | None = Field(None, ge=-200, le=100)
 
 
@@ -52,7 +52,7 @@ class WireSettings(_Section):
     boot_ms: float = Field(0.0, ge=0, le=60_000)
 
 
-class ReceiverSettings(_Section):
+class EmulatedReceiverSettings(_Section):
     power_only: bool = False
     pilots: int = Field(1_000_000, ge=1, le=10**15)
     repeatability_db: float | None = Field(None, ge=-200, le=0)
@@ -60,7 +60,7 @@ class ReceiverSettings(_Section):
     drift_deg_per_min: float = Field(0.2, ge=-360, le=360)
 
 
-class Fault(_Section):
+class InjectedFault(_Section):
     """One rehearsed fault. `at_s` counts from the emulator's start."""
 
     kind: Literal[
@@ -92,7 +92,9 @@ class Movement(_Section):
     kind: Literal["walk", "fidget", "reseat"]
     at_s: float = Field(0.0, ge=0, le=1e9)
     speed_m_per_s: float = Field(1.0, ge=0, le=100)
-    path: Annotated[list[tuple[Place, Place]], Field(min_length=1, max_length=10_000)] | None = None
+    path: Annotated[list[tuple[Coordinates, Coordinates]], Field(min_length=1, max_length=10_000)] | None = (
+        None
+    )
     distance_m: float | None = Field(None, gt=0, le=1e5)
     every_s: float | None = Field(None, ge=0.01, le=1e9)
 
@@ -138,8 +140,8 @@ class EmulatorSettings(_Section):
     clock_ppm: float = Field(100.0, ge=0, le=10_000)
     feedback: bool = True
     link: WireSettings = WireSettings()
-    receiver: ReceiverSettings = ReceiverSettings()
-    faults: list[Fault] = []
+    receiver: EmulatedReceiverSettings = EmulatedReceiverSettings()
+    faults: list[InjectedFault] = []
     people: list[Movement] = []
     replay: Replay | None = None
     tags: Tags | None = None

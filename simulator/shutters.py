@@ -35,7 +35,7 @@ _FLAWLESS = {"dead_band": 0.0, "backlash": 0.0, "leakage": 0.0, "phase_deg": 0.0
 
 
 @dataclass(frozen=True)
-class Mounting:
+class Mechanics:
     """How a board's actuators are built. `first` is the rig-wide index of the first."""
 
     first: int
@@ -64,7 +64,7 @@ class Shutters:
 
     def __init__(
         self,
-        mounting: Mounting,
+        mounting: Mechanics,
         settings: EmulatorSettings,
         rng: np.random.Generator,
         slot: SlotTable | None = None,
@@ -99,7 +99,7 @@ class Shutters:
         )
         self._history = deque([still], maxlen=_COMMANDS_REMEMBERED)
 
-    def _draw_speeds(self, mounting: Mounting, settings: EmulatorSettings, rng: np.random.Generator) -> None:
+    def _draw_speeds(self, mounting: Mechanics, settings: EmulatorSettings, rng: np.random.Generator) -> None:
         stroke_s = settings.stroke_ms / 1e3 if settings.stroke_ms else mounting.stroke_s
         chance = rng.uniform(0, 1, self.count)
         if settings.stroke_factors:

@@ -18,18 +18,18 @@ from controller.api.session import Session, not_safe
 from controller.arrays import Complexes, Floats, Ints
 from controller.channels import Channels, UserChannel
 from controller.config.schema import UserSettings
-from controller.control import provenance, sweep
+from controller.control import provenance, sweep_job
 from controller.control.assembly import LoadedConfig
 from controller.control.assembly.loaded import array_choice
-from controller.control.radio.radio import RadioServer
+from controller.control.radio.server import RadioServer
 from controller.control.sounding_files import stacked
-from controller.control.timing import TimingJob
+from controller.control.timing_job import TimingJob
 from controller.errors import InputError, RigError, listed, warn
 from controller.faults import FaultKind
 from controller.files.channels import read_channels
 from controller.files.disk import check_writable
 from controller.files.outputs import Outputs, refuse_config
-from controller.following.following import Position
+from controller.following.tracker import PositionReport
 from controller.hardware.receivers.receiver import Receiver
 from controller.limits import MAX_USERS
 from controller.serving.events import Event, as_record
@@ -52,7 +52,7 @@ class Rig:
         self._loaded, self._timeout_s = loaded, timeout_s
         self._sounded: Channels | None = None
         self._needs = dict(loaded.config.user)
-        self._positions: dict[int, Position] = {}
+        self._positions: dict[int, PositionReport] = {}
         """For the next run."""
         self._is_running = False
 
@@ -115,7 +115,7 @@ class Rig:
         With `timing`, the servos are timed first. A rejected result replaces nothing, and raises RigError.
         """
         out, outputs = checks.path(path, "path"), Outputs(self._loaded.path)
-        outputs.check(out, sweep.plot_of(out))
+        outputs.check(out, sweep_job.plot_of(out))
         (probe,) = self._receivers([self._probe_user()]).values()
         with self._session.in_use():
             self._learn_kinds([probe])
@@ -199,7 +199,7 @@ class Rig:
         else:
             self._positions[user] = position
 
-    async def _locate(self, user: int, position: Position) -> None:
+    async def _locate(self, user: int, position: PositionReport) -> None:
         try:
             await self._control.locate(user, position)
         except InputError:
@@ -261,13 +261,13 @@ class Rig:
             raise RigError(f"the timing is rejected, and replaces nothing: {rejected}")
 
     def _sweep(self, probe: Receiver, out: Path, outputs: Outputs) -> tuple[str, ...]:
-        job = sweep.SweepJob(self._loaded, None, out, probe.has_phase)
+        job = sweep_job.SweepJob(self._loaded, None, out, probe.has_phase)
         try:
             calibration = self._session.call(partial(job.measure, self._control, probe, _no_progress))
         except BaseException:
             job.tell_of_readings_so_far()
             raise
-        rejected = sweep.store(calibration, job.actuators, out, outputs)
+        rejected = sweep_job.store(calibration, job.actuators, out, outputs)
         job.forget_readings()
         if rejected:
             written = outputs.as_record()["files"][-2]

@@ -22,7 +22,7 @@ T = TypeVar("T")
 class Session:
     def __init__(self, control: Control, receivers: Mapping[int, Receiver]) -> None:
         self.control, self.receivers = control, receivers
-        self.engine = Engine(control.clock, control.holding.keep)
+        self.engine = Engine(control.clock, control.holder.keep)
         self._connection, self._cleanup = AsyncExitStack(), ExitStack()
         self._in_use, self._closing = threading.Lock(), threading.Lock()
         self._closed = False
@@ -72,7 +72,7 @@ class Session:
     def park(self) -> list[str]:
         """Gives the reasons for which the safe state is not confirmed, if any."""
         try:
-            return self.engine.call_to_the_end(self.control.holding.park)
+            return self.engine.call_to_the_end(self.control.holder.park)
         except asyncio.CancelledError:  # Another thread has closed the rig, which sees to its safety.
             return []
 
@@ -97,7 +97,7 @@ class Session:
     async def _connect(self) -> None:
         await self._connection.enter_async_context(serving_stops(self.control, warn))
         await self._connection.enter_async_context(self.control.connected(self.receivers.values()))
-        for doubt in await self.control.holding.park():
+        for doubt in await self.control.holder.park():
             warn(doubt)
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.cli.common import AsJson, ConfigPath, Device, Overrides, show, warn
+from controller.cli.common import AsJson, ConfigPath, DeviceOption, Overrides, show, warn
 from controller.errors import InputError, listed
 
 _PLACEHOLDER = "/dev/serial/by-id/CHANGE-ME"
@@ -17,7 +17,7 @@ _PLACEHOLDER = "/dev/serial/by-id/CHANGE-ME"
 def init(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write it.")] = Path("rig.toml"),
     device: Annotated[
-        Device | None, typer.Option(help="What drives the shutters. Default: the emulator.")
+        DeviceOption | None, typer.Option(help="What drives the shutters. Default: the emulator.")
     ] = None,
     port: Annotated[str | None, typer.Option(metavar="PORT", help="As `lcxctl scan` lists it.")] = None,
     as_json: AsJson = False,

@@ -66,7 +66,7 @@ def sweep(
     from controller.cli.progress import progress
     from controller.control.assembly import LoadedConfig, RigParts
     from controller.control.control import Control
-    from controller.control.sweep import SweepJob, plot_of
+    from controller.control.sweep_job import SweepJob, plot_of
     from controller.files.outputs import Outputs
 
     loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
@@ -167,7 +167,7 @@ def _finish(
     calibration: "Calibration", measured: list[int], out: Path | None, outputs: "Outputs", as_json: bool
 ) -> bool:
     """Store and show it. Gives False if it is rejected, and then it has replaced nothing."""
-    from controller.control.sweep import store
+    from controller.control.sweep_job import store
 
     rejected = store(calibration, measured, out, outputs) if out else None
     result = {"slots": calibration.slots(), "rejected": rejected, **outputs.as_record()}

@@ -11,7 +11,7 @@ from controller.errors import listed
 
 if TYPE_CHECKING:
     from controller.control.assembly import LoadedConfig
-    from controller.measuring.calibration.timing_moves import Timed
+    from controller.measuring.calibration.timing_moves import TimingResult
 
 _SHOWN = {"tenth_ms": 0.1, "half_ms": 0.5, "stroke_ms": 1.0}
 """The moves whose times are shown, as shares of the travel."""
@@ -27,7 +27,7 @@ def timing(
     """Time each actuator over short and long moves, so that guards fit them."""
     from controller.cli.operating import exit_if_unsafe
     from controller.control.assembly import LoadedConfig
-    from controller.control.timing import TimingJob
+    from controller.control.timing_job import TimingJob
     from controller.files.outputs import Outputs
 
     loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
@@ -58,7 +58,7 @@ def timing(
         raise typer.Exit(1)
 
 
-def _measure(loaded: "LoadedConfig") -> "tuple[Timed, list[str]]":
+def _measure(loaded: "LoadedConfig") -> "tuple[TimingResult, list[str]]":
     from controller.cli.operating import operate
     from controller.cli.progress import progress
     from controller.control.assembly import RigParts

@@ -18,7 +18,7 @@ from controller.devices import DRIVERS
 from controller.errors import InputError, listed
 from controller.limits import MAX_USERS
 
-Device = StrEnum("Device", list(DRIVERS))  # type: ignore[misc]
+DeviceOption = StrEnum("DeviceOption", list(DRIVERS))  # type: ignore[misc]
 
 _MOST_CONFIGS_SUGGESTED = 3
 

@@ -13,12 +13,12 @@ from controller.cli.common import (
     AsJson,
     ChannelsPath,
     ConfigPath,
-    Device,
+    DeviceOption,
     Overrides,
     show,
 )
 
-Instrument = StrEnum("Instrument", "pna rs ena librevna meter nrp")
+InstrumentOption = StrEnum("InstrumentOption", "pna rs ena librevna meter nrp")
 
 
 def emulate(
@@ -32,7 +32,7 @@ def emulate(
         ),
     ] = None,
     device: Annotated[
-        Device | None, typer.Option(help="What to emulate. Default: as the config has it.")
+        DeviceOption | None, typer.Option(help="What to emulate. Default: as the config has it.")
     ] = None,
     channels: ChannelsPath = None,
     truth: Annotated[
@@ -40,15 +40,15 @@ def emulate(
         typer.Option(metavar="FILE", help="Append the true position of every move, as JSON Lines."),
     ] = None,
     scpi: Annotated[
-        Instrument | None,
+        InstrumentOption | None,
         typer.Option(help="Also serve a receiver at each user, as this kind of SCPI instrument."),
     ] = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Serve the emulated rig to other programs, until Ctrl-C."""
+    from controller.cli.endpoints import serve
     from controller.cli.operating import run_until_signalled
-    from controller.cli.serving import serve
     from controller.clock import Clock
     from controller.config.loading import load
     from controller.control.assembly import LoadedConfig

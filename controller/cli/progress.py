@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from controller.background import Background
+from controller.consumer_thread import ConsumerThread
 
 _LINE_EVERY_S = 5.0
 
@@ -18,9 +18,9 @@ def progress(noun: str) -> Iterator[Callable[[int, int], object]]:
     """Yields a function to call with how many are done, and of how many."""
     console = Console(stderr=True)
     if not (sys.stderr.isatty() and console.is_interactive):
-        say = _Lines(noun)
+        say = _ProgressLines(noun)
         # A pipe that nobody reads must not hold up the measurement.
-        lines = Background[tuple[int, int]](lambda counts: say(*counts))
+        lines = ConsumerThread[tuple[int, int]](lambda counts: say(*counts))
         try:
             yield lambda done, total: lines.put((done, total))
         finally:
@@ -32,7 +32,7 @@ def progress(noun: str) -> Iterator[Callable[[int, int], object]]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-class _Lines:
+class _ProgressLines:
     def __init__(self, noun: str) -> None:
         self._noun = noun
         self._first: tuple[float, int] | None = None

@@ -9,8 +9,8 @@ from controller.cli.common import AsJson, backup_lines, show, warn
 from controller.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.cli.reports.run_plots import Geometry
-    from controller.serving.log import Header
+    from controller.cli.reports.run_plots import FloorPlan
+    from controller.serving.run_log import LogHeader
 
 
 def report(
@@ -40,8 +40,8 @@ def report(
     show(result, as_json, lambda _: [wrote, *backup_lines(result)])
 
 
-def _geometry(header: "Header") -> "Geometry | None":
-    from controller.cli.reports.run_plots import Geometry
+def _geometry(header: "LogHeader") -> "FloorPlan | None":
+    from controller.cli.reports.run_plots import FloorPlan
     from simulator.room import Room
 
     try:
@@ -52,6 +52,6 @@ def _geometry(header: "Header") -> "Geometry | None":
     if not room or room.cable.slots != sum(header.sizes):
         return None
     length_m, width_m = room.settings.length_m, room.settings.width_m
-    return Geometry(
+    return FloorPlan(
         length_m, width_m, room.wavelength_m, room.slot_offsets_m - length_m / 2, room.users, room.channels
     )

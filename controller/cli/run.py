@@ -69,7 +69,7 @@ def run(
 async def _serve_and_run(control: "Control", frames: int | None, log: Path | None) -> "Summary":
     from contextlib import AsyncExitStack
 
-    from controller.control.radio.radio import RadioServer
+    from controller.control.radio.server import RadioServer
     from controller.control.stop_socket import serving_stops
 
     async with AsyncExitStack() as stack:

@@ -21,12 +21,12 @@ _LABEL_COLUMNS = 9
 """Of the terminal, kept free beside each user's bars."""
 
 
-class Mode(StrEnum):
+class SolveMode(StrEnum):
     dynamic = "dynamic"
     static = "static"
 
 
-class Method(StrEnum):
+class SolveMethod(StrEnum):
     best = "best"
     paper = "paper"
 
@@ -35,9 +35,9 @@ def solve(
     channels: Annotated[
         Path, typer.Argument(metavar="CHANNELS", help="A table of user, slot, re, im; or an array.")
     ],
-    mode: Annotated[Mode, typer.Option(help="A vector per user, or one for all.")] = Mode.dynamic,
+    mode: Annotated[SolveMode, typer.Option(help="A vector per user, or one for all.")] = SolveMode.dynamic,
     binary: Annotated[bool, typer.Option("--binary", help="Each slot is open or shut.")] = False,
-    method: Annotated[Method, typer.Option(help="Our solvers, or the paper's.")] = Method.best,
+    method: Annotated[SolveMethod, typer.Option(help="Our solvers, or the paper's.")] = SolveMethod.best,
     snr_db: Annotated[float, typer.Option(metavar="DB", help="Transmit power over noise.")] = 84.0,
     min_rate: Annotated[
         float, typer.Option(metavar="RATE", help="Bit/s/Hz; a user below it is in outage.")
@@ -78,7 +78,7 @@ def solve(
 
     solution, for_all = solved(min_rate), None
     if len(solution.outage):
-        tries = _TRIES_FOR_A_COMMON_RATE if mode is Mode.static else 0
+        tries = _TRIES_FOR_A_COMMON_RATE if mode is SolveMode.static else 0
         for_all = highest_common_rate(
             lambda least: solved(least).rates.min(), solution.rates.min(), min_rate, tries
         )

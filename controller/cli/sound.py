@@ -25,7 +25,7 @@ from controller.limits import MAX_USERS
 
 if TYPE_CHECKING:
     from controller.control.assembly import LoadedConfig
-    from controller.measuring.sounding.sparse import Sounded
+    from controller.measuring.sounding.sparse import SoundingResult
 
 T = TypeVar("T")
 
@@ -95,7 +95,7 @@ def sound(
         raise typer.Exit(1)
 
 
-def _as_record(found: "dict[int, Sounded]") -> dict[str, Any]:
+def _as_record(found: "dict[int, SoundingResult]") -> dict[str, Any]:
     """Each user's figures, headed by the fewest readings and the worst residual among them."""
     users: list[dict[str, Any]] = [
         {

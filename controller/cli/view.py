@@ -13,7 +13,7 @@ from controller.cli.common import sparkline
 from controller.control.control import Control
 from controller.planning.revising import REVISED
 from controller.serving.events import DwellEnded, Event, Fault, GlideGrant, Grant, PlanAdopted
-from controller.serving.profile import LatestFrame, sampled
+from controller.serving.rate_profile import LatestFrame, sampled
 
 _REFRESHES_PER_S = 10
 _GRANTS_KEPT = 256

@@ -20,32 +20,32 @@ from typing import Any, TypeVar
 import numpy as np
 
 from controller.arrays import Floats, Ints
-from controller.background import Background
 from controller.channels import UserChannel
 from controller.config.schema import Mode, UserSettings
+from controller.consumer_thread import ConsumerThread
 from controller.control import provenance
 from controller.control.assembly import LoadedConfig, RigParts
-from controller.control.running import Run
+from controller.control.run import Run
 from controller.errors import InputError, RigError, StoppedError
 from controller.faults import FaultKind
-from controller.files.readings import Sounding
-from controller.following.following import Position
+from controller.files.readings import PatternReadings
+from controller.following.tracker import PositionReport
 from controller.hardware.receivers.receiver import Receiver
 from controller.measuring.calibration import sweeping, timing_moves
 from controller.measuring.calibration.fitting import Sweep
 from controller.measuring.calibration.journal import Journal
 from controller.measuring.receiver_checks import check_receivers
 from controller.measuring.sounding import procedure
-from controller.measuring.sounding.sparse import Sounded
+from controller.measuring.sounding.sparse import SoundingResult
 from controller.serving.events import Events, Fault, Listener
-from controller.serving.log import RunLog
-from controller.serving.planning import OwnPlanner
+from controller.serving.plan_manager import ExternalPlanner
+from controller.serving.run_log import RunLog
 from controller.serving.stalls import watch_for_stalls
 from controller.serving.summary import LinkSummary, Summary
 from controller.serving.tally import Tally
-from controller.supervision import measuring, scanning
-from controller.supervision.holding import Holding
-from controller.supervision.rig import Rig
+from controller.supervision import scanning, settled_readings
+from controller.supervision.position_holder import PositionHolder
+from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.states import State, Wanted
 from controller.supervision.stopping import making_safe
 from controller.supervision.stopping.making_safe import BoardSafety
@@ -79,9 +79,9 @@ class Control:
 
     def __init__(self, parts: RigParts) -> None:
         self.parts, self.config, self.clock = parts, parts.config, parts.clock
-        self.rig = Rig(parts.boards, parts.loaded.actuators, self.config, self.clock)
+        self.rig = RigSupervisor(parts.boards, parts.loaded.actuators, self.config, self.clock)
         self.events = Events(self.clock)
-        self.holding = Holding(self.rig)
+        self.holder = PositionHolder(self.rig)
         self._run = Run(parts, self.rig, self.events)
         self._has_state = asyncio.Event()
         self._stopped_by_operator = False
@@ -99,7 +99,7 @@ class Control:
 
         Leaving the block waits for it to catch up.
         """
-        background = Background(listener, patient=self.clock.is_virtual)
+        background = ConsumerThread(listener, patient=self.clock.is_virtual)
         self.events.listeners.append(background.put)
         try:
             yield
@@ -137,37 +137,43 @@ class Control:
         self.rig.use(loaded.actuators)
 
     async def move_only(self, targets: Sequence[Ints], pause_s: float = 0.0) -> None:
-        await self._in_charge(measuring.move_only(self.rig, targets, pause_s))
+        await self._in_charge(settled_readings.move_only(self.rig, targets, pause_s))
 
     async def hold(self, positions: Ints) -> Ints:
         """Go there, and go back after any fault for as long as `holding.keep` runs."""
-        return await self.rig.unless_stopped(self.holding.go(positions))
+        return await self.rig.unless_stopped(self.holder.go(positions))
 
     async def read(self, receivers: Sequence[Receiver]) -> list[complex]:
         """One fresh reading from each, with the shutters confirmed to be where they are held."""
-        return await self.rig.unless_stopped(self.holding.read(receivers))
+        return await self.rig.unless_stopped(self.holder.read(receivers))
 
     async def hold_patterns(
-        self, patterns: Floats, receivers: Mapping[int, Receiver], progress: measuring.Progress
-    ) -> dict[int, Sounding]:
-        return await self._in_charge(measuring.hold_patterns(self.rig, receivers, patterns, progress))
+        self, patterns: Floats, receivers: Mapping[int, Receiver], progress: settled_readings.Progress
+    ) -> dict[int, PatternReadings]:
+        return await self._in_charge(settled_readings.hold_patterns(self.rig, receivers, patterns, progress))
 
     async def sound(
-        self, receivers: Mapping[int, Receiver], progress: measuring.Progress
-    ) -> dict[int, Sounded]:
+        self, receivers: Mapping[int, Receiver], progress: settled_readings.Progress
+    ) -> dict[int, SoundingResult]:
         return await self._in_charge(procedure.sound(self.rig, receivers, self.parts.rng, progress))
 
     async def sweep(
-        self, receiver: Receiver, actuators: Sequence[int], journal: Journal, progress: measuring.Progress
+        self,
+        receiver: Receiver,
+        actuators: Sequence[int],
+        journal: Journal,
+        progress: settled_readings.Progress,
     ) -> list[Sweep]:
         work = sweeping.sweep(self.rig, receiver, actuators, journal, self.parts.rng, progress)
         return await self._in_charge(work)
 
-    async def time_moves(self, probe: Receiver | None, progress: measuring.Progress) -> timing_moves.Timed:
+    async def time_moves(
+        self, probe: Receiver | None, progress: settled_readings.Progress
+    ) -> timing_moves.TimingResult:
         return await self._in_charge(timing_moves.time_moves(self.rig, probe, progress))
 
     async def _in_charge(self, procedure: Coroutine[Any, Any, T]) -> T:
-        self.holding.let_go()
+        self.holder.let_go()
         return await self.rig.unless_stopped(procedure)
 
     # Stopping, at any time.
@@ -235,11 +241,11 @@ class Control:
 
         return await self._logged(connect_and_serve, log, provenance.channels_source(self.config))
 
-    def start_afresh(self, own_planner: OwnPlanner | None, needs: Mapping[int, UserSettings]) -> None:
+    def start_afresh(self, own_planner: ExternalPlanner | None, needs: Mapping[int, UserSettings]) -> None:
         """Forget the last run, and count time from now, for `run_while_connected`."""
         self._run.stop_listening()
         self._run = Run(self.parts, self.rig, self.events, own_planner)
-        self._run.planning.needs = needs
+        self._run.plans.needs = needs
         self.events.epoch = self.clock.now()
         self._has_state.clear()
 
@@ -247,7 +253,7 @@ class Control:
         self,
         frames: int | None,
         channels: Mapping[int, UserChannel],
-        positions: Mapping[int, Position],
+        positions: Mapping[int, PositionReport],
         receivers: Mapping[int, Receiver],
         log: Path | None,
         channels_source: str,
@@ -260,9 +266,9 @@ class Control:
                 raise StoppedError("`lcxctl safe` has stopped the rig; `lcxctl safe --clear` lifts that")
 
         async def serve_and_park() -> list[str]:
-            self.holding.let_go()
+            self.holder.let_go()
             await self._serve(frames, channels, positions, receivers, see_to_stops)
-            return await self.holding.park()
+            return await self.holder.park()
 
         return await self._logged(serve_and_park, log, channels_source)
 
@@ -273,42 +279,42 @@ class Control:
 
     async def join(self, user: int, channel: UserChannel | None, needs: Mapping[str, float]) -> None:
         await self._run.begun.wait()
-        await self._run.users.join(user, channel, needs)
+        await self._run.roster.join(user, channel, needs)
         self._run.note_channel(user, channel)
 
-    async def join_at(self, user: int, position: Position, needs: Mapping[str, float]) -> None:
+    async def join_at(self, user: int, position: PositionReport, needs: Mapping[str, float]) -> None:
         """Serve a user from the cable's geometry alone."""
         await self._run.begun.wait()
         await self._run.following.join_at(user, position, needs)
         self._run.note_newcomer(user, position[0])
 
-    async def locate(self, user: int, position: Position) -> None:
+    async def locate(self, user: int, position: PositionReport) -> None:
         await self._run.begun.wait()
         await self._run.following.locate(user, position)
 
     async def update(self, user: int, channel: UserChannel) -> None:
         await self._run.begun.wait()
-        await self._run.users.update(user, channel)
+        await self._run.roster.update(user, channel)
         self._run.note_channel(user, channel)
 
     async def leave(self, user: int) -> None:
         await self._run.begun.wait()
-        await self._run.users.update(user, None)
+        await self._run.roster.update(user, None)
         self._run.drift.forget(user)
 
     async def set_needs(self, user: int, needs: Mapping[str, float]) -> None:
         await self._run.begun.wait()
-        await self._run.users.set_needs(user, needs)
+        await self._run.roster.set_needs(user, needs)
 
     async def set_mode(self, mode: Mode) -> None:
         await self._run.begun.wait()
-        async with self._run.users.in_order:
-            await self._run.planning.change_mode(mode)
+        async with self._run.roster.in_order:
+            await self._run.plans.change_mode(mode)
 
     async def report_power(self, user: int, power_dbm: float) -> float | None:
         """Take what a user received in a recent dwell. Gives how far that is below the prediction, in dB."""
         await self._run.begun.wait()
-        self._run.users.require_present(user)
+        self._run.roster.require_present(user)
         if not self._run.frames.in_use:
             return None
         return self._run.drift.hear(
@@ -327,13 +333,13 @@ class Control:
         return StateReport(
             time_s=self.events.now_s(),
             frame=self._run.frames.frame,
-            mode=self._run.planning.mode,
+            mode=self._run.plans.mode,
             stop_wanted=stop_wanted,
             stopped=stop_wanted and not doubts,
             unsafe=doubts,
             ready=rig.ready,
-            users=list(self._run.planning.channels),
-            unsounded=self._run.users.unsounded,
+            users=list(self._run.plans.channels),
+            unsounded=self._run.roster.unsounded,
             slots=self.config.cable.slots,
             stuck=sorted(row + 1 for row in rig.state.stuck),
             detection_s=rig.timing.detection_s,
@@ -405,7 +411,7 @@ class Control:
         self,
         frames: int | None,
         channels: Mapping[int, UserChannel] | None,
-        positions: Mapping[int, Position],
+        positions: Mapping[int, PositionReport],
         receivers: Mapping[int, Receiver],
         see_to_stops: Callable[[], None],
     ) -> None:
@@ -430,14 +436,14 @@ class Control:
         self._stopped_by_operator |= self.rig.latched_by_others  # Our stop must not make that latch ours.
         self._run.stop_after_frame = False
         self._run.ledger.withdraw_all("stopped")
-        self.holding.let_go()
+        self.holder.let_go()
         self.rig.stop()
 
     def _report(self, kind: FaultKind, message: str) -> None:
         if kind.withdraws_grants:
             self._run.ledger.withdraw_all(kind.value)
         if kind is FaultKind.RECOVERED:
-            self._run.users.retry_soon()
+            self._run.roster.retry_soon()
         self._tell(kind, message)
 
     def _tell(self, kind: FaultKind, message: str) -> None:

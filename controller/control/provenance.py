@@ -11,10 +11,10 @@ from controller.channels import Channels, UserChannel
 from controller.config.schema import Config
 from controller.control.assembly import LoadedConfig, RigConfig, RigParts
 from controller.control.assembly.physics import is_for_band, spacing_warning
-from controller.control.running import Run
+from controller.control.run import Run
 from controller.errors import listed
 from controller.planning.solvers.metrics import over_cases, rates, sum_rate
-from controller.serving.log import Header
+from controller.serving.run_log import LogHeader
 from controller.serving.summary import LinkSummary, Summary
 
 SOUNDED = "sounded through the shutters"
@@ -87,10 +87,10 @@ def channels_source(config: Config) -> str:
     return f"{source}, told exactly: it is also the emulated room" if config.emulated else source
 
 
-def header(parts: RigParts, channels_source: str) -> Header:
+def header(parts: RigParts, channels_source: str) -> LogHeader:
     config, loaded = parts.config, parts.loaded
     room_applies = config.emulated or channels_source == "the room model"
-    return Header(
+    return LogHeader(
         name=loaded.identity.name,
         started=None if config.clock == "virtual" else datetime.now(UTC).isoformat(timespec="seconds"),
         mode=config.schedule.mode,
@@ -113,10 +113,10 @@ def summary(
     unsafe: list[str],
 ) -> Summary:
     """The figures for all open are of the users who are present at the end."""
-    config, latest = parts.config, run.planning.latest
+    config, latest = parts.config, run.plans.latest
     all_open = min_rates = np.zeros(0)
     if latest:
-        all_open = rates(_all_open_snrs(parts, run.planning.channels), latest.problem.turns)
+        all_open = rates(_all_open_snrs(parts, run.plans.channels), latest.problem.turns)
         min_rates = latest.problem.min_rates
     return Summary(
         **vars(run.tally.totals()),

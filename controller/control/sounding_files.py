@@ -12,14 +12,14 @@ from controller.errors import InputError, listed
 from controller.files.channels import channels_as_file, read_channels
 from controller.files.matrices import ArrayChoice
 from controller.files.outputs import Outputs, rejected_name
-from controller.files.readings import Sounding, read_readings, readings_as_file
+from controller.files.readings import PatternReadings, read_readings, readings_as_file
 from controller.hardware.receivers.receiver import gives_phase
 from controller.measuring.sounding.estimate import Trust
 from controller.measuring.sounding.patterns import readings_needed
-from controller.measuring.sounding.sparse import Sounded
+from controller.measuring.sounding.sparse import SoundingResult
 
 
-def fit_readings(path: Path, feed_dbm: float, user: int | None) -> dict[int, Sounded]:
+def fit_readings(path: Path, feed_dbm: float, user: int | None) -> dict[int, SoundingResult]:
     tables = read_readings(path, feed_dbm)
     if user and user not in tables and len(tables) > 1:
         raise InputError(f"{path}: it has no readings for user {user}; correct --user")
@@ -28,7 +28,7 @@ def fit_readings(path: Path, feed_dbm: float, user: int | None) -> dict[int, Sou
     return fit(tables, path)
 
 
-def fit(tables: dict[int, Sounding], path: Path) -> dict[int, Sounded]:
+def fit(tables: dict[int, PatternReadings], path: Path) -> dict[int, SoundingResult]:
     """`path` is where the patterns came from."""
     found = {}
     for number, (patterns, values) in tables.items():
@@ -37,7 +37,7 @@ def fit(tables: dict[int, Sounding], path: Path) -> dict[int, Sounded]:
             if (different := len(np.unique(patterns, axis=0))) < max(unknowns, 2):
                 needed = readings_needed(patterns.shape[1], np.iscomplexobj(values))
                 raise InputError(f"{different} different patterns are too few; use about {needed}")
-            found[number] = Sounded.from_table(patterns, values)
+            found[number] = SoundingResult.from_table(patterns, values)
         except InputError as error:
             raise InputError(f"{path}, user {number}: {error}") from None
     return found
@@ -84,7 +84,7 @@ def stacked(rows: dict[int, UserChannel], config: RigConfig) -> Channels:
 
 
 def store(
-    found: dict[int, Sounded],
+    found: dict[int, SoundingResult],
     user: int | None,
     out: Path,
     save_readings: Path | None,

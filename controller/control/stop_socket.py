@@ -36,11 +36,11 @@ _LONGEST_REPLY_BYTES = 2**24
 _NAMES = TypeAdapter(list[str])
 
 
-class _Request(BaseModel):
+class _StopRequest(BaseModel):
     clear: bool
 
 
-class _Reply(BaseModel):
+class _StopReply(BaseModel):
     safety_state: str
     boards: list[tuple[str, int, BoardSafety]]
     """Each with its port and address."""
@@ -98,10 +98,10 @@ async def _listening(control: Control) -> AsyncIterator[None]:
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, ValueError), closing(writer):
-            request = _Request.model_validate_json(await reader.readline())
+            request = _StopRequest.model_validate_json(await reader.readline())
             verdicts = await control.stop_for_operator(request.clear)
             boards = zip(loaded.layout.boards, verdicts, strict=True)
-            reply = _Reply(
+            reply = _StopReply(
                 safety_state=loaded.config.safety.state,
                 boards=[(_port_name(spec, loaded), spec.address, verdict) for spec, verdict in boards],
             )
@@ -133,13 +133,13 @@ async def stop_by_config(config: Path) -> bool:
     return any(await asyncio.gather(*(_request(folder, False, stroke_s=0) for folder in folders)))
 
 
-async def _request(folder: Path, clear: bool, stroke_s: float) -> _Reply | None:
+async def _request(folder: Path, clear: bool, stroke_s: float) -> _StopReply | None:
     try:
         async with asyncio.timeout(stroke_s + STOP_PATIENCE_S + _SLACK_S):
             reader, writer = await asyncio.open_unix_connection(folder / _SOCKET, limit=_LONGEST_REPLY_BYTES)
             with closing(writer):
-                writer.write(_Request(clear=clear).model_dump_json().encode() + b"\n")
-                return _Reply.model_validate_json(await reader.readline())
+                writer.write(_StopRequest(clear=clear).model_dump_json().encode() + b"\n")
+                return _StopReply.model_validate_json(await reader.readline())
     except ConnectionRefusedError:  # It was killed, and could not tidy up.
         shutil.rmtree(folder, ignore_errors=True)
     except (OSError, ValueError):

@@ -14,14 +14,14 @@ from controller.files.numbers import MOST_DB
 from controller.files.table import Table, parse_table
 from controller.limits import MAX_READINGS, MAX_SLOTS, MAX_USERS, NO_READING
 
-Sounding = tuple[Floats, np.ndarray]
+PatternReadings = tuple[Floats, np.ndarray]
 """Patterns, as readings × slots, and the complex amplitudes or real powers that they gave."""
 
 _SLOT = re.compile(r"(?:slot|aperture|a|s)_?(\d{1,6})")
 _VALUES = "re and im, magnitude_db with an optional phase_deg, power, or power_dbm"
 
 
-def read_readings(path: Path, feed_dbm: float) -> dict[int, Sounding]:
+def read_readings(path: Path, feed_dbm: float) -> dict[int, PatternReadings]:
     """By user. Powers in dBm are taken relative to `feed_dbm`."""
     data = read_bytes(path)
     if (arrays := matrices.read_arrays(data, path)) is not None:
@@ -70,7 +70,7 @@ def _checked_patterns(array: np.ndarray, choice: ArrayChoice, path: Path) -> Flo
     return patterns.astype(float)
 
 
-def _readings_from_arrays(arrays: dict[str, np.ndarray], path: Path) -> dict[int, Sounding]:
+def _readings_from_arrays(arrays: dict[str, np.ndarray], path: Path) -> dict[int, PatternReadings]:
     if not {"patterns", "readings"} <= arrays.keys():
         raise InputError(
             f"{path}: save the variables patterns (readings × slots) and readings (readings × users), "
@@ -124,7 +124,7 @@ def _values(table: Table, feed_dbm: float) -> np.ndarray:
     raise InputError(f"{table.path}: no column holds the readings; add {_VALUES}")
 
 
-def readings_as_file(soundings: dict[int, Sounding], path: Path) -> str | bytes:
+def readings_as_file(soundings: dict[int, PatternReadings], path: Path) -> str | bytes:
     """In the format that the name's suffix calls for. If one user's readings are powers, all become so."""
     if not all(np.iscomplexobj(values) for _, values in soundings.values()):
         soundings = {
@@ -145,7 +145,7 @@ def readings_as_file(soundings: dict[int, Sounding], path: Path) -> str | bytes:
     )
 
 
-def _as_csv(soundings: dict[int, Sounding]) -> str:
+def _as_csv(soundings: dict[int, PatternReadings]) -> str:
     first_patterns, first_values = next(iter(soundings.values()))
     has_phase, slots = np.iscomplexobj(first_values), range(1, first_patterns.shape[1] + 1)
     lines = [",".join(["user", *(f"slot_{n}" for n in slots), "re,im" if has_phase else "power"])]

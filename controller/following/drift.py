@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from controller.faults import FaultKind
-from controller.following.following import Following
+from controller.following.tracker import UserTracker
 from controller.planning.plan import Plan
 from controller.planning.solvers.metrics import snr_db_of
-from controller.serving.users import Users
+from controller.serving.roster import Roster
 from controller.supervision.shafts import Report
 
 _IN_A_ROW = 3
@@ -18,8 +18,10 @@ _MOST_OFFSET_DB = 6.0
 class DriftWatch:
     """Without `on_drop_db`, a fall is only reported."""
 
-    def __init__(self, on_drop_db: float | None, users: Users, following: Following, report: Report) -> None:
-        self._on_drop_db, self._users, self._following, self._report = on_drop_db, users, following, report
+    def __init__(
+        self, on_drop_db: float | None, roster: Roster, following: UserTracker, report: Report
+    ) -> None:
+        self._on_drop_db, self._roster, self._following, self._report = on_drop_db, roster, following, report
         self._trends: dict[int, _Trend] = {}
 
     def hear(self, user: int, snr_db: float, plan: Plan) -> float | None:
@@ -28,7 +30,7 @@ class DriftWatch:
         if dwell is None:
             return None
         shortfall_db = snr_db_of(dwell.rate, dwell.turns) - snr_db
-        if self._users.awaits_sounding(user):
+        if self._roster.awaits_sounding(user):
             return shortfall_db
         offset_db = shortfall_db if 0 < shortfall_db <= _MOST_OFFSET_DB else 0.0
         trend = self._trends.setdefault(user, _Trend(offset_db))

@@ -20,7 +20,7 @@ _RESTING_M_PER_S = 0.05
 _LEAST_ERROR_M = 1e-4
 
 
-class Estimate(NamedTuple):
+class TrackEstimate(NamedTuple):
     """The covariance is of position and velocity along either axis."""
 
     place: Floats
@@ -32,17 +32,17 @@ class Track:
     def __init__(self) -> None:
         self.is_at_rest = True
         self._time = self._moved_at = -np.inf
-        self._moving = Estimate(np.zeros(2), np.zeros(2), np.eye(2))
+        self._moving = TrackEstimate(np.zeros(2), np.zeros(2), np.eye(2))
         self._seat, self._seat_weight = np.zeros(2), 0.0
         """The mean of the reports since the last move, and the sum of their inverse variances."""
         self._surprises = np.zeros((len(_MEMORIES), 2))
         self._variance = 0.0
 
     @property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> TrackEstimate:
         """At the time of the last report. A tag's errors tend to persist, so a mean is taken as no surer."""
         if self.is_at_rest:
-            return Estimate(self._seat, np.zeros(2), np.diag([self._variance, 0.0]))
+            return TrackEstimate(self._seat, np.zeros(2), np.diag([self._variance, 0.0]))
         return self._moving
 
     def add(self, time: float, place: Floats, error_m: float) -> bool:
@@ -56,7 +56,7 @@ class Track:
         self._seat_weight += 1 / self._variance
         self._seat = self._seat + (place - self._seat) / (self._variance * self._seat_weight)
         if gap_s > _LONGEST_GAP_S:
-            self._moving = Estimate(place, np.zeros(2), np.diag([self._variance, _WALKING_M_PER_S**2]))
+            self._moving = TrackEstimate(place, np.zeros(2), np.diag([self._variance, _WALKING_M_PER_S**2]))
             self._moved_at = -np.inf
         else:
             self._filter(gap_s, place)
@@ -84,6 +84,6 @@ class Track:
         place = place + gap_s * velocity
         gain = covariance[0] / (covariance[0, 0] + self._variance)
         miss = reported - place
-        self._moving = Estimate(
+        self._moving = TrackEstimate(
             place + gain[0] * miss, velocity + gain[1] * miss, covariance - np.outer(gain, covariance[0])
         )

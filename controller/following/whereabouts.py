@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.following.pace import SPEEDS_M_PER_S, Pace
-from controller.following.track import Estimate
+from controller.following.track import TrackEstimate
 
 _GUESSES = 256
 _KEEPS_COURSE_S = 8.0
@@ -36,7 +36,7 @@ class Whereabouts:
         picks = np.arange(count) * _GUESSES // count
         return self._within_walls(self.places[picks] + (time - self._time) * self._velocities[picks])
 
-    def start_from(self, time: float, estimate: Estimate) -> None:
+    def start_from(self, time: float, estimate: TrackEstimate) -> None:
         half = self._rng.multivariate_normal(
             np.zeros(2), estimate.covariance, (_GUESSES // 2, 2), check_valid="ignore"
         )

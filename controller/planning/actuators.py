@@ -22,7 +22,7 @@ _ROW_LIFT = 4
 _CURVE_POINTS = 129
 _SHORTEST_RAMP_S = 1e-6
 
-Curve = Callable[[Ints | Floats], Complexes]
+AmplitudeFunction = Callable[[Ints | Floats], Complexes]
 """An actuator's complex amplitude at positions; 1 when fully open."""
 
 
@@ -64,7 +64,9 @@ class Actuators:
     """How late a move may begin. It is a part of `settle_s`."""
 
     @classmethod
-    def build(cls, layout: Layout, config: Config, curves: Mapping[int, Curve] | None = None) -> "Actuators":
+    def build(
+        cls, layout: Layout, config: Config, curves: Mapping[int, AmplitudeFunction] | None = None
+    ) -> "Actuators":
         """Where `curves` has none, amplitude is linear from the shut position to the open one."""
         most = _MOST_LEVELS if len(layout.levels) <= _LARGE_RIG else _MOST_LEVELS_ON_LARGE_RIGS
         counts = np.minimum(layout.levels, 2 if config.schedule.binary else most)[:, None]

@@ -6,10 +6,10 @@ import numpy as np
 
 from controller.arrays import TINY, Floats, Ints
 from controller.planning import tours
-from controller.planning.climbing import Climb, Climber, Stage
-from controller.planning.gliding.glided import better_of, glided, rest_s
+from controller.planning.gliding.glide_plan import better_of, glided, rest_s
+from controller.planning.gradient_ascent import AscentStage, AscentState, GradientAscent
 from controller.planning.objective import GLIDE_PRICE
-from controller.planning.plan import Figures, Plan
+from controller.planning.plan import DwellMetrics, Plan
 from controller.planning.problem import Problem
 from controller.planning.quantize import quantize
 from controller.planning.solvers.metrics import goodputs, over_cases, rates
@@ -18,9 +18,9 @@ _WORK = 60_000
 """Apertures optimised at once. Large rigs try fewer tours."""
 _WORK_OVER_CASES = 200_000
 """The same for gains, counting every case."""
-_ROUGH = Stage(steps=12, strides=(0.15, 0.06), sharpnesses=(6, 12))
+_ROUGH = AscentStage(steps=12, strides=(0.15, 0.06), sharpnesses=(6, 12))
 """For every tour: just enough to tell the promising ones."""
-_FINE = Stage(steps=44, strides=(0.05, 0.003), sharpnesses=(12, 120))
+_FINE = AscentStage(steps=44, strides=(0.05, 0.003), sharpnesses=(12, 120))
 """For the finalists. The last stride is about one level of a hobby servo."""
 _FINALISTS, _FEWEST_FINALISTS = 4, 2
 _NEAR_STATIC = 0.15
@@ -92,7 +92,7 @@ def worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -
     A user counts once for making the minimum rate, and a little more for making it after the guard.
     With `gliding` it is only a rough guide, which takes each move to cost a fixed share of its time.
     """
-    guards_s, norms, powers = Figures.of(problem, orders, levels)
+    guards_s, norms, powers = DwellMetrics.of(problem, orders, levels)
     users, least = len(problem.users), problem.min_rates[orders]
     radiated = problem.at_most(norms) + problem.stray_norm + TINY
     user_rates = rates(over_cases(powers / radiated[..., None]), problem.turns[orders])
@@ -119,8 +119,8 @@ def _search(
     # Start each tour twice: near the static vector, and at the users' own.
     doubled = tours.Tours(np.tile(proposed.order, (2, 1)), np.tile(proposed.moves, (2, 1)))
     blend = np.repeat([_NEAR_STATIC, 1], len(proposed.order))[:, None, None]
-    climb = Climb.start(doubled, shared[doubled.order] + blend * (own - shared)[doubled.order])
-    climber = Climber(problem, (snr >= problem.floor).astype(float), glide_rest_s)
+    climb = AscentState.start(doubled, shared[doubled.order] + blend * (own - shared)[doubled.order])
+    climber = GradientAscent(problem, (snr >= problem.floor).astype(float), glide_rest_s)
     climber.climb(climb, _ROUGH)
     climb = climb.best(_FINALISTS if own.size * _FINALISTS < _WORK else _FEWEST_FINALISTS)
     climber.climb(climb, _FINE)

@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.02
 """A dwell that its guard would fill still gets a gradient, so that it can climb out."""
 
 
-class Curves:
+class TravelCurves:
     """From an aperture, each actuator's time from shut at top speed, and its phase."""
 
     def __init__(self, actuators: Actuators) -> None:
@@ -70,7 +70,7 @@ class _Signals(NamedTuple):
     """In each case."""
 
 
-class Value(NamedTuple):
+class ObjectiveValue(NamedTuple):
     """For each dwell, with what the gradient needs."""
 
     snr: Floats
@@ -97,7 +97,7 @@ class Objective:
     """
 
     def __init__(
-        self, problem: Problem, curves: Curves, tours: Tours, rest_s: float | None, batches: int = 1
+        self, problem: Problem, curves: TravelCurves, tours: Tours, rest_s: float | None, batches: int = 1
     ) -> None:
         self._problem, self._curves, self._rest_s = problem, curves, rest_s
         order, self._has_move = tours
@@ -112,7 +112,7 @@ class Objective:
         besides_s = actuators.at_top_speed_s(actuators.backlash) + actuators.ramp_s + actuators.lag_s
         self._overhead_s = actuators.settle_s + float(besides_s.mean())
 
-    def value(self, apertures: Floats, step: int = 0) -> Value:
+    def value(self, apertures: Floats, step: int = 0) -> ObjectiveValue:
         times_s, rises_s, phases = self._curves.at(apertures)
         changes_s = times_s - times_s[:, self._earlier]
         longest_s = np.abs(changes_s).max(2)
@@ -128,20 +128,20 @@ class Objective:
             _Moves(changes_s, longest_s, rises_s, price),
             _Signals(channels, phases, received, snrs),
         )
-        return Value(snr, np.log1p(snr), share, norm, norm_slope, moves, signals)
+        return ObjectiveValue(snr, np.log1p(snr), share, norm, norm_slope, moves, signals)
 
-    def gradient(self, value: Value, weights: Floats, sharpness: float) -> Floats:
+    def gradient(self, value: ObjectiveValue, weights: Floats, sharpness: float) -> Floats:
         """Of the sum over dwells of `weights` times what each has earned."""
         return self._through_rates(value, weights) + self._through_moves(value, weights, sharpness)
 
-    def _through_rates(self, value: Value, weights: Floats) -> Floats:
+    def _through_rates(self, value: ObjectiveValue, weights: Floats) -> Floats:
         channels, phases, received, snrs = value.signals
         by_dwell = 2 * weights * np.maximum(value.share, _LEAST_SHARE) / (value.norm * snrs.shape[2])
         by_case = by_dwell[..., None] / (1 + snrs)
         more_signal = ((by_case * received.conj())[..., None, :] @ channels)[..., 0, :]
         return (phases * more_signal).real - (by_case * snrs).sum(2, keepdims=True) * value.norm_slope
 
-    def _through_moves(self, value: Value, weights: Floats, sharpness: float) -> Floats:
+    def _through_moves(self, value: ObjectiveValue, weights: Floats, sharpness: float) -> Floats:
         """An aperture is the end of one move, and the start of the next."""
         changes_s, longest_s, rises_s, price = value.moves
         blame = np.exp(np.abs(changes_s) * (sharpness / (longest_s + 1e-9))[..., None] - sharpness)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Floats, Ints
-from controller.planning.gliding.gliding import Glide
+from controller.planning.gliding.glide_pieces import Glide
 from controller.planning.problem import Problem
 from controller.planning.solvers.metrics import goodputs, over_cases, rates
 
@@ -32,7 +32,7 @@ class Dwell:
     """The move into it, if that is to be made with the radio on."""
 
 
-class Figures(NamedTuple):
+class DwellMetrics(NamedTuple):
     """One value per dwell, for any number of frames along the leading axes."""
 
     guards_s: Floats
@@ -42,7 +42,7 @@ class Figures(NamedTuple):
     """The SNR at a feed gain of 1, with one more axis for the cases."""
 
     @classmethod
-    def of(cls, problem: Problem, order: Ints, levels: Ints) -> "Figures":
+    def of(cls, problem: Problem, order: Ints, levels: Ints) -> "DwellMetrics":
         """`order` holds the user's row for each dwell, and `levels` is dwells × actuators."""
         actuators = problem.actuators
         positions = actuators.positions[actuators.rows, levels]
@@ -64,7 +64,7 @@ class Plan:
     @classmethod
     def price(cls, problem: Problem, order: Ints, levels: Ints, reason: str) -> "Plan":
         actuators = problem.actuators
-        guards_s, norms, powers = Figures.of(problem, order, levels)
+        guards_s, norms, powers = DwellMetrics.of(problem, order, levels)
         feed_gains = 1 / np.maximum(problem.at_most(norms), problem.min_norm)
         user_rates = rates(over_cases(powers * feed_gains[:, None]), problem.turns[order])
         earned = goodputs(user_rates, problem.min_rates[order], 1 - guards_s / problem.dwells_s[order])

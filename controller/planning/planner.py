@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Floats, Ints
 from controller.errors import InputError
 from controller.planning.auto import plan_for_gliding, plan_for_goodput
-from controller.planning.gliding.glided import better_of, glided
+from controller.planning.gliding.glide_plan import better_of, glided
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
 from controller.planning.quantize import quantize

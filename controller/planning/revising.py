@@ -4,8 +4,8 @@ import numpy as np
 
 from controller.arrays import TINY, Floats, Ints
 from controller.planning.auto import best_frame, can_move, rounded, worth
-from controller.planning.climbing import Climb, Climber, Stage
-from controller.planning.gliding.glided import glided, rest_s
+from controller.planning.gliding.glide_plan import glided, rest_s
+from controller.planning.gradient_ascent import AscentStage, AscentState, GradientAscent
 from controller.planning.objective import GLIDE_PRICE
 from controller.planning.plan import Plan
 from controller.planning.planner import best_single_actuators, levels_for
@@ -19,8 +19,8 @@ _FRAMES_TO_REPAY, _LEAST_TIME_TO_REPAY_S = 2, 2.0
 """A change of vectors must repay the move into them within this long."""
 _CASES_PER_STEP = 64
 _FINALISTS = 2
-_ROUGH = Stage(steps=8, strides=(0.2, 0.08), sharpnesses=(6, 12))
-_FINE = Stage(steps=20, strides=(0.08, 0.005), sharpnesses=(12, 80))
+_ROUGH = AscentStage(steps=8, strides=(0.2, 0.08), sharpnesses=(6, 12))
+_FINE = AscentStage(steps=20, strides=(0.08, 0.005), sharpnesses=(12, 80))
 
 
 def revised(problem: Problem, last: Plan, next_user: int, positions: Ints) -> Plan:
@@ -68,7 +68,7 @@ def _candidates(problem: Problem, order: Ints, kept: Ints) -> list[Ints]:
     own = _better_for_each(problem, singles, best_weights(problem.merged.mean(1)) / np.sqrt(problem.sizes))
     reachable = _snrs(problem, own) >= problem.floor
     climb = _starts(problem, order, kept, own[order])
-    climber = Climber(problem, reachable.astype(float), rest_s(problem) if schedule.glide else None)
+    climber = GradientAscent(problem, reachable.astype(float), rest_s(problem) if schedule.glide else None)
     batches = max(problem.merged.shape[1] // _CASES_PER_STEP, 1)
     climber.climb(climb, _ROUGH._replace(batches=batches))
     climb = climb.best(_FINALISTS)
@@ -79,7 +79,7 @@ def _candidates(problem: Problem, order: Ints, kept: Ints) -> list[Ints]:
     return frames
 
 
-def _starts(problem: Problem, order: Ints, kept: Ints, own: Floats) -> Climb:
+def _starts(problem: Problem, order: Ints, kept: Ints, own: Floats) -> AscentState:
     """Each says before which dwells the shutters move, and to where. `own` is each user's own best vector."""
     last = problem.actuators.apertures[problem.actuators.rows, kept]
     as_last_time = (kept != np.roll(kept, 1, axis=0)).any(1)
@@ -94,7 +94,7 @@ def _starts(problem: Problem, order: Ints, kept: Ints, own: Floats) -> Climb:
     ]
     moves, apertures = (np.array(part) for part in zip(*starts, strict=True))
     apertures *= np.sqrt(problem.min_norm / (apertures**2 @ problem.sizes + TINY))[..., None]
-    return Climb.start(Tours(np.tile(order, (len(starts), 1)), moves), apertures)
+    return AscentState.start(Tours(np.tile(order, (len(starts), 1)), moves), apertures)
 
 
 def _snrs(problem: Problem, apertures: Floats) -> Floats:

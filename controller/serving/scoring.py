@@ -7,11 +7,11 @@ from controller.arrays import Floats
 from controller.config.schema import Config
 from controller.planning.plan import Dwell
 from controller.planning.solvers.metrics import goodputs, over_cases, rates, snr_db_of
-from controller.serving.airtime import Airtime, Span
+from controller.serving.dispatched_dwell import DispatchedDwell, GrantedSpan
 from controller.serving.events import DwellEnded
 
 
-class Truth(Protocol):
+class GroundTruth(Protocol):
     """What only an emulator knows."""
 
     def deliver(
@@ -27,47 +27,49 @@ _ROUNDING_DB = 1e-6
 
 
 class _Scored(NamedTuple):
-    span: Span
+    span: GrantedSpan
     rate: float
     disturbed_s: float = 0.0
     radiated: float = 1.0
 
 
-def score(airtime: Airtime, config: Config, truth: Truth | None, epoch: float) -> DwellEnded:
-    dwell, until = airtime.dwell, math.inf if airtime.withdrawn_at is None else airtime.withdrawn_at
-    used = [span._replace(stop=min(span.stop, until)) for span in airtime.spans if span.start < until]
-    scored = [_judged(span, airtime, config, truth) if truth else _Scored(span, span.rate) for span in used]
+def score(dispatched: DispatchedDwell, config: Config, truth: GroundTruth | None, epoch: float) -> DwellEnded:
+    dwell, until = dispatched.dwell, math.inf if dispatched.withdrawn_at is None else dispatched.withdrawn_at
+    used = [span._replace(stop=min(span.stop, until)) for span in dispatched.spans if span.start < until]
+    scored = [
+        _judged(span, dispatched, config, truth) if truth else _Scored(span, span.rate) for span in used
+    ]
     still_rate = next((each.rate for each in scored if not each.span.moving), None)
     goodput = _goodput(scored, still_rate, dwell)
     over_db = 10 * math.log10(max([1, *(each.radiated for each in scored)]))
-    glides_in = any(span.moving and span.start < airtime.opens for span in airtime.spans)
-    guard_s = 0.0 if glides_in else airtime.opens - airtime.start
-    first_at = min([airtime.opens, *(span.start for span in airtime.spans)])
+    glides_in = any(span.moving and span.start < dispatched.opens for span in dispatched.spans)
+    guard_s = 0.0 if glides_in else dispatched.opens - dispatched.start
+    first_at = min([dispatched.opens, *(span.start for span in dispatched.spans)])
     return DwellEnded(
-        airtime.number,
-        airtime.frame,
-        airtime.plan,
-        airtime.users,
+        dispatched.number,
+        dispatched.frame,
+        dispatched.plan,
+        dispatched.users,
         dwell.user,
-        start_s=airtime.start - epoch,
+        start_s=dispatched.start - epoch,
         guard_ms=guard_s * 1e3,
-        notice_ms=None if airtime.granted_at is None else (first_at - airtime.granted_at) * 1e3,
-        missed=airtime.withdrawn_at is not None and not airtime.is_spent,
+        notice_ms=None if dispatched.granted_at is None else (first_at - dispatched.granted_at) * 1e3,
+        missed=dispatched.withdrawn_at is not None and not dispatched.is_spent,
         planned_rate=dwell.rate,
         delivered_rate=still_rate or 0.0,
         planned_goodput=dwell.turns * dwell.goodput,
         goodput=dwell.turns * goodput,
         disturbed_ms=1e3 * sum(each.disturbed_s for each in scored) if truth else None,
         over_radiation_db=over_db if over_db > _ROUNDING_DB else None,
-        measured_rate=airtime.measured_rate,
+        measured_rate=dispatched.measured_rate,
         length_ms=dwell.length_s * 1e3,
         turns=dwell.turns,
         min_rate=dwell.min_rate,
-        pieces=[_as_piece(each, airtime.start) for each in scored] if config.schedule.glide else None,
+        pieces=[_as_piece(each, dispatched.start) for each in scored] if config.schedule.glide else None,
         short_pieces=sum(_falls_short(each, dwell.turns) for each in scored if each.span.moving),
-        readings=airtime.readings,
-        place_m=_as_pair(airtime.place),
-        true_place_m=_as_pair(truth.place_of_mover(dwell.user, airtime.middle) if truth else None),
+        readings=dispatched.readings,
+        place_m=_as_pair(dispatched.place),
+        true_place_m=_as_pair(truth.place_of_mover(dwell.user, dispatched.middle) if truth else None),
     )
 
 
@@ -82,12 +84,12 @@ def _goodput(scored: list[_Scored], still_rate: float | None, dwell: Dwell) -> f
     return total
 
 
-def _judged(span: Span, airtime: Airtime, config: Config, truth: Truth) -> _Scored:
+def _judged(span: GrantedSpan, dispatched: DispatchedDwell, config: Config, truth: GroundTruth) -> _Scored:
     gains, disturbed_s, radiated = truth.deliver(
-        airtime.dwell.user, span.start, span.stop, span.feed_gain, span.moving
+        dispatched.dwell.user, span.start, span.stop, span.feed_gain, span.moving
     )
     lowest_snr = over_cases(gains * 10 ** (config.radio.snr_db / 10)).min()
-    return _Scored(span, float(rates(lowest_snr, airtime.dwell.turns)), disturbed_s, radiated)
+    return _Scored(span, float(rates(lowest_snr, dispatched.dwell.turns)), disturbed_s, radiated)
 
 
 def _falls_short(scored: _Scored, turns: float) -> bool:

@@ -2,14 +2,14 @@
 
 from controller.clock import Clock
 from controller.faults import FaultKind
-from controller.serving.ledger import Ledger
+from controller.serving.grant_ledger import GrantLedger
 from controller.supervision.shafts import Report
 
 _TICK_S = 0.1
 """A tick that is later than this is a stall."""
 
 
-async def watch_for_stalls(clock: Clock, watchdog_s: float, ledger: Ledger, report: Report) -> None:
+async def watch_for_stalls(clock: Clock, watchdog_s: float, ledger: GrantLedger, report: Report) -> None:
     while True:
         due = clock.now() + _TICK_S
         await clock.sleep_until(due)

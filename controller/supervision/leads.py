@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from controller.supervision.timing import Timing
+from controller.supervision.link_timing import LinkTiming
 
 _MOVES_BEFORE_EASING = 16
 """A late move costs a reconnection, which is as long as the slack that this many moves would save."""
@@ -30,10 +30,10 @@ class ShortLead:
         """The least that a quiet host can keep to. A busy one soon finds its own."""
         return cls(slack_s=0.002, sends=1, may_be_late=True)
 
-    def seconds(self, timing: Timing) -> float:
+    def seconds(self, timing: LinkTiming) -> float:
         return min(self._slack_s + self._sends * timing.move_s, timing.lead_s)
 
-    def note_failure(self, timing: Timing) -> None:
+    def note_failure(self, timing: LinkTiming) -> None:
         self._slack_s, self._good_moves = min(2 * self._slack_s, timing.lead_s), 0
 
     def note_success(self) -> None:

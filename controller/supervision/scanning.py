@@ -18,7 +18,7 @@ from controller.faults import FaultKind
 from controller.hardware.boards.board import CONNECT_PATIENCE_S, Board, BoardLimits
 from controller.hardware.links.link import Link
 from controller.planning.actuators import Actuators
-from controller.supervision.timing import Timing
+from controller.supervision.link_timing import LinkTiming
 
 _SLOW_ROUND_TRIP_S = 0.008
 """Beyond its wire time. It is half of the 16 ms latency timer with which FTDI adapters ship."""
@@ -40,11 +40,11 @@ async def scan(
     reports.sort(key=lambda report: report["board"])
     shortest_ms = None
     if all(report["found"] for report in reports):
-        shortest_ms = _shortest_dwell_ms(Timing.of(boards, config), actuators)
+        shortest_ms = _shortest_dwell_ms(LinkTiming.of(boards, config), actuators)
     return {"boards": reports, "shortest_dwell_ms": shortest_ms}
 
 
-def _shortest_dwell_ms(timing: Timing, actuators: Actuators) -> int:
+def _shortest_dwell_ms(timing: LinkTiming, actuators: Actuators) -> int:
     """The first whole millisecond beyond both a full stroke's guard and the link's time for a move."""
     model = timing.applied_to(actuators)
     needed_s = max(float(model.guard_s(model.stroke_s)), timing.link_s)

@@ -10,7 +10,7 @@ from controller.arrays import Bools, Floats, Ints
 from controller.config.schema import Config
 from controller.faults import FaultKind
 from controller.hardware.boards.board import Board, BoardStatus
-from controller.supervision.shutters import Motion, ShutterState
+from controller.supervision.shutter_state import Motion, ShutterState
 
 Report = Callable[[FaultKind, str], None]
 
@@ -33,7 +33,7 @@ class _Window(NamedTuple):
     target: Floats
 
 
-class Suspicion(NamedTuple):
+class PositionMismatch(NamedTuple):
     """A status in which the `lagging` shafts had not made the move of `window`."""
 
     status: BoardStatus
@@ -78,7 +78,7 @@ class ShaftWatch:
         heading_for = np.where(status.moving, self._windows[0].target, status.positions)
         self._resting = np.where(np.isnan(heading_for), self._resting, heading_for)
 
-    def check(self, status: BoardStatus, asked: float, answered: float) -> Suspicion | None:
+    def check(self, status: BoardStatus, asked: float, answered: float) -> PositionMismatch | None:
         """Confirm the moves that were over when the status was asked for, or say what is wrong."""
         window = self._windows[0]
         overtaken = len(self._windows) > 1 and self._windows[1].start <= answered
@@ -90,13 +90,13 @@ class ShaftWatch:
         if lagging.any() or newly_dead:
             suspects = sorted({*np.flatnonzero(lagging).tolist(), *newly_dead})
             self._tell(FaultKind.UNCONFIRMED, suspects, "not where the last move should have ended")
-            return Suspicion(status, lagging, window)
+            return PositionMismatch(status, lagging, window)
         self._confirmed_at = asked
         if asked > self._retry_at:
             self._retry_jammed_and_slow()
         return None
 
-    def diagnose(self, suspicion: Suspicion, at_rest: BoardStatus, now: float) -> None:
+    def diagnose(self, suspicion: PositionMismatch, at_rest: BoardStatus, now: float) -> None:
         """An actuator that got there in the end is slow. One that stopped short is jammed."""
         self._retry_at = now + self._retry_s
         known = [*self._jammed, *at_rest.dead]
@@ -170,7 +170,7 @@ class ShaftWatch:
         under_way = np.flatnonzero(self._lagging(status, window))
         self._board.read_first(under_way[np.argsort(-arrivals[under_way], kind="stable")])
 
-    def _slow_down(self, index: int, suspicion: Suspicion) -> None:
+    def _slow_down(self, index: int, suspicion: PositionMismatch) -> None:
         row, window = self._span.start + index, suspicion.window
         covered = abs(suspicion.status.positions[index] - window.before[index])
         expected_s = self._state.model.travel_s(np.array(covered))[row]

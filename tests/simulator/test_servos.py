@@ -6,14 +6,14 @@ import pytest
 from firmware_protocol import dynamixel, feetech
 from simulator.servos import DynamixelDevice, FeetechDevice
 from simulator.settings import EmulatorSettings
-from simulator.shutters import Mounting, Shutters
+from simulator.shutters import Mechanics, Shutters
 
 SHUT, OPEN, STROKE_S = 1707, 2389, 0.1
 
 
 def bus(kind, registers):
     """Two servos with their torque on. The registers go into the first."""
-    mounting = Mounting(0, np.full(2, SHUT), np.full(2, OPEN), np.full(2, STROKE_S), 0.0)
+    mounting = Mechanics(0, np.full(2, SHUT), np.full(2, OPEN), np.full(2, STROKE_S), 0.0)
     device = kind(Shutters(mounting, EmulatorSettings(ideal=True), np.random.default_rng(0)), 1)
     for register, value in registers.items():
         device.put(0, register, value)

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from simulator.settings import EmulatorSettings
-from simulator.shutters import Mounting, Shutters
+from simulator.shutters import Mechanics, Shutters
 
 
 def shutters(count=1, **settings):
-    mounting = Mounting(0, np.full(count, 1000.0), np.full(count, 2000.0), np.full(count, 0.1), 0.01)
+    mounting = Mechanics(0, np.full(count, 1000.0), np.full(count, 2000.0), np.full(count, 0.1), 0.01)
     return Shutters(mounting, EmulatorSettings(**settings), np.random.default_rng(0))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from simulator.native import NativeDevice
 from simulator.settings import EmulatorSettings
-from simulator.shutters import Mounting, Shutters
+from simulator.shutters import Mechanics, Shutters
 
 BOOT_ID = 0x0A0B0C0D
 
@@ -14,7 +14,7 @@ BOOT_ID = 0x0A0B0C0D
 class EmulatedBoard:
     def __init__(self, count=2, start_us=0):
         rng = np.random.default_rng(0)
-        mounting = Mounting(0, np.full(count, 1000.0), np.full(count, 2000.0), np.full(count, 0.1), 0.01)
+        mounting = Mechanics(0, np.full(count, 1000.0), np.full(count, 2000.0), np.full(count, 0.1), 0.01)
         shutters = Shutters(mounting, EmulatorSettings(ideal=True), rng)
         self._device = NativeDevice(shutters, 1, rng, clock_ppm=0, feedback=False, core_only=True)
         self._device.boot_id, self._device.limits = BOOT_ID, (500, 2500)

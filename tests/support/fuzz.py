@@ -37,7 +37,7 @@ from controller.measuring.calibration.verdicts import judge
 from controller.planning.planner import make_plan
 from controller.planning.problem import Problem
 from simulator.cable import OUR_TABLE
-from simulator.scpi import Instrument
+from simulator.scpi import EmulatedInstrument
 from tests.support import wire
 from tests.support.boards import BOOT_ID, EmulatedBoard
 from tests.support.paths import DATA, FIRMWARE, ROOT, SUPPORT
@@ -367,7 +367,7 @@ class _NoisyResource:
 def instruments(rng, folder):
     """A receiver and an emulated instrument, each of which sometimes hears nonsense from the other."""
     kind = rng.choice(list(DIALECTS))
-    resource = _NoisyResource(Instrument(kind, lambda: 0.1j, 0.1, awkward=rng.random() < 0.5), rng)
+    resource = _NoisyResource(EmulatedInstrument(kind, lambda: 0.1j, 0.1, awkward=rng.random() < 0.5), rng)
     settings = ReceiverSettings(kind=kind, resource="TCPIP0::127.0.0.1::5025::SOCKET", timeout_s=0.01)
     clock = Clock()
 

@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
-from controller.control.radio.desk import RequestDesk
+from controller.control.radio.request_handler import RequestHandler
 from controller.serving.events import Grant
 from tests.support.audit import GRANTS_WITHIN_S, Audit
 from tests.support.rigs import DRIVERS, Recording
@@ -68,7 +68,7 @@ class SupervisedRig(RuleBasedStateMachine):
             emulator={"ideal": True, "feedback": "without" not in self.rig_name},
         )
         self.control, self.loop, self.last_words = self.run.control, self.run.parts.clock.loop, last_words
-        self.audit, self.desk = Audit(self.run, self.sounding_s, max(SHARES)), RequestDesk(self.control)
+        self.audit, self.desk = Audit(self.run, self.sounding_s, max(SHARES)), RequestHandler(self.control)
         self.joined, self.last_frame_of = set(WITH_RECEIVERS), {}
         self.by_operator, self.tasks = False, []
         self.control.events.listeners.append(self._check_user)

@@ -8,7 +8,7 @@ from functools import partial
 import zmq
 import zmq.asyncio
 
-from controller.control.radio.radio import RadioServer
+from controller.control.radio.server import RadioServer
 from tests.support.rigs import Recording
 
 SERVING = {"radio": {"serve": True, "requests": "tcp://127.0.0.1:0", "grants": "tcp://127.0.0.1:0"}}

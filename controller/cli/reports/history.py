@@ -12,8 +12,8 @@ from controller.errors import InputError
 from controller.files.jsonl import read_records
 from controller.limits import MAX_SLOTS, MAX_USERS
 from controller.serving.events import DwellEnded, Event, Fault, Paused, PlanAdopted
-from controller.serving.log import Header
-from controller.serving.profile import LatestFrame
+from controller.serving.rate_profile import LatestFrame
+from controller.serving.run_log import LogHeader
 from controller.serving.tally import Tally
 
 _MOST_BINS = 600
@@ -29,7 +29,7 @@ _READERS: dict[str, TypeAdapter[Event]] = {kind.type: TypeAdapter(kind) for kind
 
 
 class History:
-    def __init__(self, header: Header, number: int) -> None:
+    def __init__(self, header: LogHeader, number: int) -> None:
         self.header, self.number = header, number
         self.runs = number
         self.damaged_lines = 0
@@ -115,13 +115,13 @@ def read_history(path: Path, run: int | None) -> History:
     return history
 
 
-def _header(record: dict[str, Any], path: Path, line: int) -> Header:
+def _header(record: dict[str, Any], path: Path, line: int) -> LogHeader:
     if record.get("version") != 1:
         raise InputError(
             f"{path}, line {line}: a log of version {record.get('version')!r:.20}; upgrade lcxctl to read it"
         )
     try:
-        header = Header.model_validate(record)
+        header = LogHeader.model_validate(record)
         if sum(header.sizes) <= MAX_SLOTS:
             return header
     except ValidationError:
@@ -129,7 +129,7 @@ def _header(record: dict[str, Any], path: Path, line: int) -> Header:
     raise InputError(f"{path}, line {line}: this run's first record is damaged; try another --run")
 
 
-def _event(record: dict[str, Any], header: Header) -> Event | None:
+def _event(record: dict[str, Any], header: LogHeader) -> Event | None:
     try:
         event = _READERS[record["type"]].validate_python(record)
     except (KeyError, TypeError, ValidationError):
@@ -137,7 +137,7 @@ def _event(record: dict[str, Any], header: Header) -> Event | None:
     return event if _in_bounds(list(vars(event).values())) and _is_consistent(event, header) else None
 
 
-def _is_consistent(event: Event, header: Header) -> bool:
+def _is_consistent(event: Event, header: LogHeader) -> bool:
     if isinstance(event, PlanAdopted):
         by_user = (event.users, event.rates, event.guards_ms, event.feed_gains, event.apertures)
         lengths = {len(part) for part in by_user}

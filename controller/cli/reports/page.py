@@ -37,7 +37,7 @@ th, td:not(:last-child) { white-space: nowrap; }
 </style>"""
 
 
-def render(history: History, room: run_plots.Geometry | None) -> str:
+def render(history: History, room: run_plots.FloorPlan | None) -> str:
     return "\n".join([_HEAD, *_summary(history), *_plots(history, room), *_faults(history), "</html>\n"])
 
 
@@ -104,7 +104,7 @@ def _user_table(summary: Totals, has_truth: bool) -> str:
     return _table(headings, rows)
 
 
-def _plots(history: History, room: run_plots.Geometry | None) -> Iterator[str]:
+def _plots(history: History, room: run_plots.FloorPlan | None) -> Iterator[str]:
     if not history.tally.dwells:
         yield _text("No dwell was completed.")
         return
@@ -145,7 +145,7 @@ def _gliding(history: History) -> Iterator[str]:
     )
 
 
-def _apertures_and_coverage(history: History, room: run_plots.Geometry | None) -> Iterator[str]:
+def _apertures_and_coverage(history: History, room: run_plots.FloorPlan | None) -> Iterator[str]:
     header, plan = history.header, history.plan
     if not plan:
         return

@@ -12,7 +12,7 @@ from controller.arrays import Complexes, Floats
 from controller.cli.reports.history import History
 from controller.files.figures import new_figure
 from controller.serving.events import PlanAdopted
-from controller.serving.profile import Stretch
+from controller.serving.rate_profile import RateSegment
 
 _MOST_MAPS = 6
 _MOST_NAMED_USERS = 10
@@ -32,7 +32,7 @@ _COLOUR_RANGE_DB = 35
 _LEAST_SNR = 1e-12
 
 
-class Geometry(NamedTuple):
+class FloorPlan(NamedTuple):
     length_m: float
     width_m: float
     wavelength_m: float
@@ -75,7 +75,7 @@ def _time_unit(length_s: float) -> tuple[str, int]:
     return "s", 1
 
 
-def glide_figure(stretches: list[Stretch], has_truth: bool) -> Figure:
+def glide_figure(stretches: list[RateSegment], has_truth: bool) -> Figure:
     """Without an emulator's truth, only what was granted is known."""
     figure, (axes,) = new_figure(1, 1, 9, 3)
     edges_ms, rates = [0.0], []
@@ -137,7 +137,7 @@ def timing_figure(history: History) -> Figure:
     return figure
 
 
-def coverage_figure(plan: PlanAdopted, sizes: list[int], snr_db: float, room: Geometry) -> Figure | None:
+def coverage_figure(plan: PlanAdopted, sizes: list[int], snr_db: float, room: FloorPlan) -> Figure | None:
     """For each user's dwell: the local mean SNR over the floor, and the fine pattern around the user."""
     dwells = [index for index, user in enumerate(plan.users) if 1 <= user <= len(room.users)][:_MOST_MAPS]
     if not dwells:
@@ -179,7 +179,7 @@ def coverage_figure(plan: PlanAdopted, sizes: list[int], snr_db: float, room: Ge
 
 
 def _snr_map(
-    room: Geometry,
+    room: FloorPlan,
     weights: Floats,
     snr_db: float,
     centre: Floats,

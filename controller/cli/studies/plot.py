@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.cli.studies.catalogue import Study
-from controller.cli.studies.running import Summary
+from controller.cli.studies.running import StudyMeans
 from controller.files.figures import new_figure, png
 
 _COLOURS = {
@@ -17,7 +17,7 @@ _COLOURS = {
 }
 
 
-def study_png(study: Study, summary: Summary) -> bytes:
+def study_png(study: Study, summary: StudyMeans) -> bytes:
     """Colour tells the scheme; our method is solid, and what it is set against is dashed."""
     figure, axes = new_figure(1, 2, 11, 4.3)
     for scheme, means, widths in zip(

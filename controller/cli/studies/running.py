@@ -44,7 +44,7 @@ class _Trial(BaseModel):
     results: dict[str, list[tuple[FiniteFloat, FiniteFloat]]]
 
 
-class Summary(NamedTuple):
+class StudyMeans(NamedTuple):
     """Arrays are schemes × swept values × (sum rate, outage)."""
 
     schemes: list[str]
@@ -66,7 +66,7 @@ def run_study(
     journal: Path,
     spread: Callable[[str, list[RigConfig], list[int]], Trials],
     progress: Callable[[int, int], object],
-) -> Summary:
+) -> StudyMeans:
     """Trials that `journal` already holds for these settings are not run again."""
     settings = _digest(name, setups)
     done = {trial.trial: trial.results for trial in _kept(journal, len(setups)) if trial.settings == settings}
@@ -87,7 +87,7 @@ def run_study(
     if any(list(done[trial]) != schemes for trial in range(trials)):
         raise InputError(f"{journal} is damaged; delete it to start again")
     values = np.array([list(done[trial].values()) for trial in range(trials)])
-    return Summary(schemes, values.mean(0), _half_widths(values), trials)
+    return StudyMeans(schemes, values.mean(0), _half_widths(values), trials)
 
 
 def _digest(name: str, setups: list[RigConfig]) -> str:
@@ -149,7 +149,7 @@ def on_cluster(address: str, name: str, setups: list[RigConfig], trials: list[in
             yield future.result()
 
 
-def as_csv(name: str, summary: Summary) -> str:
+def as_csv(name: str, summary: StudyMeans) -> str:
     study = STUDIES[name]
     lines = [f"{study.key.rpartition('.')[2]},scheme,trials,sum_rate,sum_rate_ci95,outage,outage_ci95"]
     for scheme, means, widths in zip(summary.schemes, summary.means, summary.half_widths, strict=True):

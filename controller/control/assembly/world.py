@@ -14,7 +14,7 @@ from simulator.emulator import BoardBuild, Emulator
 from simulator.faults import schedule_faults
 from simulator.people import Replayed, Walker, path_for
 from simulator.room import band_offsets_hz
-from simulator.shutters import Mounting
+from simulator.shutters import Mechanics
 
 
 def emulate(loaded: LoadedConfig, clock: Clock, links: Sequence[str] | None = None) -> Emulator:
@@ -23,7 +23,7 @@ def emulate(loaded: LoadedConfig, clock: Clock, links: Sequence[str] | None = No
     for board, link in zip(layout.boards, links or [board.link for board in layout.boards], strict=True):
         ends = (layout.shut[board.span].astype(float), layout.open[board.span].astype(float))
         settle_s = loaded.config.actuators.settle_ms / 1e3
-        mounting = Mounting(board.span.start, *ends, layout.stroke_s[board.span], settle_s)
+        mounting = Mechanics(board.span.start, *ends, layout.stroke_s[board.span], settle_s)
         kind = resolve_name(facts_of(board.driver).emulated_by)
         builds.append(BoardBuild(kind, link, board.baud, board.address, mounting, board.crc))
     rng = np.random.default_rng([loaded.config.seed, 1])

@@ -40,7 +40,7 @@ class Place(BaseModel):
         return np.array([self.x_m, self.y_m]), self.error_m
 
 
-class State(_Request):
+class GetState(_Request):
     op: Literal["state"]
 
 
@@ -105,7 +105,7 @@ class Resume(_Request):
     op: Literal["resume"]
 
 
-Request = State | Join | Leave | Channel | Locate | Power | SetMode | SetShare | Stop | Resume
+Request = GetState | Join | Leave | Channel | Locate | Power | SetMode | SetShare | Stop | Resume
 _ADAPTER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="op")])
 
 

@@ -22,7 +22,7 @@ _STS3215_SPEED = 3000
 _SHIPPED_P_GAINS = {dynamixel.XL330_M288: 400, dynamixel.XL430_W250: 640}
 
 
-class Finding(NamedTuple):
+class RegisterFinding(NamedTuple):
     """Reads as "<subject> is <value>, <consequence>"."""
 
     subject: str
@@ -35,7 +35,7 @@ class Finding(NamedTuple):
         return f"{self.subject} is {self.value}, {self.consequence}"
 
 
-class Place(NamedTuple):
+class ServoRole(NamedTuple):
     """Where a servo stands in the rig."""
 
     servo: int
@@ -44,39 +44,39 @@ class Place(NamedTuple):
     travel: int
 
 
-Check = Callable[[Values, Place], Iterator[Finding]]
+Check = Callable[[Values, ServoRole], Iterator[RegisterFinding]]
 
 
 def register_name(name: str, register: Register) -> str:
     return f"{name} (register {register.address})"
 
 
-def check_dynamixel(values: Values, place: Place) -> Iterator[Finding]:
+def check_dynamixel(values: Values, place: ServoRole) -> Iterator[RegisterFinding]:
     if values["model"] not in (dynamixel.XL330_M077, dynamixel.XL330_M288, dynamixel.XL430_W250):
         model = register_name("the model", dynamixel.MODEL)
-        yield Finding(model, values["model"], "which is not an XL330 or XL430, but is driven as one")
+        yield RegisterFinding(model, values["model"], "which is not an XL330 or XL430, but is driven as one")
     if values["drive_mode"] & dynamixel.REVERSE:
         drive_mode = register_name("Drive Mode", dynamixel.DRIVE_MODE)
-        yield Finding(
+        yield RegisterFinding(
             drive_mode, values["drive_mode"], f"whose bit 0 reverses the direction, {_POSITIONS_DEPEND_ON_IT}"
         )
     if offset := values["offset"]:
         subject = register_name("Homing Offset", dynamixel.HOMING_OFFSET)
         if abs(offset) > dynamixel.LARGEST_OFFSET:
             ignored = f"which position mode ignores beyond ±{dynamixel.LARGEST_OFFSET}"
-            yield Finding(subject, offset, f"{ignored}; set it to 0 {WITH_MAKERS_TOOL}")
+            yield RegisterFinding(subject, offset, f"{ignored}; set it to 0 {WITH_MAKERS_TOOL}")
         else:
-            yield Finding(subject, offset, f"which shifts every position, {_POSITIONS_DEPEND_ON_IT}")
+            yield RegisterFinding(subject, offset, f"which shifts every position, {_POSITIONS_DEPEND_ON_IT}")
     yield from _check_secondary_id(values["secondary_id"], place)
     if values["moving_threshold"] > dynamixel.USUAL_MOVING_THRESHOLD:
-        yield Finding(
+        yield RegisterFinding(
             register_name("Moving Threshold", dynamixel.MOVING_THRESHOLD),
             values["moving_threshold"],
             "so a slowly moving shaft passes for still; "
             f"set it to {dynamixel.USUAL_MOVING_THRESHOLD} {WITH_MAKERS_TOOL}",
         )
     if values["startup"] & dynamixel.RESTORE_RAM:
-        yield Finding(
+        yield RegisterFinding(
             register_name("Startup Configuration", dynamixel.STARTUP),
             values["startup"],
             "so its gains come from a backup at power-on; "
@@ -87,39 +87,45 @@ def check_dynamixel(values: Values, place: Place) -> Iterator[Finding]:
     yield from _check_p_gain(values)
 
 
-def _check_secondary_id(secondary: int, place: Place) -> Iterator[Finding]:
+def _check_secondary_id(secondary: int, place: ServoRole) -> Iterator[RegisterFinding]:
     if secondary > dynamixel.LAST_ID or secondary == place.servo:
         return
     subject = register_name("Secondary ID", dynamixel.SECONDARY_ID)
     cure = f"set it to 255 {WITH_MAKERS_TOOL}"
     if secondary in place.neighbours:
-        yield Finding(subject, secondary, f"so it would take another shutter's goals; {cure}", usable=False)
+        yield RegisterFinding(
+            subject, secondary, f"so it would take another shutter's goals; {cure}", usable=False
+        )
     else:
-        yield Finding(subject, secondary, f"so it also takes any goals for that ID; {cure}")
+        yield RegisterFinding(subject, secondary, f"so it also takes any goals for that ID; {cure}")
 
 
-def _check_p_gain(values: Values) -> Iterator[Finding]:
+def _check_p_gain(values: Values) -> Iterator[RegisterFinding]:
     """A gain may have been tuned to the shutter, so it is never overwritten."""
     subject, gain = register_name("Position P Gain", dynamixel.P_GAIN), values["p_gain"]
     cure = f"switch the servo off and on, or set it {WITH_MAKERS_TOOL}"
     shipped = _SHIPPED_P_GAINS.get(values["model"], 0)
     if not gain:
-        yield Finding(subject, gain, f"so the shaft cannot move; {cure}", usable=False)
+        yield RegisterFinding(subject, gain, f"so the shaft cannot move; {cure}", usable=False)
     elif gain < shipped:
-        yield Finding(subject, gain, f"below the {shipped} it shipped with, so it may stop short; {cure}")
+        yield RegisterFinding(
+            subject, gain, f"below the {shipped} it shipped with, so it may stop short; {cure}"
+        )
 
 
-def check_feetech(values: Values, place: Place) -> Iterator[Finding]:
+def check_feetech(values: Values, place: ServoRole) -> Iterator[RegisterFinding]:
     if values["model"] != feetech.STS3215:
         model = register_name("the model", feetech.MODEL)
-        yield Finding(model, values["model"], "which is not an STS3215, but is driven as one")
+        yield RegisterFinding(model, values["model"], "which is not an STS3215, but is driven as one")
     yield from _check_phase(values["phase"], values["position"])
     if offset := feetech.offset_counts(values["offset"]):
         subject = register_name("the position offset", feetech.OFFSET)
-        yield Finding(subject, offset, f"which shifts every position, {_POSITIONS_DEPEND_ON_IT}")
+        yield RegisterFinding(subject, offset, f"which shifts every position, {_POSITIONS_DEPEND_ON_IT}")
     if values["resolution"] > 1:
         subject = register_name("the angle resolution", feetech.RESOLUTION)
-        yield Finding(subject, values["resolution"], f"which magnifies every move, {_POSITIONS_DEPEND_ON_IT}")
+        yield RegisterFinding(
+            subject, values["resolution"], f"which magnifies every move, {_POSITIONS_DEPEND_ON_IT}"
+        )
     for side, register in (
         ("positive", feetech.POSITIVE_DEAD_BAND),
         ("negative", feetech.NEGATIVE_DEAD_BAND),
@@ -127,58 +133,66 @@ def check_feetech(values: Values, place: Place) -> Iterator[Finding]:
         if (counts := values[f"{side}_dead_band"]) > 1:
             cure = f"set it to 1 {WITH_MAKERS_TOOL}, or allow for it in actuators.tolerance"
             subject = register_name(f"the {side} dead band", register)
-            yield Finding(subject, counts, f"so a shaft may rest that many counts from its goal; {cure}")
+            yield RegisterFinding(
+                subject, counts, f"so a shaft may rest that many counts from its goal; {cure}"
+            )
     if not values["p_gain"]:
         subject = register_name("the P gain", feetech.P_GAIN)
-        yield Finding(subject, 0, f"so the shaft cannot move; raise it {WITH_MAKERS_TOOL}", usable=False)
+        yield RegisterFinding(
+            subject, 0, f"so the shaft cannot move; raise it {WITH_MAKERS_TOOL}", usable=False
+        )
     max_torque = register_name("the maximum torque", feetech.MAX_TORQUE)
     yield from _check_drive(max_torque, values["max_torque"], feetech.FULL_TORQUE)
     yield from _check_factory_limits(values, place.travel)
 
 
-def _check_phase(phase: int, position: int) -> Iterator[Finding]:
+def _check_phase(phase: int, position: int) -> Iterator[RegisterFinding]:
     subject = register_name("the phase", feetech.PHASE)
     if phase & feetech.REVERSE_FEEDBACK:
-        yield Finding(subject, phase, f"whose bit 7 reverses the direction, {_POSITIONS_DEPEND_ON_IT}")
+        yield RegisterFinding(
+            subject, phase, f"whose bit 7 reverses the direction, {_POSITIONS_DEPEND_ON_IT}"
+        )
     if not phase & feetech.MULTI_TURN:
         return
     cure = f"clear that bit {WITH_MAKERS_TOOL}"
     if -_PAST_THE_SEAM <= position < COUNTS_PER_TURN + _PAST_THE_SEAM:
         risk = "which fails once a shaft is turned past 0 or 4095"
-        yield Finding(subject, phase, f"whose bit 4 turns on multi-turn feedback, {risk}; {cure}")
+        yield RegisterFinding(subject, phase, f"whose bit 4 turns on multi-turn feedback, {risk}; {cure}")
     else:
         # The turn cannot just be dropped from the reading: the servo might unwind it, shutter and all.
         wound = f"whose bit 4 turns on multi-turn feedback, and the position reads {position}"
-        yield Finding(subject, phase, f"{wound}; {cure}, and switch the servo off and on", usable=False)
+        yield RegisterFinding(
+            subject, phase, f"{wound}; {cure}, and switch the servo off and on", usable=False
+        )
 
 
-def _check_factory_limits(values: Values, travel: int) -> Iterator[Finding]:
+def _check_factory_limits(values: Values, travel: int) -> Iterator[RegisterFinding]:
     """A limit of 0, or one that the firmware does not have, is taken as none."""
     cure = f"raise it {WITH_MAKERS_TOOL}, {_OR_MEASURE_STROKES}"
     speed = values.get("speed_limit", 0) * feetech.SPEED_STEP
     if 0 < speed < _STS3215_SPEED:
         subject = register_name("the speed limit", feetech.SPEED_LIMIT)
         slow = f"so a stroke takes {travel / speed * 1e3:.0f} ms or more"
-        yield Finding(subject, values["speed_limit"], f"{slow}; {cure}")
+        yield RegisterFinding(subject, values["speed_limit"], f"{slow}; {cure}")
     if limit := values.get("acceleration_limit", 0):
         acceleration = limit * max(values["acceleration_multiplier"], 1) * feetech.ACCELERATION_STEP
         stroke_s = 2 * sqrt(travel / acceleration)
         if stroke_s > travel / _STS3215_SPEED:
             subject = register_name("the acceleration limit", feetech.ACCELERATION_LIMIT)
-            yield Finding(subject, limit, f"so a stroke may take {stroke_s * 1e3:.0f} ms; {cure}")
+            yield RegisterFinding(subject, limit, f"so a stroke may take {stroke_s * 1e3:.0f} ms; {cure}")
 
 
-def _check_drive(subject: str, value: int, full: int) -> Iterator[Finding]:
+def _check_drive(subject: str, value: int, full: int) -> Iterator[RegisterFinding]:
     cure = f"set it to {full} {WITH_MAKERS_TOOL}"
     if not value:
-        yield Finding(subject, value, f"so the shaft cannot move; {cure}", usable=False)
+        yield RegisterFinding(subject, value, f"so the shaft cannot move; {cure}", usable=False)
     elif value < full:
-        yield Finding(
+        yield RegisterFinding(
             subject, value, f"so the servo is slower and weaker than rated; {cure}, {_OR_MEASURE_STROKES}"
         )
 
 
-def wrong_supply(values: Values, registers: Mapping[str, Register]) -> Finding | None:
+def wrong_supply(values: Values, registers: Mapping[str, Register]) -> RegisterFinding | None:
     """For a servo that flags its input voltage. None if the cause has passed, so that a reset clears it."""
     low, high = values["min_voltage"], values["max_voltage"]
     if low < values["voltage"] < high:
@@ -187,12 +201,12 @@ def wrong_supply(values: Values, registers: Mapping[str, Register]) -> Finding |
     limits = f"not within its limits of {low / 10:.1f} to {high / 10:.1f} V ({where})"
     cure = f"correct the supply, or wrongly set limits {WITH_MAKERS_TOOL}"
     volts = f"{values['voltage'] / 10:.1f} V"
-    return Finding("the input voltage", volts, f"{limits}, so it stays out of service; {cure}")
+    return RegisterFinding("the input voltage", volts, f"{limits}, so it stays out of service; {cure}")
 
 
 def odd_ones_out(
     servos: Mapping[int, Values], registers: Mapping[str, Register]
-) -> Iterator[tuple[int, Finding]]:
+) -> Iterator[tuple[int, RegisterFinding]]:
     """The servos, by index, in which one of these registers differs from most others of their model."""
     by_model: defaultdict[int, dict[int, Values]] = defaultdict(dict)
     for index, values in servos.items():
@@ -205,12 +219,14 @@ def odd_ones_out(
             consequence = f"where others of its model have {usual}; {cure}"
             for index, values in fellows.items():
                 if values[name] != usual:
-                    yield index, Finding(subject, values[name], consequence)
+                    yield index, RegisterFinding(subject, values[name], consequence)
 
 
-def describe(findings: Iterable[tuple[int, Finding]], name: Callable[[Iterable[int]], str]) -> list[str]:
+def describe(
+    findings: Iterable[tuple[int, RegisterFinding]], name: Callable[[Iterable[int]], str]
+) -> list[str]:
     """One line for each kind of finding, however many servos have it."""
-    kinds: defaultdict[Finding, dict[int, str]] = defaultdict(dict)
+    kinds: defaultdict[RegisterFinding, dict[int, str]] = defaultdict(dict)
     for index, finding in findings:
         kinds[finding._replace(value="")][index] = str(finding.value)
     lines = []

@@ -14,8 +14,8 @@ from controller.hardware.boards.families import FAMILIES, IDENTITY_BYTES
 from controller.hardware.boards.groupreads import GroupReader, Values
 from controller.hardware.boards.servo_checks import (
     WITH_MAKERS_TOOL,
-    Finding,
-    Place,
+    RegisterFinding,
+    ServoRole,
     describe,
     odd_ones_out,
     register_name,
@@ -45,10 +45,10 @@ class Inspection(NamedTuple):
     found: dict[int, Values]
     mute: list[int]
     """Those that answer the probe, but no group read."""
-    findings: list[tuple[int, Finding]]
+    findings: list[tuple[int, RegisterFinding]]
 
     @property
-    def obstacles(self) -> list[tuple[int, Finding]]:
+    def obstacles(self) -> list[tuple[int, RegisterFinding]]:
         return [(index, finding) for index, finding in self.findings if not finding.usable]
 
 
@@ -123,18 +123,18 @@ class SurveyedBus(UntimedBoard):
                 found[index] |= values
         return found
 
-    def _judge(self, found: dict[int, Values]) -> list[tuple[int, Finding]]:
+    def _judge(self, found: dict[int, Values]) -> list[tuple[int, RegisterFinding]]:
         family, findings = self._family, []
         for index, values in found.items():
             travel = int(self.limits.high[index] - self.limits.low[index])
-            place = Place(self.spec.address + index, self.spec.addresses, travel)
+            place = ServoRole(self.spec.address + index, self.spec.addresses, travel)
             findings += [(index, finding) for finding in family.check(values, place)]
         findings += self._judge_errors(found)
         registers = family.settings | family.ram
         findings += odd_ones_out(found, {name: registers[name] for name in family.alike})
         return findings
 
-    def _judge_errors(self, found: dict[int, Values]) -> list[tuple[int, Finding]]:
+    def _judge_errors(self, found: dict[int, Values]) -> list[tuple[int, RegisterFinding]]:
         """A run plans around a few servos with the wrong supply, but not around all of them."""
         wrong = {}
         for index, values in found.items():
@@ -146,16 +146,18 @@ class SurveyedBus(UntimedBoard):
         for index, values in found.items():
             if values["error"] and index not in wrong:
                 latched = f"which means {self._causes(values['error'])}; a run will try to clear it"
-                findings.append((index, Finding(subject, values["error"], latched)))
+                findings.append((index, RegisterFinding(subject, values["error"], latched)))
         return findings
 
-    def _why_mute(self) -> Finding:
+    def _why_mute(self) -> RegisterFinding:
         if self.spec.driver == "dynamixel":
             level = register_name("Status Return Level", dynamixel.STATUS_RETURN_LEVEL)
             cure = "`lcxctl safe` or a run sets it, so scan again after that"
-            return Finding(level, "probably 0", f"as it answers only pings, and cannot be checked; {cure}")
+            return RegisterFinding(
+                level, "probably 0", f"as it answers only pings, and cannot be checked; {cure}"
+            )
         cure = f"update its firmware {WITH_MAKERS_TOOL}, or use an STS3215"
-        return Finding("Sync Read", "not answered", f"though single reads are; {cure}", usable=False)
+        return RegisterFinding("Sync Read", "not answered", f"though single reads are; {cure}", usable=False)
 
     def _notes_on_the_bus(self, answering: int) -> list[str]:
         notes = []

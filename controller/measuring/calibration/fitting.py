@@ -79,7 +79,7 @@ class Sweep:
         )
 
 
-class Fit(NamedTuple):
+class CurveFit(NamedTuple):
     """Curves are on GRID, from shut to `reach`, a share of the travel. Errors are shares of `swing`."""
 
     amplitudes: Floats
@@ -121,7 +121,7 @@ def _third_differences(x: Floats, y: Complexes) -> list[float]:
     return (np.abs((weights * values).sum(1)) / np.linalg.norm(weights, axis=1)).tolist()
 
 
-def fit_sweep(sweep: Sweep) -> Fit:
+def fit_sweep(sweep: Sweep) -> CurveFit:
     sizes = np.abs(sweep.changes) if sweep.has_phase else sweep.changes.real
     scale = float(np.abs(sizes[~sweep.held_out]).max()) or 1.0
     reach, is_monotone = _rising_part(sweep, sizes / scale, noise_of(sweep) / scale)
@@ -143,7 +143,7 @@ def fit_sweep(sweep: Sweep) -> Fit:
     curve = np.interp(np.clip(GRID, play / 2, 1 - play / 2), GRID, curve)
     rise = float(curve[-1] - curve[0])
     errors = np.abs(errors) / max(rise, _LEAST_RISE)
-    return Fit(
+    return CurveFit(
         amplitudes=(curve - curve[0]) / rise if rise > _LEAST_RISE else GRID,
         phases_deg=np.degrees(np.polyval(phase, curve) - np.polyval(phase, curve[-1])),
         reach=reach,

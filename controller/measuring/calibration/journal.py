@@ -15,7 +15,7 @@ _KIND, _OPENING = "sweep journal", b'{"format":"lcxctl-sweep"'
 _GAINS = TypeAdapter(list[tuple[FiniteFloat, FiniteFloat]])
 
 
-class Reading(NamedTuple):
+class SweepReading(NamedTuple):
     actuator: int
     step: int
     """-1 for the extra baseline that follows an interruption."""
@@ -36,7 +36,7 @@ class Journal:
 
     def __init__(self, path: Path, header: dict[str, Any]) -> None:
         self.path = path
-        self.readings: defaultdict[int, list[Reading]] = defaultdict(list)
+        self.readings: defaultdict[int, list[SweepReading]] = defaultdict(list)
         self.gains: Complexes | None = None
         """From the sounding that comes before a sweep with no phase: each actuator's, then the background."""
         self._header = {"format": "lcxctl-sweep", "version": 1, **header}
@@ -53,14 +53,14 @@ class Journal:
             if len(records) > 1 and "gains" in records[1]:
                 pairs = _GAINS.validate_python(records.pop(1)["gains"])
                 self.gains = np.array([complex(*pair) for pair in pairs])
-            for reading in TypeAdapter(list[Reading]).validate_python(records[1:]):
+            for reading in TypeAdapter(list[SweepReading]).validate_python(records[1:]):
                 self.readings[reading.actuator].append(reading)
         except ValidationError:
             raise InputError(f"{path} is damaged; delete it to start again") from None
         self._begun = bool(records)
         self._file: Appender | None = None
 
-    def add(self, reading: Reading) -> None:
+    def add(self, reading: SweepReading) -> None:
         self._append(reading._asdict())
         self.readings[reading.actuator].append(reading)
 

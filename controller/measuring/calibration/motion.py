@@ -46,7 +46,7 @@ _STILL_CHANGING = 0.03
 """Of the swing, over the last quarter of a watch. Drift alone, spread over twelve moves, gives less."""
 
 
-class Trace(NamedTuple):
+class MoveTrace(NamedTuple):
     """One move, between two shares of the travel. Times are from when it was due to begin."""
 
     origin: float
@@ -57,7 +57,7 @@ class Trace(NamedTuple):
     flagged: np.ndarray
     """Whether the board itself said that the shaft was moving."""
 
-    def blanked(self) -> "Trace":
+    def blanked(self) -> "MoveTrace":
         """The same move, with its readings thrown away."""
         return self._replace(times_s=self.times_s[:0], values=self.values[:0], flagged=self.flagged[:0])
 
@@ -78,7 +78,7 @@ def covered(elapsed_s: Floats, distance: Floats, cruise_s: float, ramp_s: float)
 
 
 def fit_motion(
-    traces: Sequence[Trace], by_probe: bool, guess_s: float, delay_s: float, settle_s: float
+    traces: Sequence[MoveTrace], by_probe: bool, guess_s: float, delay_s: float, settle_s: float
 ) -> MotionFit | None:
     """The time to allow for moves, or None if the traces do not show it.
 
@@ -104,7 +104,7 @@ def fit_motion(
     return allowed._replace(lag_s=allowed.lag_s + tail_s)
 
 
-def outlasts_its_watch(traces: Sequence[Trace]) -> bool:
+def outlasts_its_watch(traces: Sequence[MoveTrace]) -> bool:
     """Whether the reading was plainly still changing at the end of more than one move."""
     traces = [trace for trace in traces if len(trace.values) >= _FEWEST_FOR_QUARTERS]
     if not traces:
@@ -170,7 +170,7 @@ def _fit_with_jitter(
 class _Model:
     """The response to position is linear in its knots, so it is solved for at each guess of the motion."""
 
-    def __init__(self, traces: Sequence[Trace], knots: int) -> None:
+    def __init__(self, traces: Sequence[MoveTrace], knots: int) -> None:
         counts = [len(trace.times_s) for trace in traces]
         ways = np.sign([trace.target - trace.origin for trace in traces])
         self._times_s = np.concatenate([trace.times_s for trace in traces])
@@ -219,7 +219,7 @@ def _standard_error_s(unknowns: Floats, jacobian: Floats, noise: float) -> float
     return float(np.sqrt(gradient @ np.linalg.solve(information + np.eye(len(unknowns)), gradient)))
 
 
-def _tail_s(traces: Sequence[Trace], allowed: MotionFit, besides_s: float, noise: float) -> float:
+def _tail_s(traces: Sequence[MoveTrace], allowed: MotionFit, besides_s: float, noise: float) -> float:
     """How much longer to wait if the shaft was seen creeping or ringing after its guard would have ended.
 
     One such move alone may be a knock on the parts, or someone passing the probe.

@@ -14,8 +14,8 @@ from controller.files.disk import read_text
 from controller.limits import MAX_SLOTS
 from controller.planning.actuators import ramped_s
 
-Status = Literal["good", "weak", "stuck", "reversed", "non-monotone", "unverified", "leaky"]
-Count = Annotated[float, Field(gt=-1e15, lt=1e15)]
+CurveStatus = Literal["good", "weak", "stuck", "reversed", "non-monotone", "unverified", "leaky"]
+SlotCount = Annotated[float, Field(gt=-1e15, lt=1e15)]
 Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
 
 
@@ -56,17 +56,17 @@ class Curve(_Record):
     """One actuator's amplitude, rising from 0 to 1 along `positions`, and what was learnt in measuring it."""
 
     actuator: int = Field(ge=1, le=MAX_SLOTS)
-    status: Status
+    status: CurveStatus
     borrowed: bool = False
     """The curve is the median of the good ones, not this actuator's own."""
-    positions: list[Count] = Field(min_length=2)
+    positions: list[SlotCount] = Field(min_length=2)
     amplitudes: list[Annotated[float, Field(ge=0, le=1)]]
-    phases_deg: list[Count]
+    phases_deg: list[SlotCount]
     """Relative to fully open."""
     backlash: float | None = Field(None, ge=0, lt=1e15)
     residual: float | None = Field(None, ge=0, le=1e15)
     check_error: float | None = Field(None, ge=0, le=1e15)
-    stuck_at: Count | None = None
+    stuck_at: SlotCount | None = None
 
     @model_validator(mode="after")
     def _invertible(self) -> Self:

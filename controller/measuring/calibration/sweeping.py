@@ -11,13 +11,13 @@ from controller.errors import InputError
 from controller.hardware.receivers.receiver import Receiver
 from controller.limits import MAX_POWER_ONLY_SLOTS
 from controller.measuring.calibration.fitting import Sweep
-from controller.measuring.calibration.journal import Journal, Reading
+from controller.measuring.calibration.journal import Journal, SweepReading
 from controller.measuring.calibration.references import references, with_phase
 from controller.measuring.sounding.estimate import POOR_FIT_DB
 from controller.measuring.sounding.procedure import sound
 from controller.planning.solvers import merge_slots
-from controller.supervision.measuring import Progress, measure
-from controller.supervision.rig import Rig
+from controller.supervision.rig_supervisor import RigSupervisor
+from controller.supervision.settled_readings import Progress, measure
 
 Role = Literal["baseline", "fit", "check"]
 _SOUNDABLE = range(6, MAX_POWER_ONLY_SLOTS + 1)
@@ -35,7 +35,7 @@ class _Step(NamedTuple):
 
 
 async def sweep(
-    rig: Rig,
+    rig: RigSupervisor,
     receiver: Receiver,
     actuators: Sequence[int],
     journal: Journal,
@@ -76,7 +76,7 @@ async def sweep(
 
 
 async def _sound_into_journal(
-    rig: Rig,
+    rig: RigSupervisor,
     receiver: Receiver,
     journal: Journal,
     rng: np.random.Generator,
@@ -102,7 +102,7 @@ class _Sweeper:
 
     def __init__(
         self,
-        rig: Rig,
+        rig: RigSupervisor,
         receiver: Receiver,
         journal: Journal,
         gains: Complexes | None,
@@ -122,7 +122,7 @@ class _Sweeper:
     async def read(self, actuator: int, position: int, step: int) -> None:
         rig = self._rig
         (value,) = await measure(rig, [self._receiver], self.positions_for(actuator, position))
-        reading = Reading(actuator, step, value.real, value.imag, rig.state.stuck.get(actuator - 1))
+        reading = SweepReading(actuator, step, value.real, value.imag, rig.state.stuck.get(actuator - 1))
         await rig.clock.offload(partial(self._journal.add, reading))
 
     def results(self, scripts: dict[int, list[_Step]]) -> list[Sweep]:
@@ -155,7 +155,7 @@ def _script(shut: int, opened: int, levels: int, steps: int) -> list[_Step]:
     return script
 
 
-def _assemble(script: list[_Step], readings: list[Reading], has_phase: bool, feedback: bool) -> Sweep:
+def _assemble(script: list[_Step], readings: list[SweepReading], has_phase: bool, feedback: bool) -> Sweep:
     if not all(_RESUMED <= reading.step < len(script) for reading in readings):
         raise InputError("the sweep's journal does not match this rig; delete it to start again")
     steps = [script[max(reading.step, 0)] for reading in readings]

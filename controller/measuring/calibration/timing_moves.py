@@ -12,10 +12,10 @@ from controller.arrays import Floats
 from controller.errors import InputError
 from controller.hardware.boards.board import BoardStatus
 from controller.hardware.receivers.receiver import Receiver
-from controller.measuring.calibration.motion import MotionFit, Trace, fit_motion, outlasts_its_watch
+from controller.measuring.calibration.motion import MotionFit, MoveTrace, fit_motion, outlasts_its_watch
 from controller.measuring.calibration.stored import MoveTime
-from controller.supervision.measuring import Progress, require_every_board
-from controller.supervision.rig import Rig
+from controller.supervision.rig_supervisor import RigSupervisor
+from controller.supervision.settled_readings import Progress, require_every_board
 
 _TOUR = (1.0, 0.0, 0.5, 0.9, 0.4, 0.6, 0.7, 0.5, 0.2, 0.8, 0.65, 0.0)
 """Shares of the travel, from shut. The short moves lie in the middle, where a probe sees the most."""
@@ -38,14 +38,14 @@ _MOST_STALLS = 12
 """In one tour. Each costs a move back, and the same move again."""
 
 
-class Timed(NamedTuple):
+class TimingResult(NamedTuple):
     timings: list[MoveTime]
     """Those that could not be timed are left out."""
     too_slow: list[int]
     """Actuators, from 1, that were still moving after the longest wait."""
 
 
-async def time_moves(rig: Rig, probe: Receiver | None, progress: Progress) -> Timed:
+async def time_moves(rig: RigSupervisor, probe: Receiver | None, progress: Progress) -> TimingResult:
     sensed = [row for board in rig.boards if board.abilities.feedback for row in _rows(board.spec.span)]
     blind = [row for row in range(len(rig.state.shafts)) if row not in sensed]
     if blind and not probe:
@@ -60,14 +60,14 @@ async def time_moves(rig: Rig, probe: Receiver | None, progress: Progress) -> Ti
         progress(done, total)
         found += await stopwatch.time([row], probe)
     progress(total, total)
-    return Timed(sorted(found, key=lambda each: each.actuator), sorted(stopwatch.too_slow))
+    return TimingResult(sorted(found, key=lambda each: each.actuator), sorted(stopwatch.too_slow))
 
 
 def _rows(span: slice) -> range:
     return range(span.start, span.stop)
 
 
-def _has_stall(trace: Trace, first_s: float, last_s: float) -> bool:
+def _has_stall(trace: MoveTrace, first_s: float, last_s: float) -> bool:
     """The readings around a stall have no sure time, and the move itself may have been sent late."""
     if len(trace.times_s) < 2:
         return False
@@ -77,7 +77,7 @@ def _has_stall(trace: Trace, first_s: float, last_s: float) -> bool:
 
 
 class _Stopwatch:
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: RigSupervisor) -> None:
         self._rig, self._layout = rig, rig.state.healthy.layout
         self._delays_s = np.concatenate([[board.delay_s] * board.spec.count for board in rig.boards])
         self._moves = 0
@@ -106,7 +106,7 @@ class _Stopwatch:
         self.too_slow += [row + 1 for row in under_way]
         return list(found.values())
 
-    def _fit(self, row: int, traces: list[Trace], by_probe: bool, expected_s: float) -> MotionFit | None:
+    def _fit(self, row: int, traces: list[MoveTrace], by_probe: bool, expected_s: float) -> MotionFit | None:
         settle_s = self._rig.config.actuators.settle_ms / 1e3
         return fit_motion(traces, by_probe, expected_s, self._delays_s[row], settle_s)
 
@@ -121,7 +121,7 @@ class _Stopwatch:
 
     async def _tour(
         self, rows: list[int], probe: Receiver | None, expected_s: float, may_be_moving: bool
-    ) -> dict[int, list[Trace]]:
+    ) -> dict[int, list[MoveTrace]]:
         """Empty if a fault spoilt it. A move during which the host stalled has no readings."""
         rig = self._rig
         await rig.go(self._layout.shut)
@@ -129,7 +129,7 @@ class _Stopwatch:
         if may_be_moving:  # Until they have been timed, that move may have taken longer than we think.
             await asyncio.sleep(_LONGEST_WATCH * expected_s)
         interruptions, origin = rig.interruptions, 0.0
-        traces: dict[int, list[Trace]] = {row: [] for row in rows if row not in rig.state.stuck}
+        traces: dict[int, list[MoveTrace]] = {row: [] for row in rows if row not in rig.state.stuck}
         tours = 1 if probe else _TOURS_BY_POSITION
         targets = deque(_TOUR * tours)
         stalls = 0
@@ -151,7 +151,7 @@ class _Stopwatch:
 
     async def _watch(
         self, rows: list[int], probe: Receiver | None, origin: float, target: float, watch_s: float
-    ) -> dict[int, Trace]:
+    ) -> dict[int, MoveTrace]:
         rig, layout = self._rig, self._layout
         positions = np.full(len(layout.shut), -1)
         positions[rows] = np.rint(layout.shut + target * (layout.open - layout.shut))[rows]
@@ -168,7 +168,7 @@ class _Stopwatch:
             samples = await self._read_shafts(rows, at)
         await rig.go(np.full(len(positions), -1))  # It waits until the move is confirmed.
         return {
-            row: Trace(origin, target, times - starts[row], values, flagged)
+            row: MoveTrace(origin, target, times - starts[row], values, flagged)
             for row, (times, values, flagged) in samples.items()
         }
 

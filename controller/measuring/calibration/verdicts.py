@@ -8,7 +8,7 @@ import numpy as np
 from controller.measuring.calibration.fitting import (
     LEAST_SWING_OVER_NOISE,
     PLAIN_OVER_NOISE,
-    Fit,
+    CurveFit,
     Sweep,
     fit_sweep,
     noise_of,
@@ -16,7 +16,7 @@ from controller.measuring.calibration.fitting import (
 from controller.measuring.calibration.monotone import GRID
 from controller.measuring.calibration.pooling import pooled
 from controller.measuring.calibration.reversal import find_reversed
-from controller.measuring.calibration.stored import Curve, Status
+from controller.measuring.calibration.stored import Curve, CurveStatus
 
 _LEAST_SWING_OVER_BASELINE, _SURE_SWING_OVER_BASELINE = 3.0, 12.0
 """Without phase the baseline cannot truly be subtracted, at a cost of up to half its ratio to the swing."""
@@ -153,7 +153,7 @@ def _is_stuck(sweep: Sweep, swing: float, usual_swing: float, noise: float) -> b
     return is_flat and would_show and not sweep.seen_to_move
 
 
-def _checked_fit(sweep: Sweep) -> Fit:
+def _checked_fit(sweep: Sweep) -> CurveFit:
     """If the sweep holds no readings out, a second fit leaves some out, to give the check error."""
     fit = fit_sweep(sweep)
     if fit.check_error is None and fit.reach == 1 and len(np.unique(sweep.shares)) >= _FEWEST_TO_CHECK:
@@ -163,7 +163,7 @@ def _checked_fit(sweep: Sweep) -> Fit:
     return fit
 
 
-def _stored(sweep: Sweep, fit: Fit, status: Status) -> Curve:
+def _stored(sweep: Sweep, fit: CurveFit, status: CurveStatus) -> Curve:
     positions = sweep.shut + GRID[_STORED] * fit.reach * (sweep.open - sweep.shut)
     return Curve(
         actuator=sweep.actuator,
@@ -177,7 +177,7 @@ def _stored(sweep: Sweep, fit: Fit, status: Status) -> Curve:
     )
 
 
-def _straight(sweep: Sweep, status: Status) -> Curve:
+def _straight(sweep: Sweep, status: CurveStatus) -> Curve:
     ends = {"positions": [sweep.shut, sweep.open], "amplitudes": [0, 1], "phases_deg": [0, 0]}
     return Curve.model_validate(
         {"actuator": sweep.actuator, "status": status, "stuck_at": sweep.stuck_at, **ends}

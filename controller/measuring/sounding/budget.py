@@ -17,7 +17,7 @@ _MOST_PLANNED = 8
 """Users whose planned vectors are measured."""
 
 
-class Budget(NamedTuple):
+class ReadingBudget(NamedTuple):
     """Every sounding begins with all shut, and then opens actuators alone."""
 
     searches: bool
@@ -37,7 +37,7 @@ class Budget(NamedTuple):
 
 def budget(
     actuators: int, with_phase: int, by_power: int, conjugates: int, planned: int, asked: int | None
-) -> Budget:
+) -> ReadingBudget:
     """The arguments count users. If few readings are `asked` for, the finishing ones give way first."""
     if by_power and actuators > MAX_POWER_ONLY_SLOTS:
         raise InputError(f"power alone can sound at most {MAX_POWER_ONLY_SLOTS} actuators; use an analyser")
@@ -52,7 +52,7 @@ def budget(
     planned = min(planned, _MOST_PLANNED)
     usual = to_fit + checks + conjugates + planned
     if not asked:
-        return Budget(searches, checks, conjugates, planned, usual)
+        return ReadingBudget(searches, checks, conjugates, planned, usual)
 
     fewest = 1 + blocks + _FEWEST_SINGLES + checks if searches else actuators
     if asked < fewest:
@@ -64,4 +64,4 @@ def budget(
         spare = max(asked - 2 * (fewest - checks), checks)
     checks = min(checks, spare)
     conjugates = min(conjugates, spare - checks)
-    return Budget(searches, checks, conjugates, min(planned, spare - checks - conjugates), asked)
+    return ReadingBudget(searches, checks, conjugates, min(planned, spare - checks - conjugates), asked)

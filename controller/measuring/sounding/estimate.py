@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.errors import InputError, listed
 from controller.limits import MAX_POWER_ONLY_SLOTS, MAX_READINGS, MAX_SLOTS
-from controller.measuring.sounding.errors import Errors, caution, fresh_patterns
-from controller.measuring.sounding.retrieval import retrieve
+from controller.measuring.sounding.held_out import HeldOutErrors, caution, fresh_patterns
+from controller.measuring.sounding.phase_retrieval import retrieve
 
 POOR_FIT_DB = -15.0
 """A fit is poor if its error, over the mean power of the readings, is above this."""
@@ -115,7 +115,7 @@ def estimate_and_check(
     return Estimate(channel, complex(gains[-1]), residual_db, tuple(notes), float(floor)), trust
 
 
-def _fit(design: Floats, readings: np.ndarray) -> tuple[Complexes, float, Errors]:
+def _fit(design: Floats, readings: np.ndarray) -> tuple[Complexes, float, HeldOutErrors]:
     """The gains, background last; the noise floor; and the errors."""
     if np.iscomplexobj(readings):
         gains, errors = _least_squares(design, readings)
@@ -136,7 +136,7 @@ def _fewest_to_check(actuators: int, has_phase: bool) -> int:
 
 
 def _first_doubt(
-    patterns: Floats, errors: Errors, *, actuators: int, moving: int, rank: int, needed: int
+    patterns: Floats, errors: HeldOutErrors, *, actuators: int, moving: int, rank: int, needed: int
 ) -> str | None:
     """The most basic reason, if any, why these patterns do not settle the channel."""
     if len(patterns) < needed:
@@ -208,7 +208,7 @@ def _averaged(patterns: Floats, readings: np.ndarray) -> tuple[Floats, np.ndarra
     return patterns[firsts], totals / repeats
 
 
-def _least_squares(design: Floats, readings: Complexes) -> tuple[Complexes, Errors]:
+def _least_squares(design: Floats, readings: Complexes) -> tuple[Complexes, HeldOutErrors]:
     """The held-out error is the exact one of leaving each reading out in turn."""
     inverse = np.linalg.pinv(design, rcond=RANK_TOLERANCE)
     gains = inverse @ readings
@@ -217,13 +217,13 @@ def _least_squares(design: Floats, readings: Complexes) -> tuple[Complexes, Erro
     spare = 1 - np.einsum("ij,ji->i", design, inverse)
     usable = spare > 1e-6
     if not usable.any():
-        return gains, Errors(None, 0.0, 0.0)
+        return gains, HeldOutErrors(None, 0.0, 0.0)
     held_out = None
     if usable.sum() >= min(len(readings) / 2, _SPARE_READINGS):
         held_out = float(np.mean(misses[usable] / spare[usable] ** 2) / np.mean(np.abs(readings) ** 2))
     noise, fresh = misses.sum() / spare.sum(), fresh_patterns(design)
     fresh_error = noise * (1 + np.sum((fresh @ inverse) ** 2) / len(fresh))
-    return gains, Errors(
+    return gains, HeldOutErrors(
         held_out,
         float(fresh_error / (np.mean(np.abs(fresh @ gains) ** 2) + TINY)),
         float(noise * np.sum(inverse[:-1] ** 2) / (np.linalg.norm(gains[:-1]) ** 2 + TINY)),

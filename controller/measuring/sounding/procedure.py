@@ -16,11 +16,11 @@ from controller.measuring.sounding.budget import budget
 from controller.measuring.sounding.estimate import Trust, decibels
 from controller.measuring.sounding.patterns import mixes
 from controller.measuring.sounding.search import SlotSearch
-from controller.measuring.sounding.sparse import LinearFit, Repeats, Sounded
+from controller.measuring.sounding.sparse import LinearFit, Repeats, SoundingResult
 from controller.planning.planner import levels_for
 from controller.planning.problem import Problem
-from controller.supervision.measuring import APERTURE_DECIMALS, Progress, measure_across_band
-from controller.supervision.rig import Rig
+from controller.supervision.rig_supervisor import RigSupervisor
+from controller.supervision.settled_readings import APERTURE_DECIMALS, Progress, measure_across_band
 
 # How many actuators a pattern opens together.
 _CHECK_SIZES = range(2, 3)
@@ -39,12 +39,12 @@ _SHORTFALL_DB = 1.0
 
 
 async def sound(
-    rig: Rig,
+    rig: RigSupervisor,
     receivers: Mapping[int, Receiver],
     rng: np.random.Generator,
     progress: Progress = lambda done, total: None,
     for_planning: bool = True,
-) -> dict[int, Sounded]:
+) -> dict[int, SoundingResult]:
     """The channel to each user's receiver, all under the same patterns.
 
     Unless it is `for_planning`, weak slots get as much attention as strong ones, and no plan is tried.
@@ -55,7 +55,7 @@ async def sound(
 class _Sounder:
     def __init__(
         self,
-        rig: Rig,
+        rig: RigSupervisor,
         receivers: Mapping[int, Receiver],
         rng: np.random.Generator,
         progress: Progress,
@@ -80,7 +80,7 @@ class _Sounder:
         self._singles: dict[int, int] = {}
         """For each actuator that has been opened alone, the index of that reading."""
 
-    async def run(self) -> dict[int, Sounded]:
+    async def run(self) -> dict[int, SoundingResult]:
         await self._read_on_off([np.zeros(self._actuators, bool)])
         await self._read_singles()
         fitted = [0, *self._singles.values()]  # Reading 0 has everything shut.
@@ -176,7 +176,7 @@ class _Sounder:
 
     # Fitting, and checking the fit.
 
-    def _fit(self, fitted: list[int], checks: list[int]) -> dict[int, Sounded]:
+    def _fit(self, fitted: list[int], checks: list[int]) -> dict[int, SoundingResult]:
         used = sorted([*fitted, *checks])
         patterns = np.abs(np.array(self._amplitudes)[used]).round(APERTURE_DECIMALS)
         linear = None
@@ -194,7 +194,7 @@ class _Sounder:
                 raise RigError(f"user {user}: {error}") from None
         return found
 
-    async def _with_causes(self, found: dict[int, Sounded]) -> dict[int, Sounded]:
+    async def _with_causes(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
         """Where a fit is poor, two more readings of that user's strongest slot show why."""
         for (user, each), strengths in zip(list(found.items()), self._strengths(), strict=True):
             if user not in self._power_only and each.trust is Trust.NONE and each.residual_db is not None:
@@ -204,7 +204,7 @@ class _Sounder:
                 found[user] = each.noting(sparse.why_poor(each.residual_db, repeats))
         return found
 
-    async def _with_conjugates_settled(self, found: dict[int, Sounded]) -> dict[int, Sounded]:
+    async def _with_conjugates_settled(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
         """For each user, the two actuators that are most in quadrature show it best, with one part open."""
         sizes = self._model.layout.sizes
         first_slots = sizes.cumsum() - sizes
@@ -224,7 +224,7 @@ class _Sounder:
             found[user] = sparse.better_conjugate(found[user], np.array(self._amplitudes)[indexes], powers)
         return found
 
-    async def _with_plans_measured(self, found: dict[int, Sounded]) -> dict[int, Sounded]:
+    async def _with_plans_measured(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
         config, model = self._rig.config, self._rig.state.model
         known = Channels.stack({user: found[user].channel for user in self._planned})
         schedule = config.schedule.model_copy(update={"mode": "dynamic"})
@@ -248,7 +248,7 @@ class _Sounder:
                 )
         return found
 
-    def _with_limits_noted(self, user: int, sounded: Sounded) -> Sounded:
+    def _with_limits_noted(self, user: int, sounded: SoundingResult) -> SoundingResult:
         was_tried = np.isin(self._model.layout.actuator_of, list(self._singles))
         unmoved = was_tried & (np.ptp(sounded.readings[0], axis=0) == 0)
         if unmoved.any():
@@ -266,11 +266,11 @@ class _Sounder:
         return sounded
 
 
-def _fit_powers(patterns: Floats, readings: Complexes) -> Sounded:
+def _fit_powers(patterns: Floats, readings: Complexes) -> SoundingResult:
     moves = np.ptp(patterns, axis=0) > 0
     if not moves.any():
         raise InputError("no shutter moved; check the servos and their supply")
-    sounded = Sounded.from_table(patterns[:, moves], readings[:, 0].real, is_sparse=True)
+    sounded = SoundingResult.from_table(patterns[:, moves], readings[:, 0].real, is_sparse=True)
     gains = np.zeros(len(moves), complex)
     gains[moves] = sounded.channel.gains[0]
     channel = UserChannel.of(gains, sounded.channel.background)

@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import TINY, Bools, Complexes, Floats
 from controller.channels import UserChannel
 from controller.errors import InputError
-from controller.files.readings import Sounding
+from controller.files.readings import PatternReadings
 from controller.measuring.sounding.estimate import (
     LEAST_READING,
     POOR_FIT_DB,
@@ -27,13 +27,13 @@ _ONE_CAUSE = 0.25
 
 
 @dataclass(frozen=True)
-class Sounded:
+class SoundingResult:
     channel: UserChannel
     residual_db: float | None
     """The error on readings that were left out of the fit, over their power."""
     trust: Trust
     notes: tuple[str, ...]
-    readings: Sounding
+    readings: PatternReadings
     """Those that were fitted, at the carrier."""
     taken: int
     """How many were taken in all."""
@@ -41,12 +41,12 @@ class Sounded:
     """What the user's own planned vector measured, over what the channel predicts."""
 
     @classmethod
-    def from_table(cls, patterns: Floats, values: np.ndarray, is_sparse: bool = False) -> "Sounded":
+    def from_table(cls, patterns: Floats, values: np.ndarray, is_sparse: bool = False) -> "SoundingResult":
         estimate, trust = estimate_and_check(patterns, values, is_sparse)
         channel = UserChannel.of(estimate.channel, estimate.background)
         return cls(channel, estimate.residual_db, trust, estimate.notes, (patterns, values), len(values))
 
-    def noting(self, note: str, trust: Trust = Trust.SOUND) -> "Sounded":
+    def noting(self, note: str, trust: Trust = Trust.SOUND) -> "SoundingResult":
         return replace(self, notes=(*self.notes, note), trust=min(self.trust, trust))
 
     def predicted(self, amplitudes: Complexes) -> Complexes:
@@ -75,7 +75,7 @@ class LinearFit:
         self._inverse = np.linalg.pinv(self._design, rcond=RANK_TOLERANCE)
         self._inverse_without_checks = np.linalg.pinv(self._design[~is_check], rcond=RANK_TOLERANCE)
 
-    def __call__(self, values: Complexes) -> Sounded:
+    def __call__(self, values: Complexes) -> SoundingResult:
         """`values` is readings × cases."""
         if not (np.abs(values) > LEAST_READING).any():
             raise InputError("every reading is zero; check the receiver")
@@ -83,14 +83,16 @@ class LinearFit:
         gains = np.zeros((values.shape[1], len(self._moves)), complex)
         gains[:, self._moves] = solution[:-1].T
         readings = (self._patterns, values[:, values.shape[1] // 2])
-        sounded = Sounded(UserChannel(gains, solution[-1]), None, Trust.SOUND, (), readings, len(values))
+        sounded = SoundingResult(
+            UserChannel(gains, solution[-1]), None, Trust.SOUND, (), readings, len(values)
+        )
         if not self._is_check.any():
             return sounded.noting(
                 "no reading was left to check the fit; raise sounding.readings", Trust.DOUBTFUL
             )
         return self._judged(sounded, values)
 
-    def _judged(self, sounded: Sounded, values: Complexes) -> Sounded:
+    def _judged(self, sounded: SoundingResult, values: Complexes) -> SoundingResult:
         """Fit again without the checks, and see how well that predicts them."""
         checks = self._design[self._is_check]
         solution = self._inverse_without_checks @ values[~self._is_check]
@@ -130,11 +132,11 @@ def why_poor(residual_db: float, repeats: Repeats) -> str:
     return f"held-out readings fit poorly ({residual_db:.1f} dB): {cause}"
 
 
-def better_conjugate(sounded: Sounded, amplitudes: Complexes, powers: Floats) -> Sounded:
+def better_conjugate(sounded: SoundingResult, amplitudes: Complexes, powers: Floats) -> SoundingResult:
     """Power cannot tell a channel from its conjugate, but part-open shutters that shift the phase can."""
     mirrored = replace(sounded, channel=UserChannel(*(part.conj() for part in sounded.channel)))
 
-    def misfit(candidate: Sounded) -> float:
+    def misfit(candidate: SoundingResult) -> float:
         return float(
             np.sum((np.abs(candidate.predicted(amplitudes)[:, 0]) - np.sqrt(np.maximum(powers, 0))) ** 2)
         )

@@ -61,7 +61,7 @@ def best_shared_weights(
     alone = best_for_each(channels, background)
     reachable = snrs(channels, alone, background) >= floor
     wanted = reachable if reachable.any() else np.ones(users, bool)
-    search = _Search(channels, background, floor if reachable.any() else 0.0, weights)
+    search = _ProjectedAscent(channels, background, floor if reachable.any() else 0.0, weights)
     search.keep(unit(np.vstack([alone, np.ones(channels.shape[2])])))
 
     if background.any():  # It may oppose every slot, and then the least harmful one is best alone.
@@ -95,7 +95,7 @@ def _neighbours(served: Bools, wanted: Bools, rng: np.random.Generator) -> Bools
     return (-preference).argsort(1).argsort(1) < sizes[:, None]
 
 
-class _Search:
+class _ProjectedAscent:
     def __init__(self, channels: Complexes, background: Complexes, floor: PerUser, weights: PerUser) -> None:
         self.floor, self._weights = floor, weights
         self.elite = np.empty((0, channels.shape[2]))

@@ -29,7 +29,7 @@ def best_shared_pattern(
 ) -> Floats:
     """`channels` is users × cases × actuators, and `background` users × cases. `hints` are apertures."""
     users, cases, actuators = channels.shape
-    search = _Search(channels, background, sizes, floor, weights)
+    search = _TabuSearch(channels, background, sizes, floor, weights)
     if actuators <= _MOST_TO_TRY_ALL and users * cases <= _MOST_ROWS_TO_TRY_ALL:
         every = (np.arange(1, 2**actuators)[:, None] >> np.arange(actuators) & 1).astype(float)
         return every[search.worth(every).argmax()]
@@ -43,7 +43,7 @@ def best_shared_pattern(
     return search.improved(rounded[best_first[np.arange(starts) % len(rounded)]])
 
 
-class _Search:
+class _TabuSearch:
     def __init__(
         self, channels: Complexes, background: Complexes, sizes: Floats, floor: PerUser, weights: PerUser
     ) -> None:

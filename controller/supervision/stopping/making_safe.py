@@ -11,7 +11,7 @@ from controller.config.schema import Config
 from controller.errors import BoardError
 from controller.hardware.boards.board import CONNECT_PATIENCE_S, Board, Survey
 from controller.planning.actuators import Actuators
-from controller.supervision.stopping.safety import SafetyCheck
+from controller.supervision.stopping.safety_check import SafetyCheck
 
 _TRIES = 3
 _MOVE_TRIES_IN_LEAD = 4

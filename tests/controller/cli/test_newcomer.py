@@ -97,7 +97,7 @@ def test_a_served_emulator_loads_nothing_slow_at_its_first_reading():
     script = """
 import os, sys
 from controller.control.assembly import LoadedConfig
-from controller.cli.serving import serve
+from controller.cli.endpoints import serve
 from controller.clock import Clock
 
 def announce(ready):

@@ -70,7 +70,7 @@ def test_readings_are_kept_when_there_are_too_few_to_fit(lcxctl, tmp_path):
 def test_a_calibration_by_power_claims_no_phase_and_its_progress_never_stands_still(lcxctl, monkeypatch):
     counts = []
     monkeypatch.setattr(
-        "controller.cli.progress._Lines.__call__", lambda self, done, total: counts.append(done)
+        "controller.cli.progress._ProgressLines.__call__", lambda self, done, total: counts.append(done)
     )
     rig = options(cable__slots=6, calibration__steps=4, emulator__receiver__power_only=True)
     slots = lcxctl("calibrate", "sweep", "--out", "c.json", "--json", *rig).json["slots"]

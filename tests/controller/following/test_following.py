@@ -98,7 +98,7 @@ def test_the_radios_reports_alone_bring_the_robust_vector():
                     await radio.ask("power", user=dwell.user, power_dbm=power_dbm)
 
     def deafen(run):
-        run.control._run._listening.receivers.clear()
+        run.control._run._receiver_pool.receivers.clear()
 
     async def without_receivers(radio):
         deafen(radio.run)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.planning.objective import Curves, Objective
+from controller.planning.objective import Objective, TravelCurves
 from controller.planning.solvers.cases import _worth_and_pull
-from controller.planning.solvers.static import _Search
+from controller.planning.solvers.static import _ProjectedAscent
 from controller.planning.tours import Tours
 from tests.support.rigs import problem
 
@@ -37,7 +37,7 @@ def test_of_goodput_with_guards_and_with_glides(rest_s):
     actuators = replace(posed.actuators, amplitudes=curved, scatter=0.01, leakage=0.02, error=0.03)
     posed = replace(posed, actuators=actuators, background=1e-4 * gaussian(rng, 4, 3))
     tours = Tours(np.array([[0, 2, 1, 3]]), np.array([[True, True, False, True]]))
-    objective, weights = Objective(posed, Curves(actuators), tours, rest_s), rng.uniform(0.5, 2, (1, 4))
+    objective, weights = Objective(posed, TravelCurves(actuators), tours, rest_s), rng.uniform(0.5, 2, (1, 4))
     apertures = rng.uniform(0.05, 0.95, (1, 4, 5))
 
     expected = differences(lambda x: np.sum(weights * objective.value(x).earned), apertures)
@@ -55,7 +55,7 @@ def test_of_the_mean_rate_over_cases():
 def test_of_the_static_sum_rate():
     rng = np.random.default_rng(2)
     channels, background, x = gaussian(rng, 3, 2, 5), gaussian(rng, 3, 2), rng.random((1, 5))
-    search = _Search(channels, background, 0.0, 1.0)
+    search = _ProjectedAscent(channels, background, 0.0, 1.0)
 
     def powers(x):
         return np.abs(channels @ x[0] + background) ** 2

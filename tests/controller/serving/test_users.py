@@ -24,7 +24,7 @@ async def served(radio):
 async def start_sounding(radio, user):
     """As when a user has long been lost, and their dwell is too short to find them in."""
     await radio.frames(1)
-    radio.run.control._run.users.sound_soon([user])
+    radio.run.control._run.roster.sound_soon([user])
     while (await radio.ask("state"))["grants"]:
         await asyncio.sleep(0.1)
 

@@ -9,10 +9,10 @@ import pytest
 
 from controller.clock import VirtualClock
 from controller.hardware.boards.board import Abilities, BoardStatus
-from controller.supervision.shutters import ShutterState
+from controller.supervision.link_timing import LinkTiming
+from controller.supervision.shutter_state import ShutterState
 from controller.supervision.states import TRANSITIONS, State, Trigger
 from controller.supervision.stillness import wait_until_still
-from controller.supervision.timing import Timing
 from tests.support.rigs import parts
 
 ALL = slice(0, 4)
@@ -88,9 +88,9 @@ def test_the_busiest_link_sets_each_time():
         board("b", False, 0.007, 0.04, delay_s=0.03, give_up_s=0.9),
         board("b", False, 0.004, 0.03),
     ]
-    timing = Timing.of(boards, rig.config)
-    assert timing == pytest.approx(Timing(0.05, 0.081, 0.4, 0.041, 0.14, 0.081 + 1.3 * 0.14 + 0.9))
-    assert Timing.of(boards[:1], rig.config)[2:5] == pytest.approx((0.2, 0.034, 0.1))
+    timing = LinkTiming.of(boards, rig.config)
+    assert timing == pytest.approx(LinkTiming(0.05, 0.081, 0.4, 0.041, 0.14, 0.081 + 1.3 * 0.14 + 0.9))
+    assert LinkTiming.of(boards[:1], rig.config)[2:5] == pytest.approx((0.2, 0.034, 0.1))
     model = timing.applied_to(rig.loaded.actuators)
     assert (model.settle_s, model.stagger_s) == pytest.approx((0.0511, 0.075))
 

@@ -11,7 +11,7 @@ import zmq
 import zmq.asyncio
 
 from controller.limits import MAX_REQUEST_BYTES
-from controller.serving import planning
+from controller.serving import plan_manager
 from tests.support import processes
 from tests.support.paths import ROOT
 from tests.support.radio import SERVING, converse
@@ -126,9 +126,11 @@ def test_reports_of_low_power_bring_a_new_plan():
 
 
 def test_the_old_plan_runs_while_a_new_one_is_made(monkeypatch):
-    release, make_plan = threading.Event(), planning.make_plan
+    release, make_plan = threading.Event(), plan_manager.make_plan
     monkeypatch.setattr(
-        planning, "make_plan", lambda posed: (len(posed.users) == 4 or release.wait(30)) and make_plan(posed)
+        plan_manager,
+        "make_plan",
+        lambda posed: (len(posed.users) == 4 or release.wait(30)) and make_plan(posed),
     )
 
     async def script(radio):

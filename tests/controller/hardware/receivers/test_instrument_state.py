@@ -12,14 +12,14 @@ from controller.config.schema import ReceiverSettings
 from controller.errors import RigError
 from controller.hardware.receivers.dialects import DIALECTS
 from controller.hardware.receivers.scpi import ScpiReceiver
-from simulator.scpi import Instrument, serve_scpi
+from simulator.scpi import EmulatedInstrument, serve_scpi
 from tests.support.rigs import CARRIER
 
 GAINS = [0.1 - 0.05j, -0.02 + 0.3j, 0.004j]
 kinds = pytest.mark.parametrize("kind", DIALECTS)
 
 
-class Watched(Instrument):
+class Watched(EmulatedInstrument):
     """It measures `gain`, keeps the lines that it hears, and refuses those that match `unknown`."""
 
     def __init__(self, kind, awkward=True, unknown="$^"):

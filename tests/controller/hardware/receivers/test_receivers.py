@@ -17,11 +17,11 @@ from controller.errors import RigError
 from controller.hardware.receivers.dialects import DIALECTS
 from controller.hardware.receivers.gnuradio import GnuRadioReceiver
 from controller.hardware.receivers.scpi import ScpiReceiver
-from simulator.scpi import Instrument, serve_scpi
+from simulator.scpi import EmulatedInstrument, serve_scpi
 from tests.support.rigs import CARRIER, options
 
 
-def counting(kind, variety=Instrument):
+def counting(kind, variety=EmulatedInstrument):
     """An instrument whose nth measurement is n/10 - 0.05j, so that a stale one shows."""
     numbers = itertools.count(1)
     return variety(kind, lambda: next(numbers) / 10 - 0.05j, feed_w=0.1)
@@ -52,7 +52,7 @@ def test_every_dialect_gives_fresh_readings_and_can_connect_twice(kind):
 
 
 def test_a_late_reply_is_never_taken_for_the_next_reading():
-    class Hesitant(Instrument):
+    class Hesitant(EmulatedInstrument):
         async def answer(self, line):
             reply = await super().answer(line)
             if "DATA?" in line and reply.startswith("+2"):
@@ -70,7 +70,7 @@ def test_instrument_trouble_is_named():
         (limited, {}, "covers that frequency"),
         (old, {}, "stale readings"),
         (counting("ena"), {"kind": "rs"}, "Undefined header"),
-        (Instrument("pna", lambda: 9.91e37 + 0j, 0.1), {}, "no valid reading"),
+        (EmulatedInstrument("pna", lambda: 9.91e37 + 0j, 0.1), {}, "no valid reading"),
     ):
         with pytest.raises(RigError, match=words):
             readings(instrument, **settings)
@@ -161,8 +161,11 @@ def scan(lcxctl, receivers, *flags):
 
 
 def test_scan_shows_the_level_of_each_receiver_and_leaves_it_as_it_was(lcxctl):
-    analyser = Instrument("pna", lambda: 0.001j, 0.1, awkward=True)
-    meter, idle = Instrument("nrp", lambda: 0.01, 0.1, awkward=True), Instrument("meter", lambda: 0, 0.1)
+    analyser = EmulatedInstrument("pna", lambda: 0.001j, 0.1, awkward=True)
+    meter, idle = (
+        EmulatedInstrument("nrp", lambda: 0.01, 0.1, awkward=True),
+        EmulatedInstrument("meter", lambda: 0, 0.1),
+    )
     before = dict(analyser.panel.settings)
     with served(analyser) as first, served(meter) as second, served(idle) as third:
         receivers = [

@@ -11,7 +11,7 @@ import zmq
 import zmq.asyncio
 
 from controller.control.control import Control
-from controller.control.radio.desk import RequestDesk
+from controller.control.radio.request_handler import RequestHandler
 from controller.errors import InputError
 from controller.hardware.links.security import Secure, as_server, numeric_loopback
 from controller.limits import MAX_REQUEST_BYTES
@@ -31,7 +31,7 @@ class RadioServer:
     def __init__(self, control: Control) -> None:
         self.endpoints: dict[str, str] = {}
         self._config, self._events = control.config, control.events
-        self.desk = RequestDesk(control, self._published_state)
+        self.desk = RequestHandler(control, self._published_state)
         self._sequence = 0
         self._plan: dict[str, Any] | None = None
         self._standing_grants: dict[int, dict[str, Any]] = {}

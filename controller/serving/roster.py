@@ -14,20 +14,20 @@ from controller.hardware.receivers.receiver import Receiver
 from controller.limits import MAX_USERS
 from controller.measuring.sounding.estimate import Trust
 from controller.measuring.sounding.procedure import sound
-from controller.measuring.sounding.sparse import Sounded
-from controller.serving.planning import Planning
-from controller.supervision.rig import Rig
+from controller.measuring.sounding.sparse import SoundingResult
+from controller.serving.plan_manager import PlanManager
+from controller.supervision.rig_supervisor import RigSupervisor
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 2.0, 300.0
 """A failed sounding is tried less and less often, since each try takes the others off the air."""
 
 
-class Users:
+class Roster:
     """A user is served once they have a channel, which they bring or which a sounding finds."""
 
-    def __init__(self, rig: Rig, planning: Planning, rng: np.random.Generator) -> None:
+    def __init__(self, rig: RigSupervisor, plans: PlanManager, rng: np.random.Generator) -> None:
         self.receivers: Mapping[int, Receiver] = {}
-        self._rig, self._planning, self._rng = rig, planning, rng
+        self._rig, self._plans, self._rng = rig, plans, rng
         self._tickets: dict[int, object] = {}
         """Of those who wait to be sounded. A result counts only if its user still holds the same ticket."""
         self.in_order = asyncio.Lock()
@@ -37,7 +37,7 @@ class Users:
     @property
     def unsounded(self) -> list[int]:
         """Those who have joined, and have no channel yet."""
-        return sorted(self._tickets.keys() - self._planning.channels.keys())
+        return sorted(self._tickets.keys() - self._plans.channels.keys())
 
     @property
     def sounding_is_due(self) -> bool:
@@ -58,7 +58,7 @@ class Users:
 
     async def join(self, user: int, channel: UserChannel | None, needs: Mapping[str, float]) -> None:
         async with self.in_order:
-            if user in self._planning.channels:
+            if user in self._plans.channels:
                 raise InputError(f"user {user} has joined already; use the channel op to update it")
             if len(self._present | {user}) > MAX_USERS:
                 raise InputError(f"the limit is {MAX_USERS} users; let one leave first")
@@ -66,7 +66,7 @@ class Users:
                 await self._change(user, channel, self._with(user, needs))
             elif user in self.receivers:
                 if needs:
-                    await self._planning.change_channels({}, needs=self._with(user, needs))
+                    await self._plans.change_channels({}, needs=self._with(user, needs))
                 self.sound_soon([user])
             else:
                 raise InputError(
@@ -83,7 +83,7 @@ class Users:
         """`needs` has any of the keys of [user.N]."""
         async with self.in_order:
             self.require_present(user)
-            await self._planning.change_channels({}, needs=self._with(user, needs))
+            await self._plans.change_channels({}, needs=self._with(user, needs))
 
     def sound_soon(self, users: Iterable[int]) -> None:
         for user in users:
@@ -103,7 +103,7 @@ class Users:
                 current = [user for user in found if self._tickets.get(user) is tickets[user]]
                 channels = {user: found[user].channel for user in current if self._accept(user, found[user])}
                 if channels:
-                    await self._planning.change_channels(channels, insist)
+                    await self._plans.change_channels(channels, insist)
                 for user in current:
                     del self._tickets[user]
             self.retry_soon()
@@ -125,21 +125,19 @@ class Users:
 
     @property
     def _present(self) -> set[int]:
-        return {*self._planning.channels, *self._tickets}
+        return {*self._plans.channels, *self._tickets}
 
-    def _accept(self, user: int, sounded: Sounded) -> bool:
+    def _accept(self, user: int, sounded: SoundingResult) -> bool:
         """Report its notes. A result that failed its own check is used only for want of any other."""
         for note in sounded.notes:
             self._rig.report(FaultKind.SOUNDING, f"user {user}: {note}")
-        if sounded.trust is Trust.NONE and user in self._planning.channels:
+        if sounded.trust is Trust.NONE and user in self._plans.channels:
             self._rig.report(FaultKind.SOUNDING, f"user {user} keeps the channel that it had")
             return False
         return True
 
     def _with(self, user: int, needs: Mapping[str, float]) -> dict[int, UserSettings]:
-        return (
-            {user: self._planning.needs.get(user, UserSettings()).model_copy(update=needs)} if needs else {}
-        )
+        return {user: self._plans.needs.get(user, UserSettings()).model_copy(update=needs)} if needs else {}
 
     async def _change(
         self, user: int, channel: UserChannel | None, needs: Mapping[int, UserSettings] | None = None
@@ -149,5 +147,5 @@ class Users:
             raise InputError(
                 f"channel has {channel.gains.shape[1]} entries; give [re, im] for each of {slots} slots"
             )
-        await self._planning.change_channels({user: channel}, insist=channel is None, needs=needs)
+        await self._plans.change_channels({user: channel}, insist=channel is None, needs=needs)
         self._tickets.pop(user, None)

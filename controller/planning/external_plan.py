@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.errors import InputError
-from controller.planning.gliding.glided import better_of, glided
+from controller.planning.gliding.glide_plan import better_of, glided
 from controller.planning.plan import Plan
 from controller.planning.planner import why_too_short
 from controller.planning.problem import Problem

@@ -9,7 +9,7 @@ from controller.arrays import Floats
 from controller.serving.events import DwellEnded
 
 
-class Stretch(NamedTuple):
+class RateSegment(NamedTuple):
     """Times are from the frame's start, and rates are in bit/s/Hz while the stretch lasts."""
 
     user: int
@@ -24,7 +24,7 @@ class LatestFrame:
     """Hears every dwell, and keeps the last frame that had moving pieces and missed no dwell."""
 
     def __init__(self) -> None:
-        self.stretches: list[Stretch] = []
+        self.stretches: list[RateSegment] = []
         self._plan = 0
         self._dwells: list[DwellEnded] = []
 
@@ -45,7 +45,7 @@ class LatestFrame:
             self._dwells = []
 
 
-def sampled(stretches: Sequence[Stretch], count: int) -> tuple[Floats, Floats]:
+def sampled(stretches: Sequence[RateSegment], count: int) -> tuple[Floats, Floats]:
     """The lowest granted and delivered rate in each of that many equal parts of the frame."""
     edges_ms = np.linspace(0, max(each.stop_ms for each in stretches), count + 1)
     rates = np.full((2, count), np.inf)
@@ -56,13 +56,13 @@ def sampled(stretches: Sequence[Stretch], count: int) -> tuple[Floats, Floats]:
     return granted, delivered
 
 
-def _stretches(dwells: list[DwellEnded]) -> list[Stretch]:
+def _stretches(dwells: list[DwellEnded]) -> list[RateSegment]:
     found = []
     for dwell in dwells:
         offset_ms, turns = 1e3 * (dwell.start_s - dwells[0].start_s), dwell.turns or dwell.users
         for start_ms, stop_ms, granted, delivered, moving in sorted(dwell.pieces or ()):
             found.append(
-                Stretch(
+                RateSegment(
                     dwell.user,
                     offset_ms + start_ms,
                     offset_ms + stop_ms,

@@ -14,12 +14,12 @@ from controller.errors import BoardError, InputError, RigError, StoppedError
 from controller.faults import FaultKind
 from controller.hardware.boards.board import Board
 from controller.planning.actuators import Actuators
+from controller.supervision.board_supervisor import BoardSupervisor
 from controller.supervision.leads import ShortLead
+from controller.supervision.link_timing import LinkTiming
 from controller.supervision.shafts import Report
-from controller.supervision.shutters import Motion, ShutterState
+from controller.supervision.shutter_state import Motion, ShutterState
 from controller.supervision.states import State, Wanted
-from controller.supervision.supervisor import BoardSupervisor
-from controller.supervision.timing import Timing
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ _POLLS_PER_WATCHDOG = 2.5
 """So that one lost poll does not let the watchdog run out."""
 
 
-class Rig:
+class RigSupervisor:
     """Use as `async with`: entering connects without moving anything, and leaving makes the shutters safe."""
 
     def __init__(self, boards: list[Board], actuators: Actuators, config: Config, clock: Clock) -> None:
@@ -43,7 +43,7 @@ class Rig:
         self.wanted = Wanted.SERVICE
         self.on_fault: Report = lambda kind, message: None
         self.on_unready: Callable[[], None] = lambda: None
-        self.timing = Timing.of(boards, config)
+        self.timing = LinkTiming.of(boards, config)
         """Measured on connecting."""
         self.interruptions = 0
         """How many times it has ceased to be ready."""
@@ -276,7 +276,7 @@ class Rig:
             await self._changed.sleep_until(self.clock.now() + _RECOVERY_PATIENCE_S)
         self.raise_if_broken()
 
-        self.timing = Timing.of(self.boards, self.config)
+        self.timing = LinkTiming.of(self.boards, self.config)
         self.state.retime(self.timing.applied_to(self.state.healthy))
         for each in self.supervisors:
             each.timing = self.timing

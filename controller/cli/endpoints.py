@@ -22,7 +22,7 @@ from controller.files.jsonl import Appender
 from controller.files.outputs import refuse_config
 from controller.hardware.links.security import as_server, numeric_loopback
 from simulator.emulator import Emulator
-from simulator.scpi import Instrument, serve_scpi
+from simulator.scpi import EmulatedInstrument, serve_scpi
 from simulator.servers import serve_pty, serve_zmq
 
 _TICK_S = 0.01
@@ -94,7 +94,7 @@ async def _serve_receivers(
     resources = []
     for user in emulator.channels:
         emulator.measure(user)  # The first reading loads SciPy, for long enough that a board would be lost.
-        instrument = Instrument(kind, partial(emulator.measure, user), loaded.config.radio.power_w)
+        instrument = EmulatedInstrument(kind, partial(emulator.measure, user), loaded.config.radio.power_w)
         instrument.panel.across = partial(_sweep, emulator, user, loaded.config.cable.frequency_hz)
         resources.append(await stack.enter_async_context(serve_scpi(instrument)))
     return resources

@@ -19,7 +19,7 @@ _EASING = 0.2
 """The time allowed for a reading rises at once to that of a slow one, and falls back by this share."""
 
 
-class Listening:
+class ReceiverPool:
     def __init__(self, clock: Clock, report: Report) -> None:
         self.receivers: dict[int, Receiver] = {}
         self._clock, self._report = clock, report

@@ -15,7 +15,7 @@ from controller.measuring.calibration.journal import Journal, header_of
 from controller.measuring.calibration.replacing import earlier_timings, objection
 from controller.measuring.calibration.stored import Calibration, Curve
 from controller.measuring.calibration.verdicts import judge
-from controller.supervision.measuring import Progress
+from controller.supervision.settled_readings import Progress
 
 
 class SweepJob:

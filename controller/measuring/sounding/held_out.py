@@ -16,7 +16,7 @@ _UNLUCKY = 0.03
 """The chance that the readings left over make the noise look smaller than `caution` allows for."""
 
 
-class Errors(NamedTuple):
+class HeldOutErrors(NamedTuple):
     """Each is a power, over the mean power of the readings that it concerns."""
 
     held_out: float | None

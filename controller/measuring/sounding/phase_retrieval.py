@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Complexes, Floats
-from controller.measuring.sounding.errors import Errors, caution, fresh_patterns
+from controller.measuring.sounding.held_out import HeldOutErrors, caution, fresh_patterns
 
 # The search. The readings are scaled to a mean power of 1 throughout.
 _ROUNDS = 4
@@ -80,7 +80,7 @@ class _Fit(NamedTuple):
     """The mean squared error in magnitude."""
 
 
-def retrieve(design: Floats, powers: Floats) -> tuple[Complexes, float, Errors]:
+def retrieve(design: Floats, powers: Floats) -> tuple[Complexes, float, HeldOutErrors]:
     """The gains, background last; the noise floor; and the errors."""
     powers = np.maximum(powers, 0)
     level = powers.mean()
@@ -278,7 +278,7 @@ def _held_out_misfit(matrix: Floats, magnitudes: Floats, fit: _Fit) -> float | N
     return total / readings
 
 
-def _errors(matrix: Floats, magnitudes: Floats, fits: list[_Fit]) -> Errors:
+def _errors(matrix: Floats, magnitudes: Floats, fits: list[_Fit]) -> HeldOutErrors:
     """Noise blurs the best fit. Beyond that, a quite different one may fit the readings about as well."""
     best, fresh = fits[0], fresh_patterns(matrix)
     spare = max(len(matrix) - 2 * matrix.shape[1], 1)
@@ -290,7 +290,7 @@ def _errors(matrix: Floats, magnitudes: Floats, fits: list[_Fit]) -> Errors:
     for rival in fits[1:]:
         if spare / 2 * np.log((rival.misfit + 1e-9) / (best.misfit + 1e-9)) < _RIVAL_WITHIN:
             fresh_error = max(fresh_error, np.mean((np.abs(fresh @ rival.x) - predicted) ** 2))
-    return Errors(
+    return HeldOutErrors(
         _held_out_misfit(matrix, magnitudes, best),
         float(fresh_error / (np.mean(predicted**2) + 1e-18)),
         float(gains_error / (np.linalg.norm(best.x[:-1]) ** 2 + 1e-18)),

@@ -16,7 +16,7 @@ _LONGEST_WAIT_S = 10.0
 """So does one that only crawls."""
 
 
-class Background(Generic[T]):
+class ConsumerThread(Generic[T]):
     """Passes items to `consume` in order, in a thread of its own, and drops them when too many wait.
 
     A producer on the virtual clock can outrun any consumer, and loses nothing by waiting. It sets `patient`,

@@ -14,22 +14,22 @@ from controller.config.schema import Mode, UserSettings
 from controller.errors import InputError
 from controller.faults import FaultKind
 from controller.limits import size_problem
-from controller.planning.given import plan_as_given
-from controller.planning.gliding.glided import entered_from
+from controller.planning.external_plan import plan_as_given
+from controller.planning.gliding.glide_plan import entered_from
 from controller.planning.plan import Dwell, Plan
 from controller.planning.planner import make_plan
 from controller.planning.problem import Problem
 from controller.planning.revising import revised
-from controller.supervision.rig import Rig
+from controller.supervision.rig_supervisor import RigSupervisor
 
-OwnPlanner = Callable[[Complexes], Awaitable[Floats]]
+ExternalPlanner = Callable[[Complexes], Awaitable[Floats]]
 """From channels to apertures, users × slots."""
 
 
 _KEPT = "the last apertures of the given planner that fit the rig"
 
 
-class Planned(NamedTuple):
+class ActivePlan(NamedTuple):
     problem: Problem
     plan: Plan
     series: int = 0
@@ -46,23 +46,23 @@ class Planned(NamedTuple):
                 return self.entry
         return self.plan.dwell_after(before.user)
 
-    def under(self, problem: Problem) -> "Planned":
+    def under(self, problem: Problem) -> "ActivePlan":
         """The same apertures for the same users or fewer, priced again. Quick enough to do between dwells."""
         dwells = [dwell for dwell in self.plan.dwells if dwell.user in problem.users]
         order = np.array([problem.users.index(dwell.user) for dwell in dwells])
         levels = problem.actuators.nearest_levels(np.array([dwell.apertures for dwell in dwells]))
         stopgap = "the last plan, with changed actuators, until a new one is ready"
-        return Planned(problem, Plan.price(problem, order, levels, stopgap), self.series)
+        return ActivePlan(problem, Plan.price(problem, order, levels, stopgap), self.series)
 
 
-class Planning:
+class PlanManager:
     """Holds the users' channels and the mode. `latest` is None while there are no users."""
 
-    def __init__(self, rig: Rig, own_planner: OwnPlanner | None = None) -> None:
+    def __init__(self, rig: RigSupervisor, own_planner: ExternalPlanner | None = None) -> None:
         self.channels: dict[int, UserChannel] = {}
         self.mode: Mode = rig.config.schedule.mode
         self.needs: Mapping[int, UserSettings] = rig.config.user
-        self.latest: Planned | None = None
+        self.latest: ActivePlan | None = None
         self._rig, self._own_planner = rig, own_planner
         self._one_at_a_time = asyncio.Lock()
         self._background: asyncio.Task[None] | None = None
@@ -130,16 +130,16 @@ class Planning:
             known = Channels.stack(self.channels)
             problem = replace(last.problem, channels=known.gains, background=known.background)
 
-            def revise(given: Plan | None) -> Planned:
+            def revise(given: Plan | None) -> ActivePlan:
                 next_user = last.plan.dwell_after(settled.user).user
                 plan = given or revised(problem, last.plan, next_user, settled.positions)
                 entry = entered_from(problem, settled, plan) if problem.schedule.glide else None
-                return Planned(problem, plan, last.series, entry)
+                return ActivePlan(problem, plan, last.series, entry)
 
             given = await self._revision_by_own_planner(last, problem) if self._own_planner else None
             self.latest = await self._rig.clock.offload(lambda: revise(given))
 
-    async def _revision_by_own_planner(self, last: Planned, problem: Problem) -> Plan:
+    async def _revision_by_own_planner(self, last: ActivePlan, problem: Problem) -> Plan:
         """An answer that the rig cannot keep to leaves the last apertures in use."""
         assert self._own_planner
         apertures = await self._own_planner(problem.channels)
@@ -154,7 +154,7 @@ class Planning:
         async with self._one_at_a_time:
             self.latest = await self._best_that_fits(self.channels)
 
-    async def _best_that_fits(self, channels: dict[int, UserChannel]) -> Planned | None:
+    async def _best_that_fits(self, channels: dict[int, UserChannel]) -> ActivePlan | None:
         """The chosen mode, or else auto, or else the last apertures. Only a new user can be refused."""
         # Our plan must never pass for that of someone's own planner.
         modes: list[Mode] = [self.mode] if self.mode == "auto" or self._own_planner else [self.mode, "auto"]
@@ -168,7 +168,7 @@ class Planning:
             raise InputError(refusal)
         return self.latest.under(self._problem(channels, "auto"))._replace(series=next(self._series))
 
-    async def _plan(self, channels: dict[int, UserChannel], mode: Mode) -> Planned | None:
+    async def _plan(self, channels: dict[int, UserChannel], mode: Mode) -> ActivePlan | None:
         if not channels:
             return None
         problem = self._problem(channels, mode)
@@ -176,7 +176,7 @@ class Planning:
             plan = plan_as_given(problem, await self._own_planner(problem.channels))
         else:
             plan = await self._rig.clock.offload(lambda: make_plan(problem))
-        return Planned(problem, plan, next(self._series))
+        return ActivePlan(problem, plan, next(self._series))
 
     def _problem(self, channels: dict[int, UserChannel], mode: Mode) -> Problem:
         rig = self._rig

@@ -7,14 +7,14 @@ import numpy as np
 from controller.arrays import Complexes, Ints
 from controller.following.belief import Reading
 from controller.following.refinding import Refinding, SearchCosts, SearchReading
-from controller.following.searching import Search
+from controller.following.search_runner import Search
 from controller.following.user import FollowedUser
 from controller.planning.actuators import Actuators
 from controller.planning.plan import Dwell
-from controller.serving.airtime import Airtime
-from controller.serving.listening import Listening, powers_of
-from controller.serving.users import Users
-from controller.supervision.rig import Rig
+from controller.serving.dispatched_dwell import DispatchedDwell
+from controller.serving.receiver_pool import ReceiverPool, powers_of
+from controller.serving.roster import Roster
+from controller.supervision.rig_supervisor import RigSupervisor
 
 _PROBE_APERTURE = 0.3
 """Where curves are known, a slot is read part open, since a short move is a quick one."""
@@ -22,13 +22,13 @@ _READINGS_IN_A_FULL_SOUNDING = 30
 
 
 class SearchPlanner:
-    def __init__(self, rig: Rig, users: Users, listening: Listening) -> None:
-        self._rig, self._users, self._listening = rig, users, listening
+    def __init__(self, rig: RigSupervisor, roster: Roster, receiver_pool: ReceiverPool) -> None:
+        self._rig, self._roster, self._receiver_pool = rig, roster, receiver_pool
 
-    def propose(self, followed: FollowedUser, airtime: Airtime, goodput: float) -> Search | None:
+    def propose(self, followed: FollowedUser, dispatched: DispatchedDwell, goodput: float) -> Search | None:
         """`goodput` is that of the whole frame."""
-        user, model = airtime.dwell.user, self._rig.state.model
-        receiver = self._listening.receivers.get(user)
+        user, model = dispatched.dwell.user, self._rig.state.model
+        receiver = self._receiver_pool.receivers.get(user)
         # A receiver that listens to the radio would hear nothing while the radio is silent.
         if not receiver or self._rig.config.is_fed_by_radio(user):
             return None
@@ -36,14 +36,14 @@ class SearchPlanner:
             return None
         followed.belief.pace.advance(self._rig.clock.now())
         shut, ajar = model.positions[:, 0], _probe_positions(model)
-        costs = self._costs(airtime.dwell, ajar, followed.capacity)
+        costs = self._costs(dispatched.dwell, ajar, followed.capacity)
         if not costs.readings_per_dwell:
             # Stop everyone for a sounding, but only once waiting has cost as much as that will.
             pause_s = _READINGS_IN_A_FULL_SOUNDING * (model.longest_move_s() + costs.reading_s)
-            if search.has_waited_out(airtime.start, costs, cost=pause_s * goodput * np.log(2)):
-                self._users.sound_soon([user])
+            if search.has_waited_out(dispatched.start, costs, cost=pause_s * goodput * np.log(2)):
+                self._roster.sound_soon([user])
             return None
-        if not (rows := search.worth_reading(airtime.start, ajar != shut, costs)):
+        if not (rows := search.worth_reading(dispatched.start, ajar != shut, costs)):
             return None
         base = np.where(model.rows == search.base_row, ajar, shut)
         patterns = [np.where(model.rows == row, ajar, base) for row in rows]
@@ -57,7 +57,7 @@ class SearchPlanner:
         return SearchCosts(
             dwell_s=dwell.length_s,
             frame_s=dwell.length_s * dwell.turns,
-            reading_s=max(step_s + self._listening.reading_s(dwell.user), rig.timing.link_s),
+            reading_s=max(step_s + self._receiver_pool.reading_s(dwell.user), rig.timing.link_s),
             overhead_s=float(model.guard_between_s(shut, dwell.positions)),
             snr=10 ** (rig.config.radio.snr_db / 10),
             capacity_now=capacity,

@@ -16,7 +16,7 @@ _MOST_WAITING = 32
 """Requests that may wait for a plan at once. Any more are refused."""
 
 
-class RequestDesk:
+class RequestHandler:
     """`published` gives the part of `state` that tells of the stream of grants."""
 
     def __init__(self, control: Control, published: Callable[[], dict[str, Any]] = dict) -> None:
@@ -37,7 +37,8 @@ class RequestDesk:
             self._control.resume()
             return self._after_frame()
         instant = (
-            isinstance(request, requests.State | requests.Power | requests.Locate) and self._control.has_begun
+            isinstance(request, requests.GetState | requests.Power | requests.Locate)
+            and self._control.has_begun
         )
         if self._waiting >= _MOST_WAITING and not instant:
             raise InputError("too many changes are waiting to be planned; wait for their replies")
@@ -58,7 +59,7 @@ class RequestDesk:
     async def _ask_or_change(self, request: requests.Request) -> dict[str, Any]:
         control = self._control
         match request:
-            case requests.State():
+            case requests.GetState():
                 return asdict(await control.wait_for_state()) | self._published()
             case requests.Power():
                 return {"shortfall_db": await control.report_power(request.user, request.power_dbm)}

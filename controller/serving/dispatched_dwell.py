@@ -7,7 +7,7 @@ from controller.arrays import Floats
 from controller.planning.plan import Dwell
 
 
-class Span(NamedTuple):
+class GrantedSpan(NamedTuple):
     """A stretch that has been granted."""
 
     number: int
@@ -19,7 +19,7 @@ class Span(NamedTuple):
 
 
 @dataclass
-class Airtime:
+class DispatchedDwell:
     """The shutters are still from when it `opens` until `still_until`. Before and after, they may glide."""
 
     number: int
@@ -31,7 +31,7 @@ class Airtime:
     opens: float
     still_until: float
     closes: float
-    spans: list[Span] = field(default_factory=list)
+    spans: list[GrantedSpan] = field(default_factory=list)
     granted_at: float | None = None
     withdrawn_at: float | None = None
     measured_rate: float | None = None

@@ -5,83 +5,83 @@ from dataclasses import replace
 from typing import Protocol
 
 from controller.arrays import Ints
-from controller.planning.gliding.gliding import Glide
+from controller.planning.gliding.glide_pieces import Glide
 from controller.planning.plan import Dwell
-from controller.serving.airtime import Airtime
-from controller.serving.checking import GrantChecker
+from controller.serving.dispatched_dwell import DispatchedDwell
 from controller.serving.events import Events, PlanAdopted
-from controller.serving.ledger import Ledger
-from controller.serving.listening import Listening
-from controller.serving.planning import Planned, Planning
-from controller.supervision.rig import Rig
+from controller.serving.grant_checker import GrantChecker
+from controller.serving.grant_ledger import GrantLedger
+from controller.serving.plan_manager import ActivePlan, PlanManager
+from controller.serving.receiver_pool import ReceiverPool
+from controller.supervision.rig_supervisor import RigSupervisor
 
 
 class Follower(Protocol):
     """Whoever keeps up with users who move."""
 
-    async def search_in(self, airtime: Airtime, begins: float, next_positions: Ints) -> bool:
+    async def search_in(self, dispatched: DispatchedDwell, begins: float, next_positions: Ints) -> bool:
         """Gives True if it has spent this dwell on readings, from `begins`, and so has sent its moves."""
 
-    def note_dispatch(self, airtime: Airtime, settled: Dwell) -> None:
+    def note_dispatch(self, dispatched: DispatchedDwell, settled: Dwell) -> None:
         """`settled` is the last dwell that a revision can no longer change: this one, or the next."""
 
 
 class FrameLoop:
     def __init__(
         self,
-        rig: Rig,
-        planning: Planning,
-        ledger: Ledger,
+        rig: RigSupervisor,
+        plans: PlanManager,
+        ledger: GrantLedger,
         events: Events,
-        listening: Listening,
+        receiver_pool: ReceiverPool,
         checker: GrantChecker,
         follower: Follower,
     ) -> None:
         self.frame = 0
         """The number of the latest that has begun."""
         self.running = False
-        self.in_use: Planned | None = None
+        self.in_use: ActivePlan | None = None
         """The latest dwell's plan, priced for the actuators as they are now."""
-        self._rig, self._planning, self._ledger, self._events = rig, planning, ledger, events
-        self._listening, self._checker, self._follower = listening, checker, follower
-        self._adopted: Planned | None = None
-        self._promised: Planned | None = None
+        self._rig, self._plans, self._ledger, self._events = rig, plans, ledger, events
+        self._receiver_pool, self._checker, self._follower = receiver_pool, checker, follower
+        self._adopted: ActivePlan | None = None
+        self._promised: ActivePlan | None = None
         """With gliding, a dwell leaves room for the move into the next. This is the plan of that move."""
-        self._plans = 0
+        self._plan_number = 0
 
     async def run(self, another_frame: Callable[[], bool]) -> None:
         """Run frames back to back. `another_frame` is asked one lead time before each would begin."""
         rig, ledger = self._rig, self._ledger
-        planned, previous, self._promised = self._planning.latest, None, None
+        planned, previous, self._promised = self._plans.latest, None, None
         early_s = _early_s(planned.plan.dwells[0]) if planned else 0.0
         start = rig.clock.now() + rig.timing.lead_s + early_s
         self.running = True
         try:
-            while another_frame() and (planned := self._planning.latest):
+            while another_frame() and (planned := self._plans.latest):
                 self.frame += 1
                 if not self._adopted or planned.series != self._adopted.series:
                     self._promised = planned
                 for index in range(len(planned.plan.dwells)):
-                    airtime = self._enter(index, start, previous)
-                    upcoming = self._dwell_after(airtime.dwell)
-                    airtime.still_until -= _early_s(upcoming)
-                    await self._dispatch(airtime, previous, early_s, upcoming)
-                    previous, start, early_s = airtime, airtime.closes, _early_s(upcoming)
+                    dispatched = self._enter(index, start, previous)
+                    upcoming = self._dwell_after(dispatched.dwell)
+                    dispatched.still_until -= _early_s(upcoming)
+                    await self._dispatch(dispatched, previous, early_s, upcoming)
+                    previous, start, early_s = dispatched, dispatched.closes, _early_s(upcoming)
                     await ledger.sleep_until(start - early_s - rig.timing.lead_s)
             if previous:
                 ledger.grant_the_rest(previous)
             await ledger.sleep_until(start)
-            self._listening.raise_if_broken()
+            self._receiver_pool.raise_if_broken()
         finally:
             self.running = False
-            self._listening.stop()
+            self._receiver_pool.stop()
             ledger.withdraw_all("the run has ended")
 
-    def _enter(self, index: int, start: float, previous: Airtime | None) -> Airtime:
+    def _enter(self, index: int, start: float, previous: DispatchedDwell | None) -> DispatchedDwell:
         self._rig.raise_if_broken()
         self._events.raise_if_broken()
-        self._listening.raise_if_broken()
-        self._planning.keep_up()
+        self._receiver_pool.raise_if_broken()
+        self._plans.keep_up()
         wanted, self._promised = self._promised or self._latest_revision(), None
         if wanted is not self._adopted:
             self._adopted = wanted
@@ -94,14 +94,14 @@ class FrameLoop:
         dwell = dwells[index]
         if previous and previous.series == self.in_use.series:
             dwell = self.in_use.dwell_after(previous.dwell)
-        airtime = self._ledger.enter(self.frame, self._plans, len(dwells), dwell, start)
-        airtime.series = self.in_use.series
-        return airtime
+        dispatched = self._ledger.enter(self.frame, self._plan_number, len(dwells), dwell, start)
+        dispatched.series = self.in_use.series
+        return dispatched
 
-    def _latest_revision(self) -> Planned:
+    def _latest_revision(self) -> ActivePlan:
         """Any other new plan waits for the frame to end."""
         assert self._adopted
-        latest = self._planning.latest
+        latest = self._plans.latest
         return latest if latest and latest.series == self._adopted.series else self._adopted
 
     def _dwell_after(self, dwell: Dwell) -> Dwell:
@@ -112,27 +112,29 @@ class FrameLoop:
         return (self.in_use if self._promised is self._adopted else self._promised).dwell_after(dwell)
 
     async def _dispatch(
-        self, airtime: Airtime, previous: Airtime | None, early_s: float, upcoming: Dwell
+        self, dispatched: DispatchedDwell, previous: DispatchedDwell | None, early_s: float, upcoming: Dwell
     ) -> None:
         obstacle = None
-        if not await self._search(airtime, early_s, upcoming):
-            obstacle = await self._move_for(airtime, previous, early_s)
-        if obstacle or airtime.is_spent:
-            self._ledger.withdraw(airtime, obstacle or "its user is being sounded")
+        if not await self._search(dispatched, early_s, upcoming):
+            obstacle = await self._move_for(dispatched, previous, early_s)
+        if obstacle or dispatched.is_spent:
+            self._ledger.withdraw(dispatched, obstacle or "its user is being sounded")
         else:
-            self._ledger.grant(airtime)
-            self._checker.check(airtime)
-        self._follower.note_dispatch(airtime, upcoming if self._promised else airtime.dwell)
+            self._ledger.grant(dispatched)
+            self._checker.check(dispatched)
+        self._follower.note_dispatch(dispatched, upcoming if self._promised else dispatched.dwell)
 
-    async def _search(self, airtime: Airtime, early_s: float, upcoming: Dwell) -> bool:
+    async def _search(self, dispatched: DispatchedDwell, early_s: float, upcoming: Dwell) -> bool:
         """Gives True if the dwell's moves have been sent as part of a search."""
         rig = self._rig
-        if not rig.ready or rig.still_at > airtime.start:
+        if not rig.ready or rig.still_at > dispatched.start:
             return False
-        begins = max(airtime.start - early_s, rig.still_at)
-        return await self._follower.search_in(airtime, begins, upcoming.positions)
+        begins = max(dispatched.start - early_s, rig.still_at)
+        return await self._follower.search_in(dispatched, begins, upcoming.positions)
 
-    async def _move_for(self, airtime: Airtime, previous: Airtime | None, early_s: float) -> str | None:
+    async def _move_for(
+        self, dispatched: DispatchedDwell, previous: DispatchedDwell | None, early_s: float
+    ) -> str | None:
         """Send the dwell's move, and grant any glide or fix the guard. Gives any reason why it cannot.
 
         The previous dwell has left its last `early_s` for this move.
@@ -140,28 +142,28 @@ class FrameLoop:
         rig = self._rig
         if not rig.ready:
             return "the rig is not ready"
-        motion = rig.state.prepare(airtime.dwell.positions)
-        begins = airtime.start - early_s if motion.guard_s else airtime.start
-        glide = self._glide_that_holds(airtime.dwell, early_s, begins) if motion.guard_s else None
+        motion = rig.state.prepare(dispatched.dwell.positions)
+        begins = dispatched.start - early_s if motion.guard_s else dispatched.start
+        glide = self._glide_that_holds(dispatched.dwell, early_s, begins) if motion.guard_s else None
         if glide:
             motion = motion._replace(delays_s=glide.delays_s, guard_s=glide.early_s + glide.late_s)
-        elif rig.still_at <= airtime.start:
+        elif rig.still_at <= dispatched.start:
             begins = max(begins, rig.still_at)
         on_the_way_s = rig.timing.link_s / 2 if motion.guard_s else 0.0
         if rig.clock.now() + on_the_way_s > begins:
             return "the host fell behind"
         if motion.guard_s:
-            if rig.still_at > airtime.start:
+            if rig.still_at > dispatched.start:
                 return "the shutters are still making an earlier move"
             await rig.send(motion, begins)  # If a board does not accept it, all grants are withdrawn.
         if previous and not motion.guard_s:
             self._ledger.grant_the_rest(previous)
-        if glide and airtime.withdrawn_at is None:
+        if glide and dispatched.withdrawn_at is None:
             if previous:
-                self._ledger.grant_pieces(previous, airtime.start, glide.pieces_before)
-            self._ledger.grant_pieces(airtime, airtime.start, glide.pieces_after)
-        airtime.opens = min(max(airtime.start, rig.still_at), airtime.closes)
-        if airtime.opens >= airtime.still_until:
+                self._ledger.grant_pieces(previous, dispatched.start, glide.pieces_before)
+            self._ledger.grant_pieces(dispatched, dispatched.start, glide.pieces_after)
+        dispatched.opens = min(max(dispatched.start, rig.still_at), dispatched.closes)
+        if dispatched.opens >= dispatched.still_until:
             return "the move does not fit the dwell"
         return None
 
@@ -172,13 +174,13 @@ class FrameLoop:
             return glide
         return None
 
-    def _use(self, planned: Planned) -> None:
+    def _use(self, planned: ActivePlan) -> None:
         self.in_use, plan = planned, planned.plan
-        self._plans += 1
+        self._plan_number += 1
         self._events.emit(
             PlanAdopted(
                 self._events.now_s(),
-                self._plans,
+                self._plan_number,
                 plan.reason,
                 plan.goodput,
                 users=[dwell.user for dwell in plan.dwells],

@@ -5,7 +5,7 @@ from pathlib import Path
 from controller.control.assembly import LoadedConfig
 from controller.files.outputs import Outputs, rejected_name
 from controller.measuring.calibration.replacing import to_add_timings_to, with_new_timings
-from controller.measuring.calibration.timing_moves import Timed
+from controller.measuring.calibration.timing_moves import TimingResult
 
 
 class TimingJob:
@@ -17,7 +17,7 @@ class TimingJob:
         self.loaded = loaded.uncalibrated().with_shut_ends_of(curves)
         """What the rig goes by while it is timed."""
 
-    def store(self, timed: Timed, outputs: Outputs) -> str | None:
+    def store(self, timed: TimingResult, outputs: Outputs) -> str | None:
         """If it is rejected, it replaces nothing, and the reason is given."""
         calibration, rejected = with_new_timings(self._earlier, self.loaded.identity, *timed)
         if calibration:

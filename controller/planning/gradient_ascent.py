@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from controller.arrays import TINY, Floats
-from controller.planning.objective import Curves, Objective, Value
+from controller.planning.objective import Objective, ObjectiveValue, TravelCurves
 from controller.planning.problem import Problem
 from controller.planning.tours import Tours
 
@@ -27,7 +27,7 @@ _SHORTFALL_PENALTY = 0.2
 _AT_THE_LIMIT = 1.001
 
 
-class Stage(NamedTuple):
+class AscentStage(NamedTuple):
     """Each pair goes from its first value to its second over the steps."""
 
     steps: int
@@ -40,7 +40,7 @@ class Stage(NamedTuple):
 
 
 @dataclass
-class Climb:
+class AscentState:
     """Arrays are tours × dwells × actuators, or tours × dwells."""
 
     tours: Tours
@@ -52,13 +52,13 @@ class Climb:
     def start(cls, tours: Tours, apertures: Floats) -> Self:
         return cls(tours, apertures, np.zeros(tours.order.shape), np.zeros(len(apertures)))
 
-    def best(self, count: int) -> "Climb":
+    def best(self, count: int) -> "AscentState":
         keep = np.argsort(-self.scores, kind="stable")[:count]
         tours = Tours(self.tours.order[keep], self.tours.moves[keep])
-        return Climb(tours, self.apertures[keep], self.prices[keep], self.scores[keep])
+        return AscentState(tours, self.apertures[keep], self.prices[keep], self.scores[keep])
 
 
-class Climber:
+class GradientAscent:
     """`reachable` marks the users who can make the minimum rate at all. The others earn nothing.
 
     With `rest_s`, moves are priced as glides, which must leave that much of each dwell still.
@@ -67,9 +67,9 @@ class Climber:
     def __init__(self, problem: Problem, reachable: Floats, rest_s: float | None = None) -> None:
         self._problem, self._reachable, self._rest_s = problem, reachable, rest_s
         self._low, self._high = problem.actuators.apertures[:, 0], problem.actuators.apertures[:, -1]
-        self._curves = Curves(problem.actuators)
+        self._curves = TravelCurves(problem.actuators)
 
-    def climb(self, climb: Climb, stage: Stage) -> None:
+    def climb(self, climb: AscentState, stage: AscentStage) -> None:
         """Take the stage's steps of Adam, in place."""
         problem, order = self._problem, climb.tours.order
         objective = Objective(problem, self._curves, climb.tours, self._rest_s, stage.batches)
@@ -99,7 +99,7 @@ class Climber:
         served = shares * value.earned * (value.snr >= floor)
         climb.scores = (served - _SHORTFALL_PENALTY * np.maximum(shortfall, 0) * wanted).sum(1)
 
-    def _part_that_would_overfeed(self, gradient: Floats, apertures: Floats, value: Value) -> Floats:
+    def _part_that_would_overfeed(self, gradient: Floats, apertures: Floats, value: ObjectiveValue) -> Floats:
         """At the radio's limit of feed power, a vector may turn but not shrink."""
         inward = np.minimum(np.einsum("tda,tda->td", gradient, apertures), 0) / value.norm
         at_limit = (apertures * apertures) @ self._problem.sizes < _AT_THE_LIMIT * self._problem.min_norm

@@ -22,7 +22,7 @@ _MOVES_PER_STAGGER = 1.5
 """Waves of starts are at least this many moves' time apart, since each wave is a move on the link."""
 
 
-class Timing(NamedTuple):
+class LinkTiming(NamedTuple):
     """Boards that share a link take turns on it, and the busiest link sets each figure."""
 
     move_s: float
@@ -37,7 +37,7 @@ class Timing(NamedTuple):
     """The longest that a fault can go unnoticed while the host runs."""
 
     @classmethod
-    def of(cls, boards: Sequence[Board], config: Config) -> "Timing":
+    def of(cls, boards: Sequence[Board], config: Config) -> "LinkTiming":
         def busiest(seconds: Callable[[Board], float]) -> float:
             load: defaultdict[str, float] = defaultdict(float)
             for board in boards:

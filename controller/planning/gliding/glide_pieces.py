@@ -54,7 +54,7 @@ class Glide:
         return [piece for piece in self.pieces if piece.start_s >= 0]
 
 
-class Crossing:
+class GlideOptions:
     """Every way to make one move: a few timings of its starts, and any edge of a piece as the boundary.
 
     `rows` are those of the user before and the user after, and `capacities` theirs at rest, in nats.

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from controller.arrays import Complexes, Ints
-from controller.serving.airtime import Airtime
-from controller.serving.ledger import Ledger
-from controller.serving.listening import Listening
-from controller.supervision.rig import Rig
+from controller.serving.dispatched_dwell import DispatchedDwell
+from controller.serving.grant_ledger import GrantLedger
+from controller.serving.receiver_pool import ReceiverPool
+from controller.supervision.rig_supervisor import RigSupervisor
 
 _WORTH_A_GRANT = 0.2
 """With less than this share of the dwell left, the time goes to the next user's move instead."""
@@ -22,21 +22,23 @@ class Search(NamedTuple):
 
 
 class SearchRunner:
-    def __init__(self, rig: Rig, ledger: Ledger, listening: Listening) -> None:
-        self._rig, self._ledger, self._listening = rig, ledger, listening
+    def __init__(self, rig: RigSupervisor, ledger: GrantLedger, receiver_pool: ReceiverPool) -> None:
+        self._rig, self._ledger, self._receiver_pool = rig, ledger, receiver_pool
         self._under_way: dict[int, asyncio.Task[None]] = {}
 
     def is_busy_with(self, user: int) -> bool:
         return user in self._under_way and not self._under_way[user].done()
 
-    async def run(self, search: Search, airtime: Airtime, begins: float, next_positions: Ints) -> bool:
+    async def run(
+        self, search: Search, dispatched: DispatchedDwell, begins: float, next_positions: Ints
+    ) -> bool:
         """Send the moves, each one lead ahead. Gives False if there was no time for any.
 
         They end at the dwell's own positions, if enough of it is left to grant. Otherwise they end at the
         next dwell's, so that its user pays nothing for them.
         """
-        rig, user, model = self._rig, airtime.dwell.user, self._rig.state.model
-        interruptions, reading_s = rig.interruptions, self._listening.reading_s(user)
+        rig, user, model = self._rig, dispatched.dwell.user, self._rig.state.model
+        interruptions, reading_s = rig.interruptions, self._receiver_pool.reading_s(user)
         windows: asyncio.Queue[tuple[float, float] | None] = asyncio.Queue()
         at = begins
         try:
@@ -46,36 +48,36 @@ class SearchRunner:
                 ends = at + max(motion.guard_s + reading_s, rig.timing.link_s)
                 leaving_s = float(model.guard_between_s(positions, next_positions))
                 if (
-                    airtime.withdrawn_at is not None
-                    or ends + max(leaving_s, rig.timing.link_s) > airtime.closes
+                    dispatched.withdrawn_at is not None
+                    or ends + max(leaving_s, rig.timing.link_s) > dispatched.closes
                 ):
                     break
                 if motion.guard_s:
                     await rig.send(motion, at)
-                if not airtime.readings:
-                    self._under_way[user] = self._listening.start(
+                if not dispatched.readings:
+                    self._under_way[user] = self._receiver_pool.start(
                         self._read(search, user, windows, interruptions)
                     )
                 windows.put_nowait((at + motion.guard_s, ends))
-                airtime.readings += 1
+                dispatched.readings += 1
                 at = ends
         finally:
             windows.put_nowait(None)
-        if airtime.readings and airtime.withdrawn_at is None:
-            await self._finish(airtime, at, next_positions)
-        return bool(airtime.readings)
+        if dispatched.readings and dispatched.withdrawn_at is None:
+            await self._finish(dispatched, at, next_positions)
+        return bool(dispatched.readings)
 
-    async def _finish(self, airtime: Airtime, at: float, next_positions: Ints) -> None:
+    async def _finish(self, dispatched: DispatchedDwell, at: float, next_positions: Ints) -> None:
         rig = self._rig
         at = await self._when_to_send(at)
-        if airtime.withdrawn_at is not None:
+        if dispatched.withdrawn_at is not None:
             return
-        motion = rig.state.prepare(airtime.dwell.positions)
-        airtime.opens = at + motion.guard_s
-        if airtime.still_until - airtime.opens < max(
-            _WORTH_A_GRANT * airtime.dwell.length_s, rig.timing.link_s
+        motion = rig.state.prepare(dispatched.dwell.positions)
+        dispatched.opens = at + motion.guard_s
+        if dispatched.still_until - dispatched.opens < max(
+            _WORTH_A_GRANT * dispatched.dwell.length_s, rig.timing.link_s
         ):
-            airtime.opens, airtime.is_spent = airtime.closes, True
+            dispatched.opens, dispatched.is_spent = dispatched.closes, True
             motion = rig.state.prepare(next_positions)
         if motion.guard_s:
             await rig.send(motion, at)
@@ -96,7 +98,7 @@ class SearchRunner:
         rig, found = self._rig, []
         while window := await windows.get():
             await rig.clock.sleep_until(window[0])
-            values = await self._listening.read(user)
+            values = await self._receiver_pool.read(user)
             if values is None or rig.clock.now() > window[1]:
                 break
             found.append(values)

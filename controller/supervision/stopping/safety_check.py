@@ -9,7 +9,7 @@ from controller.faults import FaultKind
 from controller.hardware.boards.board import Board, BoardStatus
 from controller.supervision.stillness import ReadStatus, wait_until_still
 
-Command = Callable[[Ints | None], Awaitable[None]]
+SafetyCommand = Callable[[Ints | None], Awaitable[None]]
 """A board's `stop` or its `release`."""
 
 
@@ -19,7 +19,7 @@ class SafetyCheck:
     def __init__(self, board: Board, tolerance: Floats, read: ReadStatus) -> None:
         self._board, self._tolerance, self._read = board, tolerance, read
 
-    async def make_safe(self, command: Command, stroke_s: float) -> BoardStatus:
+    async def make_safe(self, command: SafetyCommand, stroke_s: float) -> BoardStatus:
         """Gives the status in which the shutters ended up. Any that jams is told to stop pushing."""
         board, safe = self._board, self._board.limits.safe
         await command(safe)

@@ -9,18 +9,18 @@ from controller.channels import UserChannel
 from controller.control.assembly import RigParts
 from controller.errors import RigError
 from controller.following.drift import DriftWatch
-from controller.following.following import Following, Position
+from controller.following.tracker import PositionReport, UserTracker
 from controller.hardware.receivers.receiver import InProcessReceiver, Receiver
 from controller.planning.advice import min_rate_for_all
-from controller.serving.checking import GrantChecker
 from controller.serving.events import Events, Paused
-from controller.serving.ledger import Ledger
-from controller.serving.listening import Listening
-from controller.serving.loop import FrameLoop
-from controller.serving.planning import OwnPlanner, Planning
+from controller.serving.frame_loop import FrameLoop
+from controller.serving.grant_checker import GrantChecker
+from controller.serving.grant_ledger import GrantLedger
+from controller.serving.plan_manager import ExternalPlanner, PlanManager
+from controller.serving.receiver_pool import ReceiverPool
+from controller.serving.roster import Roster
 from controller.serving.tally import Tally
-from controller.serving.users import Users
-from controller.supervision.rig import Rig
+from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.states import Wanted
 
 _IDLE_S = 0.05
@@ -28,22 +28,22 @@ _IDLE_S = 0.05
 
 class Run:
     def __init__(
-        self, parts: RigParts, rig: Rig, events: Events, own_planner: OwnPlanner | None = None
+        self, parts: RigParts, rig: RigSupervisor, events: Events, own_planner: ExternalPlanner | None = None
     ) -> None:
         config = parts.config
         self.tally = Tally(config.schedule.min_rate)
-        self.planning = Planning(rig, own_planner)
-        self.ledger = Ledger(config, events, parts.truth)
-        self.users = Users(rig, self.planning, parts.rng)
-        self._listening = listening = Listening(rig.clock, rig.report)
-        self.following = following = Following(
-            rig, self.planning, self.users, self.ledger, listening, parts.geometry, parts.rng
+        self.plans = PlanManager(rig, own_planner)
+        self.ledger = GrantLedger(config, events, parts.truth)
+        self.roster = Roster(rig, self.plans, parts.rng)
+        self._receiver_pool = receiver_pool = ReceiverPool(rig.clock, rig.report)
+        self.following = following = UserTracker(
+            rig, self.plans, self.roster, self.ledger, receiver_pool, parts.geometry, parts.rng
         )
         self._checker = GrantChecker(
-            config, rig.clock, listening, rig.report, following.is_followed, following.hear
+            config, rig.clock, receiver_pool, rig.report, following.is_followed, following.hear
         )
-        self.frames = FrameLoop(rig, self.planning, self.ledger, events, listening, self._checker, following)
-        self.drift = DriftWatch(config.sounding.on_drop_db, self.users, following, rig.report)
+        self.frames = FrameLoop(rig, self.plans, self.ledger, events, receiver_pool, self._checker, following)
+        self.drift = DriftWatch(config.sounding.on_drop_db, self.roster, following, rig.report)
         self.begun = asyncio.Event()
         """Set once there is a first plan, or a stop has put that off."""
         self.stop_after_frame = False
@@ -59,23 +59,23 @@ class Run:
         self,
         channels: Mapping[int, UserChannel] | None,
         receivers: Mapping[int, Receiver],
-        positions: Mapping[int, Position],
+        positions: Mapping[int, PositionReport],
     ) -> None:
         """Make the first plan. With no channels, sound every receiver for them."""
-        self.users.receivers = receivers
-        self._listening.use(receivers)
+        self.roster.receivers = receivers
+        self._receiver_pool.use(receivers)
         # An uncalibrated emulator always falls short. It has been warned of, and the summary gives its truth.
         is_emulated = all(isinstance(each, InProcessReceiver) for each in receivers.values())
         self._checker.tells_of_shortfalls = not is_emulated or self._rig.state.model.has_known_curves
         if channels is None:
-            self.users.sound_soon(self.users.receivers)
-            await self.users.sound_waiting(insist=False)
+            self.roster.sound_soon(self.roster.receivers)
+            await self.roster.sound_waiting(insist=False)
         else:
             unsounded = positions.keys() - channels.keys()
             guessed = {
                 user: self.following.first_channel(user, positions[user]) for user in sorted(unsounded)
             }
-            await self.planning.change_channels({**channels, **guessed})
+            await self.plans.change_channels({**channels, **guessed})
             for user in guessed:
                 self.note_newcomer(user, positions[user][0])
             for user in sorted(positions.keys() - unsounded):
@@ -88,7 +88,7 @@ class Run:
 
         def another_frame() -> bool:
             stopping = self.stop_after_frame or rig.wanted is Wanted.STOP
-            return self.frames.frame < frames and not stopping and not self.users.sounding_is_due
+            return self.frames.frame < frames and not stopping and not self.roster.sounding_is_due
 
         while self.frames.frame < frames:
             rig.raise_if_broken()
@@ -97,15 +97,15 @@ class Run:
             if rig.wanted is Wanted.STOP:
                 self._is_paused = False
                 await asyncio.sleep(_IDLE_S)
-            elif self.users.sounding_is_due:
-                self._is_paused = self.frames.frame > 0 and self.planning.latest is not None
+            elif self.roster.sounding_is_due:
+                self._is_paused = self.frames.frame > 0 and self.plans.latest is not None
                 with self._counting_any_pause():
-                    await self.users.try_sounding()
-            elif self.planning.latest:
+                    await self.roster.try_sounding()
+            elif self.plans.latest:
                 # Start from where a frame ends, so that the first is like every other. A failure has been
                 # reported, and dwells are missed until it is over.
                 with self._counting_any_pause(and_s=rig.timing.lead_s), suppress(RigError):
-                    await rig.unless_stopped(rig.go(self.planning.latest.plan.dwells[-1].positions))
+                    await rig.unless_stopped(rig.go(self.plans.latest.plan.dwells[-1].positions))
                 self._is_paused = False
                 await self.frames.run(another_frame)
             else:
@@ -131,15 +131,15 @@ class Run:
 
     async def min_rate_for_all(self) -> float | None:
         """If the run has left users in outage, a minimum rate that would serve them all."""
-        totals, latest = self.tally.totals(), self.planning.latest
-        users = [each for each in totals.users if each.user in self.planning.channels and each.delivered_rate]
+        totals, latest = self.tally.totals(), self.plans.latest
+        users = [each for each in totals.users if each.user in self.plans.channels and each.delivered_rate]
         # No minimum would have helped a user who was planned for, but never got a dwell.
         unserved = {
             each.user
             for each in totals.users
             if each.planned_rate >= each.min_rate and not each.delivered_rate
         }
-        if not (latest and users and (set(totals.outage) - unserved) & self.planning.channels.keys()):
+        if not (latest and users and (set(totals.outage) - unserved) & self.plans.channels.keys()):
             return None
         delivered = {each.user: self.tally.latest_rate(each.user) for each in users}
         served = [each for each in users if each.planned_rate >= each.min_rate] or users
@@ -157,4 +157,4 @@ class Run:
 
     def _users_in_use(self) -> set[int]:
         in_frame = self.frames.in_use.problem.users if self.frames.in_use else ()
-        return {*self.planning.channels, *in_frame, *self.ledger.users}
+        return {*self.plans.channels, *in_frame, *self.ledger.users}

@@ -7,10 +7,10 @@ import numpy as np
 
 from controller.arrays import Complexes, Floats, Ints
 from controller.errors import RigError, listed
-from controller.files.readings import Sounding
+from controller.files.readings import PatternReadings
 from controller.hardware.receivers.receiver import Receiver, at_carrier
 from controller.supervision.leads import ShortLead
-from controller.supervision.rig import Rig
+from controller.supervision.rig_supervisor import RigSupervisor
 
 _TRIES = 4
 APERTURE_DECIMALS = 6
@@ -20,7 +20,7 @@ Progress = Callable[[int, int], object]
 """Told how many are done, and of how many. It is called on the event loop, and must be quick."""
 
 
-async def move_only(rig: Rig, targets: Sequence[Ints], pause_s: float) -> None:
+async def move_only(rig: RigSupervisor, targets: Sequence[Ints], pause_s: float) -> None:
     """Go to each of these in turn. A negative position leaves that actuator alone."""
     for positions in targets:
         await rig.go(positions)
@@ -33,25 +33,27 @@ async def move_only(rig: Rig, targets: Sequence[Ints], pause_s: float) -> None:
         await asyncio.sleep(pause_s)
 
 
-async def settle_at(rig: Rig, positions: Ints, lead: ShortLead) -> None:
+async def settle_at(rig: RigSupervisor, positions: Ints, lead: ShortLead) -> None:
     """Unlike a run, a measurement cannot do without a board."""
     await rig.hear_from_boards()
     await rig.go(positions, lead)
     require_every_board(rig)
 
 
-def require_every_board(rig: Rig) -> None:
+def require_every_board(rig: RigSupervisor) -> None:
     if rig.absent:
         raise RigError("\n".join(str(each.error) for each in rig.absent))
 
 
-async def measure(rig: Rig, receivers: Sequence[Receiver], positions: Ints) -> list[complex]:
+async def measure(rig: RigSupervisor, receivers: Sequence[Receiver], positions: Ints) -> list[complex]:
     """Move, settle, then read each receiver at the carrier."""
     bands = await measure_across_band(rig, receivers, positions)
     return [at_carrier(values) for values in bands]
 
 
-async def measure_across_band(rig: Rig, receivers: Sequence[Receiver], positions: Ints) -> list[Complexes]:
+async def measure_across_band(
+    rig: RigSupervisor, receivers: Sequence[Receiver], positions: Ints
+) -> list[Complexes]:
     """A reading that overlaps a fault is taken again."""
     for _ in range(_TRIES):
         await settle_at(rig, positions, rig.measuring_lead)
@@ -64,8 +66,8 @@ async def measure_across_band(rig: Rig, receivers: Sequence[Receiver], positions
 
 
 async def hold_patterns(
-    rig: Rig, receivers: Mapping[int, Receiver], patterns: Floats, progress: Progress
-) -> dict[int, Sounding]:
+    rig: RigSupervisor, receivers: Mapping[int, Receiver], patterns: Floats, progress: Progress
+) -> dict[int, PatternReadings]:
     """Read every receiver under each row of apertures, in order. Gives the apertures that were achieved."""
     values, achieved = [], []
     for done, pattern in enumerate(patterns):

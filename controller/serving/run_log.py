@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from controller.background import Background
+from controller.consumer_thread import ConsumerThread
 from controller.faults import FaultKind
 from controller.files.jsonl import Appender
 from controller.limits import MAX_SLOTS
@@ -21,7 +21,7 @@ Record = dict[str, Any]
 _OPENING = b'{"type":"run"'
 
 
-class Header(BaseModel):
+class LogHeader(BaseModel):
     """The first record of each run."""
 
     model_config = ConfigDict(allow_inf_nan=False)
@@ -46,7 +46,7 @@ class Header(BaseModel):
 class RunLog:
     """A listener that writes from a thread. If the disk fills or stalls, the run goes on without it."""
 
-    def __init__(self, file: Appender, header: Header, report: Report, patient: bool) -> None:
+    def __init__(self, file: Appender, header: LogHeader, report: Report, patient: bool) -> None:
         self._file, self._report = file, report
         self._header: Record | None = header.model_dump()
         self._plan: Record | None = None
@@ -54,11 +54,11 @@ class RunLog:
         self._failing = self._stalled = False
         self._problems: deque[str] = deque()
         """From either thread, to be reported from the event loop's."""
-        self._writer = Background(self._write, patient)
+        self._writer = ConsumerThread(self._write, patient)
 
     @classmethod
     @asynccontextmanager
-    async def open(cls, path: Path, header: Header, events: Events, report: Report) -> AsyncIterator[Self]:
+    async def open(cls, path: Path, header: LogHeader, events: Events, report: Report) -> AsyncIterator[Self]:
         file = await events.clock.offload(lambda: Appender(path, "run log", _OPENING))
         log = cls(file, header, report, patient=events.clock.is_virtual)
         events.listeners.append(log)

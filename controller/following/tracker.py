@@ -11,78 +11,78 @@ from controller.channels import UserChannel
 from controller.faults import MOST_SHOWN_DB, FaultKind
 from controller.following.belief import Belief, Reading
 from controller.following.geometry import Geometry
-from controller.following.searches import SearchPlanner
-from controller.following.searching import SearchRunner
+from controller.following.search_planner import SearchPlanner
+from controller.following.search_runner import SearchRunner
 from controller.following.user import Change, FollowedUser
 from controller.limits import MAX_CASES, MAX_GAINS, MAX_USERS
 from controller.planning.plan import Dwell
-from controller.serving.airtime import Airtime
-from controller.serving.checking import Heard
-from controller.serving.ledger import Ledger
-from controller.serving.listening import Listening, powers_of
-from controller.serving.planning import Planning
-from controller.serving.users import Users
-from controller.supervision.rig import Rig
+from controller.serving.dispatched_dwell import DispatchedDwell
+from controller.serving.grant_checker import GrantReading
+from controller.serving.grant_ledger import GrantLedger
+from controller.serving.plan_manager import PlanManager
+from controller.serving.receiver_pool import ReceiverPool, powers_of
+from controller.serving.roster import Roster
+from controller.supervision.rig_supervisor import RigSupervisor
 
-Position = tuple[Floats, float]
+PositionReport = tuple[Floats, float]
 """x and y, and the rms error of each, in metres."""
 
 _USUAL_USERS = 4
 
 
-class Following:
+class UserTracker:
     """With `sounding.on_drop_db`, everyone is followed. Without it, those with reported positions are."""
 
     def __init__(
         self,
-        rig: Rig,
-        planning: Planning,
-        users: Users,
-        ledger: Ledger,
-        listening: Listening,
+        rig: RigSupervisor,
+        plans: PlanManager,
+        roster: Roster,
+        ledger: GrantLedger,
+        receiver_pool: ReceiverPool,
         geometry: Geometry,
         rng: np.random.Generator,
     ) -> None:
-        self._rig, self._planning, self._users = rig, planning, users
+        self._rig, self._plans, self._roster = rig, plans, roster
         self._geometry, self._rng = geometry, rng
-        self._searches = SearchPlanner(rig, users, listening)
-        self._searcher = SearchRunner(rig, ledger, listening)
+        self._searches = SearchPlanner(rig, roster, receiver_pool)
+        self._searcher = SearchRunner(rig, ledger, receiver_pool)
         self._on_drop_db = rig.config.sounding.on_drop_db
         self._snr = 10 ** (rig.config.radio.snr_db / 10)
         self._followed: dict[int, FollowedUser] = {}
-        self._recent_grants: deque[Airtime] = deque(maxlen=4 * MAX_USERS)
+        self._recent_grants: deque[DispatchedDwell] = deque(maxlen=4 * MAX_USERS)
 
     def is_followed(self, user: int) -> bool:
         return self._find(user) is not None
 
     # Positions.
 
-    async def locate(self, user: int, position: Position) -> None:
+    async def locate(self, user: int, position: PositionReport) -> None:
         """It goes into the next revision. A user with no channel yet is planned for at once."""
-        self._users.require_present(user)
-        if user in self._planning.channels:
+        self._roster.require_present(user)
+        if user in self._plans.channels:
             self.note_position(user, position)
         else:
             followed = self._from_position(position)
-            await self._users.update(user, followed.planned_on)
+            await self._roster.update(user, followed.planned_on)
             self._followed[user] = followed
 
-    def note_position(self, user: int, position: Position) -> None:
+    def note_position(self, user: int, position: PositionReport) -> None:
         if followed := self._find(user, start=True):
             followed.belief.note_position(self._rig.clock.now(), *position)
             followed.has_news = True
 
-    async def join_at(self, user: int, position: Position, needs: Mapping[str, float]) -> None:
+    async def join_at(self, user: int, position: PositionReport, needs: Mapping[str, float]) -> None:
         followed = self._from_position(position)
-        await self._users.join(user, followed.planned_on, needs)
+        await self._roster.join(user, followed.planned_on, needs)
         self._followed[user] = followed
 
-    def first_channel(self, user: int, position: Position) -> UserChannel:
+    def first_channel(self, user: int, position: PositionReport) -> UserChannel:
         """For a run's first plan."""
         self._followed[user] = self._from_position(position)
         return self._followed[user].planned_on
 
-    def _from_position(self, position: Position) -> FollowedUser:
+    def _from_position(self, position: PositionReport) -> FollowedUser:
         now = self._rig.clock.now()
         belief = Belief(now, None, self._geometry, self._rng)
         belief.note_position(now, *position)
@@ -90,9 +90,9 @@ class Following:
 
     # Readings and reports.
 
-    def hear(self, airtime: Airtime, heard: list[Heard], has_phase: bool) -> None:
+    def hear(self, dispatched: DispatchedDwell, heard: list[GrantReading], has_phase: bool) -> None:
         """What a receiver read under a grant."""
-        dwell, model, last = airtime.dwell, self._rig.state.model, heard[-1]
+        dwell, model, last = dispatched.dwell, self._rig.state.model, heard[-1]
         if not (followed := self._find(dwell.user)):
             return
         power = float(powers_of(last.values, has_phase).mean())
@@ -115,14 +115,16 @@ class Following:
         grants = (
             each for each in reversed(self._recent_grants) if each.dwell.user == user and each.opens <= now
         )
-        if not followed or not (airtime := next(grants, None)):
+        if not followed or not (dispatched := next(grants, None)):
             return
         has_fallen = fall_db is not None and followed.belief.staleness.is_fresh
-        if not has_fallen and (airtime.is_reported or airtime.measured_rate is not None):
+        if not has_fallen and (dispatched.is_reported or dispatched.measured_rate is not None):
             return  # A dwell is one piece of evidence, however often it is told of.
-        airtime.is_reported, snr = True, 10 ** (snr_db / 10)
-        amplitudes = self._rig.state.model.amplitudes_held_at(airtime.dwell.positions)
-        reading = Reading(now, amplitudes, snr / (self._snr * airtime.dwell.feed_gain), is_at_carrier=False)
+        dispatched.is_reported, snr = True, 10 ** (snr_db / 10)
+        amplitudes = self._rig.state.model.amplitudes_held_at(dispatched.dwell.positions)
+        reading = Reading(
+            now, amplitudes, snr / (self._snr * dispatched.dwell.feed_gain), is_at_carrier=False
+        )
         followed.note_report(reading, snr, has_fallen)
         if has_fallen:
             self._tell_of_fall(user, fall_db or 0)
@@ -133,30 +135,30 @@ class Following:
 
     # What the frame loop asks.
 
-    async def search_in(self, airtime: Airtime, begins: float, next_positions: Ints) -> bool:
-        if self._searcher.is_busy_with(airtime.dwell.user):
+    async def search_in(self, dispatched: DispatchedDwell, begins: float, next_positions: Ints) -> bool:
+        if self._searcher.is_busy_with(dispatched.dwell.user):
             return False
-        followed, latest = self._find(airtime.dwell.user), self._planning.latest
+        followed, latest = self._find(dispatched.dwell.user), self._plans.latest
         if not (self._on_drop_db and followed and latest):
             return False
-        search = self._searches.propose(followed, airtime, latest.plan.goodput)
-        return search is not None and await self._searcher.run(search, airtime, begins, next_positions)
+        search = self._searches.propose(followed, dispatched, latest.plan.goodput)
+        return search is not None and await self._searcher.run(search, dispatched, begins, next_positions)
 
-    def note_dispatch(self, airtime: Airtime, settled: Dwell) -> None:
-        if followed := self._find(airtime.dwell.user):
-            airtime.place = followed.belief.reported_place(airtime.middle)
-            if airtime.granted_at is not None:
-                self._recent_grants.append(airtime)
+    def note_dispatch(self, dispatched: DispatchedDwell, settled: Dwell) -> None:
+        if followed := self._find(dispatched.dwell.user):
+            dispatched.place = followed.belief.reported_place(dispatched.middle)
+            if dispatched.granted_at is not None:
+                self._recent_grants.append(dispatched)
         for each in self._followed.values():
             each.has_news |= each.belief.note_any_silence(self._rig.clock.now())
         if any(each.has_news or each.belief.is_moving for each in self._followed.values()):
-            settled_until = airtime.closes + (0 if settled is airtime.dwell else settled.length_s)
-            self._planning.revise_soon(partial(self._changes, settled.user, settled_until), settled)
+            settled_until = dispatched.closes + (0 if settled is dispatched.dwell else settled.length_s)
+            self._plans.revise_soon(partial(self._changes, settled.user, settled_until), settled)
 
     def _changes(self, settled_user: int, settled_until: float) -> dict[int, UserChannel]:
         """For each user of whom there is news, the cases for the middle of their next dwell."""
-        assert self._planning.latest
-        plan, changes = self._planning.latest.plan, {}
+        assert self._plans.latest
+        plan, changes = self._plans.latest.plan, {}
         user, start = settled_user, settled_until
         for _ in plan.dwells:
             dwell = plan.dwell_after(user)
@@ -173,7 +175,7 @@ class Following:
 
     def _find(self, user: int, start: bool = False) -> FollowedUser | None:
         """If the planner has been given another channel for a user, all that was believed of them is void."""
-        channels = self._planning.channels
+        channels = self._plans.channels
         if len(self._followed) > MAX_USERS:
             self._followed = {other: each for other, each in self._followed.items() if other in channels}
         followed = self._followed.get(user)
@@ -187,5 +189,5 @@ class Following:
 
     def _most_cases(self) -> int:
         """Within the limit on gains, with room for as many users again to join."""
-        users = min(2 * max(len(self._planning.channels), _USUAL_USERS), MAX_USERS)
+        users = min(2 * max(len(self._plans.channels), _USUAL_USERS), MAX_USERS)
         return min(MAX_GAINS // (users * len(self._geometry.slots_x_m)), MAX_CASES)

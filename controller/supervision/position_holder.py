@@ -9,8 +9,8 @@ import numpy as np
 from controller.arrays import Ints
 from controller.errors import RigError, listed
 from controller.hardware.receivers.receiver import Receiver
-from controller.supervision.measuring import measure, settle_at
-from controller.supervision.rig import Rig
+from controller.supervision.rig_supervisor import RigSupervisor
+from controller.supervision.settled_readings import measure, settle_at
 from controller.supervision.states import State, Wanted
 
 _CHECK_EVERY_S = 0.05
@@ -18,8 +18,8 @@ _PARK_PATIENCE_S = 3.0
 """Beyond the move itself. After that, `keep` goes on trying."""
 
 
-class Holding:
-    def __init__(self, rig: Rig) -> None:
+class PositionHolder:
+    def __init__(self, rig: RigSupervisor) -> None:
         self._rig = rig
         self._wanted: Ints | None = None
         self._confirmed_in = -1

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.planning.gliding.gliding import Crossing, Glide
+from controller.planning.gliding.glide_pieces import Glide, GlideOptions
 from controller.planning.plan import Dwell, Plan
 from controller.planning.problem import Problem
 
@@ -68,10 +68,10 @@ def entered_from(problem: Problem, before: Dwell, plan: Plan) -> Dwell:
     return replace(dwell, guard_s=0.0 if glide else guard_s, glide=glide)
 
 
-def _crossing(problem: Problem, before: Dwell, after: Dwell) -> Crossing:
+def _crossing(problem: Problem, before: Dwell, after: Dwell) -> GlideOptions:
     rows = (problem.users.index(before.user), problem.users.index(after.user))
     capacities = np.array([_capacity_at_rest(before), _capacity_at_rest(after)])
-    return Crossing(problem, rows, before.positions, after.positions, capacities)
+    return GlideOptions(problem, rows, before.positions, after.positions, capacities)
 
 
 def _capacity_at_rest(dwell: Dwell) -> float:
@@ -80,7 +80,7 @@ def _capacity_at_rest(dwell: Dwell) -> float:
 
 
 def _priced(
-    plan: Plan, crossings: list[Crossing | None], glides: list[Glide | None], spare_s: np.ndarray
+    plan: Plan, crossings: list[GlideOptions | None], glides: list[Glide | None], spare_s: np.ndarray
 ) -> Plan | None:
     if any(crossing and not glide for crossing, glide in zip(crossings, glides, strict=True)):
         return None

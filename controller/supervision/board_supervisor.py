@@ -16,12 +16,12 @@ from controller.config.schema import Config
 from controller.errors import BoardError, InputError
 from controller.faults import FaultKind
 from controller.hardware.boards.board import CONNECT_PATIENCE_S, Board, BoardStatus
-from controller.supervision.shafts import Report, ShaftWatch, Suspicion
-from controller.supervision.shutters import Motion, ShutterState
+from controller.supervision.link_timing import POLL_STRETCH, RETRY_BLOCKED_S, LinkTiming
+from controller.supervision.shafts import PositionMismatch, Report, ShaftWatch
+from controller.supervision.shutter_state import Motion, ShutterState
 from controller.supervision.states import TRANSITIONS, State, Trigger, Wanted
 from controller.supervision.stillness import wait_until_still
-from controller.supervision.stopping.safety import SafetyCheck
-from controller.supervision.timing import POLL_STRETCH, RETRY_BLOCKED_S, Timing
+from controller.supervision.stopping.safety_check import SafetyCheck
 
 _FIRST_PAUSE_S = 0.02
 _LONGEST_PAUSE_S = {Wanted.SERVICE: 2.0, Wanted.STOP: 0.1, Wanted.RELEASE: 0.1}
@@ -58,7 +58,7 @@ class BoardSupervisor:
         self.board = board
         self.wanted = Wanted.SERVICE
         self.state = State.CONNECTING
-        self.timing = Timing.of([board], config)
+        self.timing = LinkTiming.of([board], config)
         """The rig puts its own here, once every board has been measured."""
         self.has_connected = False
         self.heard_at = -np.inf
@@ -79,7 +79,7 @@ class BoardSupervisor:
         """Whether we have asked for a stop and not resumed since, and so may lift the board's latch."""
         self._owes_latch = False
         """Whether a stop was overtaken before the board was seen to have taken it."""
-        self._suspicion: Suspicion | None = None
+        self._suspicion: PositionMismatch | None = None
         self._status_when_stopped: BoardStatus | None = None
         self._obstacle: str | None = None
         self._sampling: _Sampling | None = None

@@ -1,0 +1,111 @@
+"""Reads each user's receiver during their grants, to set what is measured beside what was planned."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Complexes
+from controller.clock import Clock
+from controller.config.schema import Config
+from controller.faults import MOST_SHOWN_DB, FaultKind
+from controller.planning.solvers.metrics import over_cases, rates, snr_db_of
+from controller.serving.dispatched_dwell import DispatchedDwell
+from controller.serving.receiver_pool import ReceiverPool, powers_of
+from controller.supervision.shafts import Report
+
+SHORTFALL_DB = 2.0
+"""A sound plan is within half a decibel, and one reading may be off by as much again."""
+_SLOW_IN_A_ROW = 3
+_LONGEST_GAP_S = 0.5
+"""Between a grant's two readings. A walker's change has long saturated by then."""
+
+
+class GrantReading(NamedTuple):
+    """One reading under a grant, as a gain from the feed."""
+
+    time: float
+    values: Complexes
+
+
+Hear = Callable[[DispatchedDwell, list[GrantReading], bool], None]
+"""Given a grant, its one or two readings, and whether they have phase."""
+
+
+class GrantChecker:
+    """It takes no airtime. For a user who `is_followed`, a second reading shows how fast they move."""
+
+    def __init__(
+        self,
+        config: Config,
+        clock: Clock,
+        receiver_pool: ReceiverPool,
+        report: Report,
+        is_followed: Callable[[int], bool],
+        hear: Hear,
+    ) -> None:
+        self.tells_of_shortfalls = True
+        self._config, self._clock, self._receiver_pool, self._report = config, clock, receiver_pool, report
+        self._is_followed, self._hear = is_followed, hear
+        self._told_in_plan: dict[int, int] = {}
+        self._too_slow: dict[int, int] = {}
+
+    def check(self, dispatched: DispatchedDwell) -> None:
+        if self._config.sounding.during_grants and dispatched.dwell.user in self._receiver_pool.receivers:
+            self._receiver_pool.start(self._measure(dispatched))
+
+    async def _measure(self, dispatched: DispatchedDwell) -> None:
+        user = dispatched.dwell.user
+        has_phase = (
+            self._receiver_pool.receivers[user].has_phase if user in self._receiver_pool.receivers else True
+        )
+        first = await self._read(dispatched, dispatched.opens, has_phase)
+        if not first:
+            return
+        self._too_slow[user] = 0
+        self._note_rate(dispatched, powers_of(first.values, has_phase))
+        if not self._is_followed(user):
+            self._tell_of_any_shortfall(dispatched)
+            return
+        again_at = min(
+            first.time + _LONGEST_GAP_S, dispatched.still_until - 2 * self._receiver_pool.reading_s(user)
+        )
+        second = await self._read(dispatched, again_at, has_phase) if again_at > self._clock.now() else None
+        self._hear(dispatched, [first, second] if second else [first], has_phase)
+
+    async def _read(self, dispatched: DispatchedDwell, at: float, has_phase: bool) -> GrantReading | None:
+        user = dispatched.dwell.user
+        await self._clock.sleep_until(at)
+        values = None if dispatched.withdrawn_at is not None else await self._receiver_pool.read(user)
+        if values is None or dispatched.withdrawn_at is not None:
+            return None
+        if self._clock.now() > dispatched.still_until:
+            self._too_slow[user] = self._too_slow.get(user, 0) + 1
+            if self._too_slow[user] == _SLOW_IN_A_ROW:
+                self._receiver_pool.give_up(
+                    user, "its readings outlast a grant; average less, or lengthen the dwell"
+                )
+            return None
+        if self._config.is_fed_by_radio(user):
+            values = values / (
+                np.sqrt(dispatched.dwell.feed_gain) if has_phase else dispatched.dwell.feed_gain
+            )
+        return GrantReading(at, values)
+
+    def _note_rate(self, dispatched: DispatchedDwell, powers: np.ndarray) -> None:
+        snr = over_cases(powers * dispatched.dwell.feed_gain * 10 ** (self._config.radio.snr_db / 10))
+        dispatched.measured_rate = float(rates(snr, dispatched.dwell.turns))
+
+    def _tell_of_any_shortfall(self, dispatched: DispatchedDwell) -> None:
+        dwell = dispatched.dwell
+        shortfall_db = snr_db_of(dwell.rate, dwell.turns) - snr_db_of(
+            dispatched.measured_rate or 0, dwell.turns
+        )
+        is_news = self.tells_of_shortfalls and self._told_in_plan.get(dwell.user) != dispatched.series
+        if shortfall_db > SHORTFALL_DB and is_news:
+            self._told_in_plan[dwell.user] = dispatched.series
+            self._report(
+                FaultKind.SHORTFALL,
+                f"user {dwell.user} measures {min(shortfall_db, MOST_SHOWN_DB):.1f} dB below the plan; "
+                "sound again, and check the calibration and the receiver's gain_db",
+            )
