@@ -41,10 +41,10 @@ _HOMES = {
     "InputError": "errors",
     "RigError": "errors",
     "StoppedError": "errors",
-    "Solution": "solvers",
-    "solve": "solvers",
-    "Estimate": "sounding.estimate",
-    "estimate_channel": "sounding.estimate",
+    "Solution": "planning.solvers",
+    "solve": "planning.solvers",
+    "Estimate": "measuring.sounding.estimate",
+    "estimate_channel": "measuring.sounding.estimate",
 }
 
 
