@@ -11,7 +11,7 @@ from controller.api.rig import Rig
 from controller.api.session import Session
 from controller.arrays import Ints
 from controller.config.loading import load
-from controller.control import provenance
+from controller.control import warnings
 from controller.control.assembly import LoadedConfig, RigConfig, RigParts
 from controller.control.assembly.physics import spacing_warning
 from controller.control.control import Control
@@ -41,7 +41,7 @@ def open_rig(
     loaded, channels_to_come = _load(config, dict(settings or {}), has_own_receivers=bool(receivers))
     # Someone trying the built-in emulator need not hear that it is uncalibrated.
     if loaded.config.calibration.file or not loaded.config.emulated:
-        for warning in provenance.calibration_warnings(loaded):
+        for warning in warnings.calibration_warnings(loaded):
             warn(warning)
     if spacing := spacing_warning(loaded.config):
         warn(spacing)

@@ -18,7 +18,7 @@ from controller.api.session import Session, not_safe
 from controller.arrays import Complexes, Floats, Ints
 from controller.channels import Channels, UserChannel
 from controller.config.schema import UserSettings
-from controller.control import provenance, sweep_job
+from controller.control import sources, sweep_job, warnings
 from controller.control.assembly import LoadedConfig
 from controller.control.assembly.loaded import array_choice
 from controller.control.radio.server import RadioServer
@@ -297,21 +297,21 @@ class Rig:
         if given is not None and given is not self._sounded:
             channels, source = checks.channels(given, self.slots), "given from Python"
         elif self._sounded is not None:
-            channels, source = self._sounded, provenance.SOUNDED
+            channels, source = self._sounded, sources.SOUNDED
         elif self._channels_to_come:
             channels = checks.channels(
                 read_channels(self._channels_to_come, array_choice(config)), self.slots
             )
             source = str(self._channels_to_come)
-        elif provenance.sounds_first(config, has_own_receivers):
-            channels, source = self._sound(self._receivers(None)), provenance.SOUNDED
+        elif sources.sounds_first(config, has_own_receivers):
+            channels, source = self._sound(self._receivers(None)), sources.SOUNDED
         elif self._positions and not config.channels:
             return {}, "the cable's geometry, and reported positions"
         else:
-            channels, source = self._loaded.known, provenance.channels_source(config)
-            if warning := provenance.room_model_warning(config):
+            channels, source = self._loaded.known, sources.channels_source(config)
+            if warning := warnings.room_model_warning(config):
                 warn(warning)
-        if source != provenance.SOUNDED and (warning := provenance.band_warning(config, channels)):
+        if source != sources.SOUNDED and (warning := warnings.band_warning(config, channels)):
             warn(warning)
         truth = self._control.parts.truth
         if truth and (strangers := sorted(set(channels.users) - truth.channels.keys())):

@@ -43,7 +43,7 @@ def init(
 def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """List ports, check the boards, and read each receiver. Opening a port may reset an Arduino."""
     from controller.cli.operating import run_until_signalled
-    from controller.control import provenance
+    from controller.control import warnings
     from controller.control.assembly import LoadedConfig, RigParts
     from controller.control.control import Control
     from controller.hardware.links.ports import list_ports
@@ -52,7 +52,7 @@ def scan(config: ConfigPath = None, overrides: Overrides = None, as_json: AsJson
     if loaded.calibration_error:
         warn(loaded.calibration_error)
     of_calibration = loaded.warnings if loaded.config.calibration.file else ()
-    for warning in (*of_calibration, *provenance.config_warnings(loaded.config)):
+    for warning in (*of_calibration, *warnings.config_warnings(loaded.config)):
         warn(warning)
     control = Control(RigParts(loaded, prefer_virtual=True))
     found = run_until_signalled(control.clock, control.scan())

@@ -43,7 +43,7 @@ def run(
     """Drive the shutters frame by frame, then make them safe."""
     from controller.cli.operating import exit_deadline, exit_if_unsafe, run_until_signalled, warn_unsafe
     from controller.cli.view import watching
-    from controller.control import provenance
+    from controller.control import warnings
     from controller.control.assembly import LoadedConfig, RigParts
     from controller.control.control import Control
     from controller.files.outputs import refuse_config
@@ -51,7 +51,7 @@ def run(
     control = Control(RigParts(LoadedConfig.load(config, overrides or (), channels)))
     if log:
         refuse_config(log, config)
-    for warning in provenance.warnings(control.parts.loaded):
+    for warning in warnings.run_warnings(control.parts.loaded):
         warn(warning)
     with exit_deadline() as exit_soon:
         try:

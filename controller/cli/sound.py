@@ -133,7 +133,7 @@ def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitabl
     """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
     from controller.cli.operating import operate
     from controller.cli.progress import progress
-    from controller.control import provenance
+    from controller.control import warnings
     from controller.control.assembly import RigParts
     from controller.control.control import Control
 
@@ -145,7 +145,7 @@ def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitabl
     else:
         receivers = parts.receivers([user])
     control = Control(parts)
-    for warning in (*loaded.warnings, *provenance.config_warnings(loaded.config)):
+    for warning in (*loaded.warnings, *warnings.config_warnings(loaded.config)):
         warn(warning)
     with progress("readings") as report:
         found = operate(control, lambda: work(control, receivers, report), receivers.values())

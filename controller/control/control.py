@@ -23,7 +23,7 @@ from controller.arrays import Floats, Ints
 from controller.channels import UserChannel
 from controller.config.schema import Mode, UserSettings
 from controller.consumer_thread import ConsumerThread
-from controller.control import provenance
+from controller.control import run_summary, sources
 from controller.control.assembly import LoadedConfig, RigParts
 from controller.control.run import Run
 from controller.errors import InputError, RigError, StoppedError
@@ -113,7 +113,7 @@ class Control:
         parts = self.parts
         found = await scanning.scan(parts.boards, parts.loaded.actuators, self.config, parts.link)
         receivers = await check_receivers(parts.receivers() if self.config.receivers else {})
-        return found | {"timing_source": provenance.timing_source(parts.loaded), "receivers": receivers}
+        return found | {"timing_source": sources.timing_source(parts.loaded), "receivers": receivers}
 
     async def make_safe(self, clear: bool = False, but_for: Collection[int] = ()) -> list[BoardSafety]:
         """Of every board but those numbered. With `clear`, a latched stop is lifted."""
@@ -226,7 +226,7 @@ class Control:
     async def run(self, frames: int | None, log: Path | None = None) -> Summary:
         """Connect, run that many frames, and make safe. Cancelling also ends it in good order."""
         self.parts.loaded.require_shutters_that_shut()
-        parts, sounds_first = self.parts, provenance.sounds_first(self.config)
+        parts, sounds_first = self.parts, sources.sounds_first(self.config)
         channels = None if sounds_first else parts.loaded.known.by_user()
 
         async def connect_and_serve() -> list[str]:
@@ -239,7 +239,7 @@ class Control:
                     await self._serve(frames, channels, {}, receivers, self._see_to_stops)
             return self.unsafe
 
-        return await self._logged(connect_and_serve, log, provenance.channels_source(self.config))
+        return await self._logged(connect_and_serve, log, sources.channels_source(self.config))
 
     def start_afresh(self, own_planner: ExternalPlanner | None, needs: Mapping[int, UserSettings]) -> None:
         """Forget the last run, and count time from now, for `run_while_connected`."""
@@ -387,7 +387,7 @@ class Control:
 
         def summary() -> Summary:
             detection_ms = self.rig.timing.detection_s * 1e3
-            return provenance.summary(
+            return run_summary.summary(
                 self.parts, self._run, channels_source, for_all, self.links(), detection_ms, unsafe
             )
 
@@ -395,7 +395,7 @@ class Control:
             run_log = None
             with suppress(asyncio.CancelledError):
                 if log:
-                    header = provenance.header(self.parts, channels_source)
+                    header = run_summary.header(self.parts, channels_source)
                     run_log = await stack.enter_async_context(
                         RunLog.open(log, header, self.events, self._report)
                     )

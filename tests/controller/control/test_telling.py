@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from controller.control import provenance
+from controller.control import run_summary, sources, warnings
 from controller.limits import MAX_USERS
 from controller.serving.events import Withdrawal
 from firmware_protocol.framing import Packet
@@ -210,8 +210,8 @@ def test_the_log_and_the_summary_say_where_things_come_from(
 )
 def test_hardware_is_sounded_where_it_can_be_and_warned_of_where_not(settings, guessed, sounds):
     real = parts(clock="wall", boards__1__port="unopened", **settings)
-    header = provenance.header(real, provenance.channels_source(real.config))
-    assert any("room model" in each for each in provenance.warnings(real.loaded)) == guessed
+    header = run_summary.header(real, sources.channels_source(real.config))
+    assert any("room model" in each for each in warnings.run_warnings(real.loaded)) == guessed
     assert (header.channels_source == "sounded through the shutters", bool(header.room)) == (sounds, guessed)
     assert header.started and header.goodput_source == "estimate" and "exactly" not in header.channels_source
 

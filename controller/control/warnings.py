@@ -1,0 +1,54 @@
+"""What is allowed in a config, a calibration or a set of channels, but is probably a mistake."""
+
+from controller.channels import Channels
+from controller.control.assembly import LoadedConfig, RigConfig
+from controller.control.assembly.physics import is_for_band, spacing_warning
+from controller.control.sources import sounds_first, timing_source
+from controller.errors import listed
+
+
+def run_warnings(loaded: LoadedConfig) -> list[str]:
+    config = loaded.config
+    more = [room_model_warning(config), *config_warnings(config)]
+    if not sounds_first(config):
+        more.append(band_warning(config, loaded.known))
+    return [*calibration_warnings(loaded), *filter(None, more)]
+
+
+def config_warnings(config: RigConfig) -> list[str]:
+    found = []
+    if spacing := spacing_warning(config):
+        found.append(spacing)
+    resources = [receiver.resource for receiver in config.receivers]
+    for resource in dict.fromkeys(resources):
+        numbers = [number for number, each in enumerate(resources, 1) if each == resource]
+        if len(numbers) > 1:
+            found.append(f"{listed('receiver', numbers)} have the same resource; give each user their own")
+    return found
+
+
+def band_warning(config: RigConfig, channels: Channels) -> str | None:
+    if channels.frequencies_hz is not None and not is_for_band(channels, config):
+        low, high = channels.frequencies_hz[[0, -1]] / 1e6
+        return (
+            f"the channels are for {low:.0f} to {high:.0f} MHz, which is not the config's band; "
+            "sound again, or correct cable.frequency_hz and radio.bandwidth_hz"
+        )
+    if config.radio.cases == 1 or channels.gains.ndim == 3:
+        return None
+    return (
+        f"the channels are for one frequency, so across {config.radio.bandwidth_hz / 1e6:g} MHz "
+        "the rates are overstated; sound them again with radio.bandwidth_hz set"
+    )
+
+
+def calibration_warnings(loaded: LoadedConfig) -> list[str]:
+    if loaded.stroke_times_in_doubt:
+        return [*loaded.warnings, f"stroke times are only {timing_source(loaded)}"]
+    return list(loaded.warnings)
+
+
+def room_model_warning(config: RigConfig) -> str | None:
+    if config.emulated or config.channels or sounds_first(config):
+        return None
+    return "the channels come from the room model; on hardware, measure them with `lcxctl sound`"
