@@ -13,7 +13,7 @@ FRAMES = 500
 
 def run(mode: str) -> None:
     parts = RigParts(LoadedConfig.load(None, ["clock=virtual", f"schedule.mode={mode}"]))
-    assert parts.clock.run(Control(parts).run(FRAMES)).missed_dwells == 0
+    assert parts.clock.run(Control(parts).run(FRAMES))["missed_dwells"] == 0
 
 
 for mode in ("dynamic", "static"):

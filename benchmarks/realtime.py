@@ -21,7 +21,7 @@ def run(frames: int, **settings: object) -> tuple[Control, dict, list[DwellEnded
     events: list = []
     control = Control(RigParts(LoadedConfig.load(None, overrides(**settings))))
     control.events.listeners.append(events.append)
-    summary = run_until_signalled(control.clock, control.run(frames)).as_record()
+    summary = run_until_signalled(control.clock, control.run(frames))
     return control, summary, [event for event in events if isinstance(event, DwellEnded)]
 
 

@@ -103,8 +103,8 @@ async def main() -> dict:
     summary = await control.run(DWELLS // USERS)
     for task in troubles:
         assert task.cancel(), task.result()
-    audit.check_claim(summary.unsafe)
-    return summary.as_record()
+    audit.check_claim(summary["unsafe"])
+    return summary
 
 
 run.listen(forget)

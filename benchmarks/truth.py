@@ -31,7 +31,7 @@ def told_the_truth(loaded: LoadedConfig) -> LoadedConfig:
 
 def two_frames(loaded: LoadedConfig) -> dict:
     control = Control(RigParts(loaded))
-    return control.clock.run(control.run(2)).as_record()
+    return control.clock.run(control.run(2))
 
 
 def snr_db(summary: dict) -> float:

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from controller.api.opening import open_rig
-    from controller.api.results import Calibrated, RunSummary
+    from controller.api.results import Calibrated
     from controller.api.rig import Rig
     from controller.channels import Channels
     from controller.errors import CallbackError, InputError, RigError, StoppedError
     from controller.measuring.sounding.estimate import Estimate, estimate_channel
     from controller.planning.solvers import Solution, solve
+    from controller.serving.summary import RunSummary
 
 __all__ = [
     "Calibrated",
@@ -35,7 +36,7 @@ _HOMES = {
     "open_rig": "api.opening",
     "Rig": "api.rig",
     "Calibrated": "api.results",
-    "RunSummary": "api.results",
+    "RunSummary": "serving.summary",
     "Channels": "channels",
     "CallbackError": "errors",
     "InputError": "errors",

@@ -64,7 +64,7 @@ class EmulatedRig:
         events: list[dict[str, Any]] = []
         control = Control(RigParts(loaded))
         control.events.listeners.append(lambda event: events.append(as_record(event)))
-        return Outcome(control.clock.run(control.run(frames)).as_record(), events)
+        return Outcome(dict(control.clock.run(control.run(frames))), events)
 
     def serve(self, *arguments: object) -> Served:
         """Start `lcxctl emulate` with these arguments, for as long as the test lasts."""

@@ -7,13 +7,13 @@ from contextlib import AsyncExitStack, ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from controller.api import checks
 from controller.api.callbacks import OwnPlanner, OwnReceiver, Worker
-from controller.api.results import Calibrated, RunSummary
+from controller.api.results import Calibrated
 from controller.api.session import Session, not_safe
 from controller.arrays import Complexes, Floats, Ints
 from controller.channels import Channels, UserChannel
@@ -33,7 +33,7 @@ from controller.following.tracker import PositionReport
 from controller.hardware.receivers.receiver import Receiver
 from controller.limits import MAX_USERS
 from controller.serving.events import Event, as_record
-from controller.serving.summary import Summary
+from controller.serving.summary import RunSummary
 
 
 class Rig:
@@ -172,9 +172,9 @@ class Rig:
                 own_planner = OwnPlanner(worker)
             work = partial(self._run, frames, told, source, own_planner, on_event, log_path)
             summary = self._session.call(work)
-        if summary.unsafe:
-            raise RigError(not_safe(summary.unsafe))
-        return cast(RunSummary, summary.as_record())
+        if summary["unsafe"]:
+            raise RigError(not_safe(summary["unsafe"]))
+        return summary
 
     def set_share(self, user: int, share: float | None = None, min_rate: float | None = None) -> None:
         """Give a user a dwell of `share` times schedule.dwell_ms, or a minimum rate of their own.
@@ -328,7 +328,7 @@ class Rig:
         planner: OwnPlanner | None,
         on_event: Callable[[dict[str, Any]], object] | None,
         log: Path | None,
-    ) -> Summary:
+    ) -> RunSummary:
         control = self._control
 
         def pass_on(event: Event) -> None:

@@ -20,7 +20,7 @@ from controller.cli.common import (
 
 if TYPE_CHECKING:
     from controller.control.control import Control
-    from controller.serving.summary import Summary
+    from controller.serving.summary import RunSummary
 
 _TRAVEL_BARS = 60
 _LEAST_SHOWN_RATE = 0.001
@@ -57,16 +57,16 @@ def run(
         try:
             with watching(control, quiet=as_json):
                 summary = run_until_signalled(control.clock, _serve_and_run(control, frames, log))
-                if summary.frames != frames:  # A signal ended it.
-                    exit_soon(1 if summary.unsafe else 0)
+                if summary["frames"] != frames:  # A signal ended it.
+                    exit_soon(1 if summary["unsafe"] else 0)
         except BaseException:
             warn_unsafe(control.unsafe)
             raise
-        show(summary.as_record(), as_json, _describe)
-        exit_if_unsafe(summary.unsafe)
+        show(dict(summary), as_json, _describe)
+        exit_if_unsafe(summary["unsafe"])
 
 
-async def _serve_and_run(control: "Control", frames: int | None, log: Path | None) -> "Summary":
+async def _serve_and_run(control: "Control", frames: int | None, log: Path | None) -> "RunSummary":
     from contextlib import AsyncExitStack
 
     from controller.control.radio.server import RadioServer

@@ -155,8 +155,8 @@ class _Panel:
 
     def _add_links(self, text: Text) -> None:
         links, ready = self._control.links(), self._control.boards_ready
-        trip_ms = max(link.round_trip_ms for link in links)
-        retries, requests = sum(link.retries for link in links), sum(link.requests for link in links)
+        trip_ms = max(link["round_trip_ms"] for link in links)
+        retries, requests = sum(link["retries"] for link in links), sum(link["requests"] for link in links)
         traffic = f"{retries} retries in {requests} requests, round trip {trip_ms:.1f} ms"
         if self._control.is_ending:  # Boards that have been let go are not ready, and should not be.
             text.append(f"link: {traffic}")

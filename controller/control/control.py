@@ -41,7 +41,7 @@ from controller.serving.events import Events, Fault, Listener
 from controller.serving.plan_manager import ExternalPlanner
 from controller.serving.run_log import RunLog
 from controller.serving.stalls import watch_for_stalls
-from controller.serving.summary import LinkSummary, Summary
+from controller.serving.summary import LinkSummary, RunSummary
 from controller.serving.tally import Tally
 from controller.supervision import scanning, settled_readings
 from controller.supervision.position_holder import PositionHolder
@@ -223,7 +223,7 @@ class Control:
 
     # Frames.
 
-    async def run(self, frames: int | None, log: Path | None = None) -> Summary:
+    async def run(self, frames: int | None, log: Path | None = None) -> RunSummary:
         """Connect, run that many frames, and make safe. Cancelling also ends it in good order."""
         self.parts.loaded.require_shutters_that_shut()
         parts, sounds_first = self.parts, sources.sounds_first(self.config)
@@ -257,7 +257,7 @@ class Control:
         receivers: Mapping[int, Receiver],
         log: Path | None,
         channels_source: str,
-    ) -> Summary:
+    ) -> RunSummary:
         """Run that many frames, and park. An operator's stop ends it with StoppedError."""
 
         def see_to_stops() -> None:
@@ -350,7 +350,12 @@ class Control:
         for board in self.rig.boards:
             health = board.health
             links.append(
-                LinkSummary(board.spec.number, health.requests, health.retries, health.round_trip_s * 1e3)
+                LinkSummary(
+                    board=board.spec.number,
+                    requests=health.requests,
+                    retries=health.retries,
+                    round_trip_ms=health.round_trip_s * 1e3,
+                )
             )
         return links
 
@@ -380,12 +385,12 @@ class Control:
 
     async def _logged(
         self, work: Callable[[], Awaitable[list[str]]], log: Path | None, channels_source: str
-    ) -> Summary:
+    ) -> RunSummary:
         """`work` runs the frames, and gives the boards that it could not leave safe."""
         unsafe: list[str] = []
         for_all = None
 
-        def summary() -> Summary:
+        def summary() -> RunSummary:
             detection_ms = self.rig.timing.detection_s * 1e3
             return run_summary.summary(
                 self.parts, self._run, channels_source, for_all, self.links(), detection_ms, unsafe

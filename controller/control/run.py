@@ -132,18 +132,20 @@ class Run:
     async def min_rate_for_all(self) -> float | None:
         """If the run has left users in outage, a minimum rate that would serve them all."""
         totals, latest = self.tally.totals(), self.plans.latest
-        users = [each for each in totals.users if each.user in self.plans.channels and each.delivered_rate]
+        users = [
+            each for each in totals["users"] if each["user"] in self.plans.channels and each["delivered_rate"]
+        ]
         # No minimum would have helped a user who was planned for, but never got a dwell.
         unserved = {
-            each.user
-            for each in totals.users
-            if each.planned_rate >= each.min_rate and not each.delivered_rate
+            each["user"]
+            for each in totals["users"]
+            if each["planned_rate"] >= each["min_rate"] and not each["delivered_rate"]
         }
-        if not (latest and users and (set(totals.outage) - unserved) & self.plans.channels.keys()):
+        if not (latest and users and (set(totals["outage"]) - unserved) & self.plans.channels.keys()):
             return None
-        delivered = {each.user: self.tally.latest_rate(each.user) for each in users}
-        served = [each for each in users if each.planned_rate >= each.min_rate] or users
-        kept = min(1, *(each.delivered_rate / (each.planned_rate + TINY) for each in served))
+        delivered = {each["user"]: self.tally.latest_rate(each["user"]) for each in users}
+        served = [each for each in users if each["planned_rate"] >= each["min_rate"]] or users
+        kept = min(1, *(each["delivered_rate"] / (each["planned_rate"] + TINY) for each in served))
         return await self._rig.clock.offload(lambda: min_rate_for_all(latest.problem, delivered, kept))
 
     def note_channel(self, user: int, channel: UserChannel | None) -> None:

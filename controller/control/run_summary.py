@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from controller.control.run import Run
 from controller.control.sources import timing_source
 from controller.planning.solvers.metrics import over_cases, rates, sum_rate
 from controller.serving.run_log import LogHeader
-from controller.serving.summary import LinkSummary, Summary
+from controller.serving.summary import LinkSummary, RunSummary, Sources
 
 
 def header(parts: RigParts, channels_source: str) -> LogHeader:
@@ -40,15 +39,15 @@ def summary(
     links: list[LinkSummary],
     detection_ms: float,
     unsafe: list[str],
-) -> Summary:
+) -> RunSummary:
     """The figures for all open are of the users who are present at the end."""
     config, latest = parts.config, run.plans.latest
     all_open = min_rates = np.zeros(0)
     if latest:
         all_open = rates(_all_open_snrs(parts, run.plans.channels), latest.problem.turns)
         min_rates = latest.problem.min_rates
-    return Summary(
-        **vars(run.tally.totals()),
+    return RunSummary(
+        **run.tally.totals(),
         **_sources(parts, channels_source),
         timing_source=timing_source(parts.loaded),
         all_open_sum_rate=float(all_open.sum()),
@@ -73,7 +72,7 @@ def _all_open_snrs(parts: RigParts, channels: Mapping[int, UserChannel]) -> Floa
     return np.array(powers)
 
 
-def _sources(parts: RigParts, channels: str) -> dict[str, Any]:
+def _sources(parts: RigParts, channels: str) -> Sources:
     config, loaded = parts.config, parts.loaded
     if loaded.has_curves:
         curves = f"calibrated, from {config.calibration.file}"
@@ -82,4 +81,4 @@ def _sources(parts: RigParts, channels: str) -> dict[str, Any]:
     else:
         curves = "linear, as the ideal shutters are"
     goodput = "emulator" if parts.truth else "estimate"
-    return {"goodput_source": goodput, "channels_source": channels, "curves_source": curves}
+    return Sources(goodput_source=goodput, channels_source=channels, curves_source=curves)

@@ -13,7 +13,7 @@ from controller.faults import FaultKind
 from controller.files.jsonl import Appender
 from controller.limits import MAX_SLOTS
 from controller.serving.events import Event, Events, Grant, PlanAdopted, as_record
-from controller.serving.summary import Summary
+from controller.serving.summary import RunSummary
 from controller.supervision.shafts import Report
 
 Record = dict[str, Any]
@@ -77,8 +77,8 @@ class RunLog:
         elif not isinstance(event, Grant):  # The dwell's own record covers it.
             self._queue(as_record(event))
 
-    def finish(self, summary: Summary) -> None:
-        self._queue({"type": "end", **summary.as_record()})
+    def finish(self, summary: RunSummary) -> None:
+        self._queue({"type": "end", **summary})
 
     def catch_up(self) -> bool:
         """Gives False if the log has stalled. It blocks, so it is for when the shutters are safe."""

@@ -1,11 +1,9 @@
-"""What a run came to. The field names are the keys of `run --json` (docs/running.md)."""
+"""What a run came to. These are the keys of `run --json`, which docs/running.md explains."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TypedDict
 
 
-@dataclass(frozen=True)
-class UserSummary:
+class UserSummary(TypedDict):
     user: int
     planned_rate: float
     delivered_rate: float
@@ -15,16 +13,14 @@ class UserSummary:
     time_share: float
 
 
-@dataclass(frozen=True)
-class LinkSummary:
+class LinkSummary(TypedDict):
     board: int
     requests: int
     retries: int
     round_trip_ms: float
 
 
-@dataclass(frozen=True)
-class Totals:
+class Totals(TypedDict):
     """Means over the dwells that have ended. These can be worked out again from a log."""
 
     frames: int
@@ -48,15 +44,22 @@ class Totals:
     reason: str
     travel: list[float]
 
-    def as_record(self) -> dict[str, Any]:
-        return asdict(self)
 
+class Sources(TypedDict):
+    """Whether each of these was measured, calculated or told. A log's header has them too."""
 
-@dataclass(frozen=True)
-class Summary(Totals):
     goodput_source: str
     channels_source: str
     curves_source: str
+
+
+class RunSummary(Totals, Sources):
+    """A dict with the keys of `lcxctl run --json`, which docs/running.md explains.
+
+    Rates and goodputs are in bit/s/Hz. `users` has a dict for each user, and `travel` a number of strokes
+    per frame for each actuator.
+    """
+
     timing_source: str
     all_open_sum_rate: float
     all_open_goodput: float

@@ -125,7 +125,7 @@ class Tally:
         time = self._time or 1
         users = [
             UserSummary(
-                number,
+                user=number,
                 planned_rate=user.planned_rate / user.frame_time,
                 delivered_rate=user.delivered_rate / (user.served or 1),
                 goodput=user.goodput / user.frame_time * self._unpaused_share,
@@ -135,7 +135,7 @@ class Tally:
             )
             for number, user in sorted(self._users.items())
         ]
-        all_measured = users and all(each.measured_rate is not None for each in users)
+        all_measured = users and all(each["measured_rate"] is not None for each in users)
         return Totals(
             frames=self._frames,
             dwells=self.dwells,
@@ -146,7 +146,7 @@ class Tally:
             planned_goodput=self._planned_goodput / time,
             goodput=self.goodput,
             measured_sum_rate=self._measured_sum_rate / self._measured if all_measured else None,
-            outage=[each.user for each in users if self.latest_rate(each.user) < each.min_rate],
+            outage=[each["user"] for each in users if self.latest_rate(each["user"]) < each["min_rate"]],
             users=users,
             faults=dict(self.faults),
             disturbed_grants=self._disturbed,

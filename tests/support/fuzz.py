@@ -265,7 +265,7 @@ def logs(rng, folder):
         for name in ("log-v1.jsonl", "log-v1-gliding.jsonl", "log-v1-following.jsonl")
     ]
     history = read_history(path := _file(folder, "log.jsonl", rng, *samples), None)
-    json.dumps(history.tally.totals().as_record(), allow_nan=False)
+    json.dumps(history.tally.totals(), allow_nan=False)
     if rng.random() < 0.02:  # Drawing is slow.
         _command("report", path, "--json")
 
@@ -313,7 +313,7 @@ def replies(rng, folder):
     device.receive = mangled
     with contextlib.suppress(RigError):
         summary = run.parts.clock.run(asyncio.wait_for(run.control.run(3), 300))
-        json.dumps(summary.as_record(), allow_nan=False)
+        json.dumps(summary, allow_nan=False)
 
 
 def devices(rng, folder):

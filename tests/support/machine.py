@@ -269,7 +269,7 @@ class SupervisedRig(RuleBasedStateMachine):
             for wait, seconds in self.audit.worst.items():
                 self.worst[wait] = max(self.worst[wait], seconds)
             self.counts.update(self.audit.counts + self.control.tally.faults)
-            self.counts["dwells with readings"] += self.control.tally.totals().sounding_dwells
+            self.counts["dwells with readings"] += self.control.tally.totals()["sounding_dwells"]
             self.counts.update({"sequences": 1, "seconds": round(self.loop.time())})
         finally:
             self.running.cancel()

@@ -82,7 +82,7 @@ def converse(script, early=False, radio_class=Radio, **settings):
             finally:
                 context.destroy(linger=0)
                 running.cancel()
-                run.summary = (await running).as_record()
+                run.summary = await running
 
     return run, run.parts.clock.run(main())
 

@@ -77,11 +77,11 @@ class Recording:
         self.moves.append((time, cause, span, commanded))
 
     def run(self, frames):
-        self.summary = self.parts.clock.run(self.control.run(frames)).as_record()
+        self.summary = self.parts.clock.run(self.control.run(frames))
         return self
 
     async def run_forever(self):
-        return (await self.control.run(None)).as_record()
+        return await self.control.run(None)
 
     def listen(self, listener):
         self.control.events.listeners.append(listener)

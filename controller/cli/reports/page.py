@@ -56,28 +56,28 @@ def _summary(history: History) -> Iterator[str]:
     if history.damaged_lines:
         yield _text(f"Damaged lines passed over: {history.damaged_lines}.")
     tiles = {
-        f"bit/s/Hz of goodput, {basis}": f"{summary.goodput:.2f}",
-        "bit/s/Hz planned, after guards and glides": f"{summary.planned_goodput:.2f}",
+        f"bit/s/Hz of goodput, {basis}": f"{summary['goodput']:.2f}",
+        "bit/s/Hz planned, after guards and glides": f"{summary['planned_goodput']:.2f}",
     }
     if history.all_open_goodput is not None:
         tiles["bit/s/Hz with every slot open, as calculated"] = f"{history.all_open_goodput:.2f}"
     tiles |= {
-        f"dwells missed, of {summary.dwells:,}": f"{summary.missed_dwells:,}",
-        "faults and notices": f"{sum(summary.faults.values()):,}",
+        f"dwells missed, of {summary['dwells']:,}": f"{summary['missed_dwells']:,}",
+        "faults and notices": f"{sum(summary['faults'].values()):,}",
     }
     yield (
         '<div class="tiles">'
         + "".join(f"<div><b>{value}</b>{name}</div>" for name, value in tiles.items())
         + "</div>"
     )
-    if summary.paused_s:
+    if summary["paused_s"]:
         yield _text(
-            f"The goodput counts {summary.paused_s:.1f} s for which soundings took everyone off the air."
+            f"The goodput counts {summary['paused_s']:.1f} s for which soundings took everyone off the air."
         )
-    if summary.outage:
-        has_own = any(each.min_rate != header.min_rate for each in summary.users)
+    if summary["outage"]:
+        has_own = any(each["min_rate"] != header.min_rate for each in summary["users"])
         minimum = "their minimum rate" if has_own else f"the minimum rate of {header.min_rate:g}"
-        yield _text(f"Under {minimum}: {listed('user', summary.outage, MAX_USERS)}.")
+        yield _text(f"Under {minimum}: {listed('user', summary['outage'], MAX_USERS)}.")
     yield _user_table(summary, _has_truth(history))
 
 
@@ -94,13 +94,16 @@ def _user_table(summary: Totals, has_truth: bool) -> str:
         "goodput" if has_truth else "estimated goodput",
     ]
     rows = [
-        [each.user, *(f"{value:.3f}" for value in (each.planned_rate, each.delivered_rate, each.goodput))]
-        for each in summary.users
+        [
+            each["user"],
+            *(f"{value:.3f}" for value in (each["planned_rate"], each["delivered_rate"], each["goodput"])),
+        ]
+        for each in summary["users"]
     ]
-    if any(each.measured_rate is not None for each in summary.users):
+    if any(each["measured_rate"] is not None for each in summary["users"]):
         headings.append("measured rate")
-        for row, each in zip(rows, summary.users, strict=True):
-            row.append("-" if each.measured_rate is None else f"{each.measured_rate:.3f}")
+        for row, each in zip(rows, summary["users"], strict=True):
+            row.append("-" if each["measured_rate"] is None else f"{each['measured_rate']:.3f}")
     return _table(headings, rows)
 
 
@@ -137,7 +140,7 @@ def _gliding(history: History) -> Iterator[str]:
     if _has_truth(history):
         totals = history.tally.totals()
         caption += (
-            f" Of {totals.moving_pieces:,} moving pieces, {totals.short_pieces:,} fell over 1 dB short."
+            f" Of {totals['moving_pieces']:,} moving pieces, {totals['short_pieces']:,} fell over 1 dB short."
         )
     yield "<h2>Gliding</h2>" + _text(caption)
     yield _image(

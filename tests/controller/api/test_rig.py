@@ -1,7 +1,6 @@
 """`open_rig` on the virtual clock, judged by the emulator's true shafts."""
 
 import asyncio
-import dataclasses
 import json
 import threading
 
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 
 from controller import CallbackError, InputError, RigError, RunSummary, open_rig, solve
-from controller.serving.summary import Summary
+from controller.serving.summary import UserSummary
 
 SMALL = {"cable.slots": 8, "room.length_m": 8, "room.width_m": 4}
 IDEAL = {**SMALL, "emulator.ideal": True}
@@ -225,7 +224,7 @@ def test_a_run_gives_what_the_command_does_however_often_it_is_made(lcxctl, tmp_
         told_wrongly = rig.run(2, np.roll(truth(rig).channels[1][None].repeat(4, 0), 1, axis=1))
     assert told_wrongly["goodput"] < 0.8 * told_wrongly["planned_goodput"] or told_wrongly["outage"]
     assert json.loads(json.dumps(summary)).keys() == command.keys() == RunSummary.__annotations__.keys()
-    assert {field.name for field in dataclasses.fields(Summary)} == command.keys()
+    assert summary["users"][0].keys() == UserSummary.__annotations__.keys()
     assert lcxctl("report", "run.jsonl").code == 0
 
 

@@ -126,9 +126,9 @@ def test_a_stop_follows_a_returning_board_within_a_second(driver):
 def test_an_idle_board_is_polled_ten_times_a_second_stopped_or_not():
     async def work(run):
         for _ in range(2):
-            before = run.control.links()[0].requests
+            before = run.control.links()[0]["requests"]
             await asyncio.sleep(10)
-            assert 90 <= run.control.links()[0].requests - before <= 100
+            assert 90 <= run.control.links()[0]["requests"] - before <= 100
             await run.control.stop(now=True)
 
     assert [move[1] for move in connected(work).moves] == ["stop", "release"]

@@ -85,7 +85,7 @@ def test_the_frozen_version_1_log_opens_whole():
     history = read_history(DATA / "log-v1.jsonl", None)
     end = json.loads((DATA / "log-v1.jsonl").read_text().splitlines()[-1])
     assert history.damaged_lines == 0 and history.header.room
-    totals = history.tally.totals().as_record()
+    totals = history.tally.totals()
     assert (totals.pop("over_radiated_grants"), totals.pop("worst_over_radiation_db")) == (0, 0)
     assert {totals.pop("measured_sum_rate"), *(user.pop("measured_rate") for user in totals["users"])} == {
         None
@@ -102,6 +102,6 @@ def test_the_frozen_log_with_glides_and_shares_opens_whole():
     history = read_history(DATA / "log-v1-gliding.jsonl", None)
     end = json.loads((DATA / "log-v1-gliding.jsonl").read_text().splitlines()[-1])
     assert history.damaged_lines == 0 and history.latest_frame.stretches
-    totals = history.tally.totals().as_record()
+    totals = history.tally.totals()
     assert (totals.pop("sounding_dwells"), totals.pop("paused_s")) == (0, 0)  # This log predates both keys.
     assert totals.items() <= end.items()
