@@ -11,7 +11,6 @@ from controller.api import exits
 from controller.api.engine import Engine
 from controller.clock import SWITCH_INTERVAL_S
 from controller.control.control import Control
-from controller.control.stop_socket import serving_stops
 from controller.errors import InputError, RigError, warn
 from controller.hardware.receivers.receiver import Receiver
 from controller.serving.events import warn_of_fault
@@ -95,7 +94,7 @@ class Session:
             error.add_note(str(trouble))
 
     async def _connect(self) -> None:
-        await self._connection.enter_async_context(serving_stops(self.control, warn))
+        await self._connection.enter_async_context(self.control.serving_stops())
         await self._connection.enter_async_context(self.control.connected(self.receivers.values()))
         for doubt in await self.control.holder.park():
             warn(doubt)

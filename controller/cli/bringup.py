@@ -105,7 +105,7 @@ def safe(
     from controller.clock import Clock
     from controller.control.assembly import LoadedConfig, RigParts
     from controller.control.control import Control
-    from controller.control.stop_socket import make_safe, stop_by_config
+    from controller.supervision.stopping.stop_socket import stop_by_config
 
     try:
         loaded = LoadedConfig.load_as_calibrated_as_can_be(config, overrides or ())
@@ -119,7 +119,7 @@ def safe(
             f"{loaded.calibration_error}\nWithout it, a shutter that it found reversed goes to the wrong end."
         )
     control = Control(RigParts(loaded))  # On the wall clock, which a running controller answers by.
-    boards = run_until_signalled(control.clock, make_safe(control, clear, warn))
+    boards = run_until_signalled(control.clock, control.make_safe(clear))
     show({"boards": [board._asdict() for board in boards]}, as_json, _describe_safety)
     if not all(board.safe for board in boards):
         raise typer.Exit(1)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import typer
 
-from controller.cli.common import warn
 from controller.clock import SWITCH_INTERVAL_S, Clock
 from controller.serving.events import warn_of_fault
 
@@ -58,10 +57,9 @@ def run_until_signalled(clock: Clock, main: Coroutine[Any, Any, T]) -> T:
 
 def operate(control: "Control", work: Callable[[], Awaitable[T]], receivers: Iterable["Receiver"] = ()) -> T:
     """Connect, do `work`, and leave the shutters safe. If it fails, any board left in doubt is named."""
-    from controller.control.stop_socket import serving_stops
 
     async def main() -> T:
-        async with serving_stops(control, warn), control.connected(receivers):
+        async with control.serving_stops(), control.connected(receivers):
             return await work()
 
     try:

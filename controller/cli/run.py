@@ -70,10 +70,9 @@ async def _serve_and_run(control: "Control", frames: int | None, log: Path | Non
     from contextlib import AsyncExitStack
 
     from controller.control.radio.server import RadioServer
-    from controller.control.stop_socket import serving_stops
 
     async with AsyncExitStack() as stack:
-        await stack.enter_async_context(serving_stops(control, warn))
+        await stack.enter_async_context(control.serving_stops())
         if control.config.radio.serve:
             radio = RadioServer(control)
             await stack.enter_async_context(radio.serving())

@@ -5,14 +5,19 @@ from collections.abc import (
     AsyncIterator,
     Awaitable,
     Callable,
-    Collection,
     Coroutine,
     Iterable,
     Iterator,
     Mapping,
     Sequence,
 )
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    contextmanager,
+    suppress,
+)
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -26,7 +31,7 @@ from controller.consumer_thread import ConsumerThread
 from controller.control import run_summary, sources
 from controller.control.assembly import LoadedConfig, RigParts
 from controller.control.run import Run
-from controller.errors import InputError, RigError, StoppedError
+from controller.errors import InputError, RigError
 from controller.faults import FaultKind
 from controller.files.readings import PatternReadings
 from controller.following.tracker import PositionReport
@@ -47,13 +52,11 @@ from controller.supervision import scanning, settled_readings
 from controller.supervision.position_holder import PositionHolder
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.states import State, Wanted
-from controller.supervision.stopping import making_safe
+from controller.supervision.stopping import stop_socket
+from controller.supervision.stopping.emergency_stop import EmergencyStop
 from controller.supervision.stopping.making_safe import BoardSafety
 
 T = TypeVar("T")
-
-STOP_PATIENCE_S = 1.0
-"""Beyond a stroke, how long the answer to a stop waits for boards in doubt. The stop stays wanted."""
 
 
 @dataclass(frozen=True)
@@ -82,10 +85,9 @@ class Control:
         self.rig = RigSupervisor(parts.boards, parts.loaded.actuators, self.config, self.clock)
         self.events = Events(self.clock)
         self.holder = PositionHolder(self.rig)
-        self._run = Run(parts, self.rig, self.events)
+        self.emergency_stop = EmergencyStop(self.rig, self._halt, self._tell)
+        self._run = Run(parts, self.rig, self.emergency_stop, self.events)
         self._has_state = asyncio.Event()
-        self._stopped_by_operator = False
-        self._stops = 0
         self.rig.on_fault = self._report
         self.rig.on_unready = lambda: self._run.ledger.withdraw_all("the rig is not ready")
 
@@ -115,10 +117,9 @@ class Control:
         receivers = await check_receivers(parts.receivers() if self.config.receivers else {})
         return found | {"timing_source": sources.timing_source(parts.loaded), "receivers": receivers}
 
-    async def make_safe(self, clear: bool = False, but_for: Collection[int] = ()) -> list[BoardSafety]:
-        """Of every board but those numbered. With `clear`, a latched stop is lifted."""
-        boards = [board for board in self.parts.boards if board.spec.number not in but_for]
-        return await making_safe.make_safe(boards, self.parts.loaded.actuators, self.config, clear)
+    async def make_safe(self, clear: bool) -> list[BoardSafety]:
+        """Stop any controller that has the boards. With `clear`, a latched stop is lifted."""
+        return await stop_socket.stop_and_make_safe(self.parts.boards, self.parts.loaded, self.clock, clear)
 
     # Procedures, while connected. A stop cuts each short with StoppedError.
 
@@ -178,48 +179,17 @@ class Control:
 
     # Stopping, at any time.
 
-    async def stop(self, now: bool, by_operator: bool = False) -> StateReport:
+    async def stop(self, now: bool) -> StateReport:
         """Unless `now`, a frame that is under way finishes first, and the answer does not wait for it."""
-        self._stops += 1
-        self._stopped_by_operator |= by_operator
-        self._has_state.set()
-        if now or not self._run.frames.running or self.rig.wanted is Wanted.STOP:
-            self._stop_now()
-            await self.rig.wait_for_verdict(STOP_PATIENCE_S)
-        else:
-            self._run.stop_after_frame = True
+        await self.emergency_stop.request(after_frame=not now and self._run.frames.running)
         return self.state()
 
-    def resume(self, by_operator: bool = False) -> None:
-        """Someone who has stopped the rig from a terminal may have their hands in it."""
-        if (self._stopped_by_operator or self.rig.latched_by_others) and not by_operator:
-            raise InputError("`lcxctl safe` has stopped the rig; only `lcxctl safe --clear` lifts that")
-        self._run.stop_after_frame = self._stopped_by_operator = False
-        self.rig.resume()
+    def resume(self) -> None:
+        self.emergency_stop.lift()
 
-    async def stop_for_operator(self, clear: bool) -> list[BoardSafety]:
-        """What `lcxctl safe` does to a running controller. `clear` lifts a stop that stood already."""
-        was_stopped, stops = self.state().stop_wanted or self.rig.latched_by_others, self._stops
-        is_news = not self._stopped_by_operator
-        await self.stop(now=True, by_operator=True)
-        lift = clear and was_stopped and self._stops == stops + 1  # A later stop outranks it.
-        verdicts = []
-        for each in self.rig.supervisors:
-            outcome = "its emergency stop is now latched, until --clear"
-            if lift:
-                outcome = "the stop is lifted"
-            elif each.board.facts.remembers_a_stop:
-                outcome += " (a reset of the board lifts it too, once the controller has gone)"
-            else:
-                outcome += " or its exit"
-            remark = f"a controller is running, and {outcome}"
-            verdicts.append(making_safe.verdict(each.board, self.config, each.doubt, remark))
-        if lift:
-            self.resume(by_operator=True)
-            self._tell(FaultKind.RECOVERED, "`lcxctl safe --clear` has lifted the stop")
-        elif is_news:
-            self._tell(FaultKind.STOPPED, "`lcxctl safe` has stopped the rig, until `lcxctl safe --clear`")
-        return verdicts
+    def serving_stops(self) -> AbstractAsyncContextManager[None]:
+        """While this lasts, `lcxctl safe` can stop the rig from another terminal."""
+        return stop_socket.serving_stops(self.emergency_stop, self.parts.loaded, self.clock)
 
     # Frames.
 
@@ -236,7 +206,7 @@ class Control:
                 async with AsyncExitStack() as stack:
                     receivers = needed or await self._receivers_that_answer(stack)
                     await stack.enter_async_context(self.connected(needed.values()))
-                    await self._serve(frames, channels, {}, receivers, self._see_to_stops)
+                    await self._serve(frames, channels, {}, receivers, outlasts_operator=True)
             return self.unsafe
 
         return await self._logged(connect_and_serve, log, sources.channels_source(self.config))
@@ -244,7 +214,7 @@ class Control:
     def start_afresh(self, own_planner: ExternalPlanner | None, needs: Mapping[int, UserSettings]) -> None:
         """Forget the last run, and count time from now, for `run_while_connected`."""
         self._run.stop_listening()
-        self._run = Run(self.parts, self.rig, self.events, own_planner)
+        self._run = Run(self.parts, self.rig, self.emergency_stop, self.events, own_planner)
         self._run.plans.needs = needs
         self.events.epoch = self.clock.now()
         self._has_state.clear()
@@ -260,14 +230,9 @@ class Control:
     ) -> RunSummary:
         """Run that many frames, and park. An operator's stop ends it with StoppedError."""
 
-        def see_to_stops() -> None:
-            self._see_to_stops()
-            if self._stopped_by_operator:
-                raise StoppedError("`lcxctl safe` has stopped the rig; `lcxctl safe --clear` lifts that")
-
         async def serve_and_park() -> list[str]:
             self.holder.let_go()
-            await self._serve(frames, channels, positions, receivers, see_to_stops)
+            await self._serve(frames, channels, positions, receivers, outlasts_operator=False)
             return await self.holder.park()
 
         return await self._logged(serve_and_park, log, channels_source)
@@ -328,7 +293,7 @@ class Control:
 
     def state(self) -> StateReport:
         rig = self.rig
-        stop_wanted = self._run.stop_after_frame or rig.wanted is not Wanted.SERVICE
+        stop_wanted = self.emergency_stop.is_wanted
         doubts = rig.unsafe if stop_wanted else []
         return StateReport(
             time_s=self.events.now_s(),
@@ -418,7 +383,7 @@ class Control:
         channels: Mapping[int, UserChannel] | None,
         positions: Mapping[int, PositionReport],
         receivers: Mapping[int, Receiver],
-        see_to_stops: Callable[[], None],
+        outlasts_operator: bool,
     ) -> None:
         run = self._run
         await run.begin(channels, receivers, positions)
@@ -427,22 +392,16 @@ class Control:
         helpers = [watch_for_stalls(self.clock, watchdog_s, run.ledger, self._report), run.follow_tags()]
         tasks = [asyncio.create_task(work) for work in helpers]
         try:
-            await run.serve(np.inf if frames is None else frames, see_to_stops)
+            await run.serve(np.inf if frames is None else frames, outlasts_operator)
         finally:
             for task in tasks:
                 task.cancel()
-            self._see_to_stops()
+            self.emergency_stop.carry_out_if_waiting()
 
-    def _see_to_stops(self) -> None:
-        if self._run.stop_after_frame:
-            self._stop_now()
-
-    def _stop_now(self) -> None:
-        self._stopped_by_operator |= self.rig.latched_by_others  # Our stop must not make that latch ours.
-        self._run.stop_after_frame = False
+    def _halt(self) -> None:
+        self._has_state.set()
         self._run.ledger.withdraw_all("stopped")
         self.holder.let_go()
-        self.rig.stop()
 
     def _report(self, kind: FaultKind, message: str) -> None:
         if kind.withdraws_grants:

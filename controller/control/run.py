@@ -1,7 +1,7 @@
 """One run of frames: its users, its plans, its grants and its totals."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from controller.arrays import TINY, Floats
@@ -22,13 +22,19 @@ from controller.serving.roster import Roster
 from controller.serving.tally import Tally
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.states import Wanted
+from controller.supervision.stopping.emergency_stop import EmergencyStop
 
 _IDLE_S = 0.05
 
 
 class Run:
     def __init__(
-        self, parts: RigParts, rig: RigSupervisor, events: Events, own_planner: ExternalPlanner | None = None
+        self,
+        parts: RigParts,
+        rig: RigSupervisor,
+        stop: EmergencyStop,
+        events: Events,
+        own_planner: ExternalPlanner | None = None,
     ) -> None:
         config = parts.config
         self.tally = Tally(config.schedule.min_rate)
@@ -46,8 +52,7 @@ class Run:
         self.drift = DriftWatch(config.sounding.on_drop_db, self.roster, following, rig.report)
         self.begun = asyncio.Event()
         """Set once there is a first plan, or a stop has put that off."""
-        self.stop_after_frame = False
-        self._parts, self._rig, self._events = parts, rig, events
+        self._parts, self._rig, self._stop, self._events = parts, rig, stop, events
         self._is_paused = False
         """From a sounding that has taken users off the air, until their frames begin again."""
         events.listeners.append(self.tally)
@@ -82,18 +87,22 @@ class Run:
                 self.following.note_position(user, positions[user])
         self.begun.set()
 
-    async def serve(self, frames: float, see_to_stops: Callable[[], None]) -> None:
-        """Between frames, a stop comes first, then a sounding, and then more frames."""
+    async def serve(self, frames: float, outlasts_operator: bool) -> None:
+        """Between frames, a stop comes first, then a sounding, and then more frames.
+
+        Unless it `outlasts_operator`, a stop by `lcxctl safe` ends the run with StoppedError.
+        """
         rig = self._rig
 
         def another_frame() -> bool:
-            stopping = self.stop_after_frame or rig.wanted is Wanted.STOP
-            return self.frames.frame < frames and not stopping and not self.roster.sounding_is_due
+            return self.frames.frame < frames and not self._stop.is_wanted and not self.roster.sounding_is_due
 
         while self.frames.frame < frames:
             rig.raise_if_broken()
             self._events.raise_if_broken()
-            see_to_stops()
+            self._stop.carry_out_if_waiting()
+            if not outlasts_operator:
+                self._stop.raise_if_operators()
             if rig.wanted is Wanted.STOP:
                 self._is_paused = False
                 await asyncio.sleep(_IDLE_S)

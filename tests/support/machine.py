@@ -117,7 +117,7 @@ class SupervisedRig(RuleBasedStateMachine):
         async def stop():
             self.by_operator = True
             self.audit.expect_stop()
-            verdicts = await self.control.stop_for_operator(clear=False)
+            verdicts = await self.control.emergency_stop.for_operator(clear=False)
             specs = self.run.parts.loaded.layout.boards
             self.audit.check_claim([str(specs[each.board - 1]) for each in verdicts if not each.safe])
 
@@ -129,7 +129,7 @@ class SupervisedRig(RuleBasedStateMachine):
 
     def _lift_any_stop(self):
         async def lift():
-            self.control.resume(by_operator=True)
+            self.control.emergency_stop.lift(by_operator=True)
             self.by_operator = False
             self.audit.expect_resume()
 
@@ -313,7 +313,7 @@ class SupervisedRig(RuleBasedStateMachine):
             getattr(self.audit, self.last_words)(0, 2.0)
         self.audit.has_users = False
         self.running.cancel()
-        unsafe = self.loop.run_until_complete(self.running).unsafe
+        unsafe = self.loop.run_until_complete(self.running)["unsafe"]
         self.audit.check_claim(unsafe)
         assert self.audit.violations == []
         assert not unsafe or self.last_words == "jam", unsafe

@@ -61,7 +61,7 @@ def test_a_run_tells_of_an_operators_stop_and_of_its_end():
         running = asyncio.ensure_future(run.control.run(6))
         for clear in (False, False, True):
             await asyncio.sleep(3)
-            await run.control.stop_for_operator(clear)
+            await run.control.emergency_stop.for_operator(clear)
         await running
 
     run.parts.clock.run(stop_and_clear())

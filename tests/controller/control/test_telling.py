@@ -34,12 +34,14 @@ def test_an_operators_stop_outranks_the_radio():
     async def script(radio):
         control = radio.run.control
         await radio.frames(1)
-        (verdict,) = await control.stop_for_operator(clear=True)  # With no stop to lift, it is a stop.
+        (verdict,) = await control.emergency_stop.for_operator(
+            clear=True
+        )  # With no stop to lift, it is a stop.
         assert verdict.safe and "latched" in verdict.state and is_shut(radio.run)
         await radio.ask("stop")
         assert not (await radio.try_to("resume"))["ok"]
-        assert "latched" in (await control.stop_for_operator(clear=False))[0].state
-        assert "lifted" in (await control.stop_for_operator(clear=True))[0].state
+        assert "latched" in (await control.emergency_stop.for_operator(clear=False))[0].state
+        assert "lifted" in (await control.emergency_stop.for_operator(clear=True))[0].state
         await radio.frames(1)
         await radio.ask("stop", now=True)
         await radio.ask("resume")
@@ -59,7 +61,7 @@ def test_an_operator_can_lift_a_latch_that_someone_else_set():
         assert "safe --clear" in (await radio.try_to("resume"))["error"]
         await asyncio.sleep(5)
         assert not (await radio.ask("state"))["ready"]
-        await radio.run.control.stop_for_operator(clear=True)
+        await radio.run.control.emergency_stop.for_operator(clear=True)
         await asyncio.sleep(1)
         assert (await radio.ask("state"))["ready"]
 
@@ -242,12 +244,12 @@ def test_frames_follow_a_resume_promptly():
 def test_a_clear_does_not_lift_a_stop_that_came_after_it(by_operator):
     async def script(radio):
         control = radio.run.control
-        await control.stop_for_operator(clear=False)
+        await control.emergency_stop.for_operator(clear=False)
         radio.run.parts.emulator.devices[0].connected = False
         await asyncio.sleep(1)
-        clearing = asyncio.create_task(control.stop_for_operator(clear=True))
+        clearing = asyncio.create_task(control.emergency_stop.for_operator(clear=True))
         await asyncio.sleep(0.5)
-        await control.stop(now=True, by_operator=by_operator)
+        await control.emergency_stop.request(after_frame=False, by_operator=by_operator)
         assert "lifted" not in (await clearing)[0].state and control.state().stop_wanted
 
     converse_directly(script, **SMALL)
@@ -256,7 +258,7 @@ def test_a_clear_does_not_lift_a_stop_that_came_after_it(by_operator):
 @pytest.mark.parametrize(("driver", "outlasts"), [("native", True), ("feetech", False)])
 def test_an_operator_is_told_whether_the_stop_outlasts_the_controller(driver, outlasts):
     async def script(radio):
-        (verdict,) = await radio.run.control.stop_for_operator(clear=False)
+        (verdict,) = await radio.run.control.emergency_stop.for_operator(clear=False)
         assert ("or its exit" not in verdict.state) == outlasts
 
     converse_directly(script, **SMALL, boards__1__driver=driver)

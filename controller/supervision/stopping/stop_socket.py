@@ -12,20 +12,23 @@ import socket
 import stat
 import sys
 import tempfile
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Collection, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from pathlib import Path
+from typing import Protocol
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from controller.config.layout import BoardSpec
-from controller.config.schema import EMULATED
-from controller.control.assembly import LoadedConfig
-from controller.control.control import STOP_PATIENCE_S, Control
-from controller.errors import InputError
+from controller.clock import Clock
+from controller.config.layout import BoardSpec, Layout
+from controller.config.schema import EMULATED, Config
+from controller.errors import InputError, warn
 from controller.files.disk import write_atomically
+from controller.hardware.boards.board import Board
 from controller.hardware.links.security import numeric_loopback
-from controller.supervision.stopping.making_safe import BoardSafety
+from controller.planning.actuators import Actuators
+from controller.supervision.stopping.emergency_stop import STOP_PATIENCE_S, EmergencyStop
+from controller.supervision.stopping.making_safe import BoardSafety, make_safe
 
 ROOT = Path("/tmp")
 """Not TMPDIR or XDG_RUNTIME_DIR, which differ between a desktop, an SSH login and a service."""
@@ -34,6 +37,22 @@ _SLACK_S = 2.0
 """How much longer than its own patience a controller may take to answer."""
 _LONGEST_REPLY_BYTES = 2**24
 _NAMES = TypeAdapter(list[str])
+
+
+class RigDescription(Protocol):
+    """What two processes need in order to tell whether they mean the same rig."""
+
+    @property
+    def config(self) -> Config: ...
+
+    @property
+    def path(self) -> Path | None: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def actuators(self) -> Actuators: ...
 
 
 class _StopRequest(BaseModel):
@@ -47,32 +66,38 @@ class _StopReply(BaseModel):
 
 
 @asynccontextmanager
-async def serving_stops(control: Control, warn: Callable[[str], None]) -> AsyncIterator[None]:
+async def serving_stops(stop: EmergencyStop, loaded: RigDescription, clock: Clock) -> AsyncIterator[None]:
     """A rehearsal on the virtual clock has nothing that could need stopping."""
     async with AsyncExitStack() as stack:
-        if not control.clock.is_virtual and sys.platform != "win32":
+        if not clock.is_virtual and sys.platform != "win32":
             try:
-                await stack.enter_async_context(_listening(control))
+                await stack.enter_async_context(_listening(stop, loaded))
             except (OSError, InputError) as error:
                 warn(f"`lcxctl safe` cannot reach this controller ({error}); stop it with Ctrl-C")
         yield
 
 
-async def make_safe(control: Control, clear: bool, warn: Callable[[str], None]) -> list[BoardSafety]:
+async def stop_and_make_safe(
+    boards: Sequence[Board], loaded: RigDescription, clock: Clock, clear: bool
+) -> list[BoardSafety]:
     """Stop every controller of this account that has one of the ports, and see to the other boards here."""
-    loaded = control.parts.loaded
+
+    async def make_safe_here(but_for: Collection[int]) -> list[BoardSafety]:
+        rest = [board for board in boards if board.spec.number not in but_for]
+        return await make_safe(rest, loaded.actuators, loaded.config, clear)
+
     running = []
-    if not control.clock.is_virtual:
+    if not clock.is_virtual:
         running = _controllers_of(loaded)
         if not running:
-            _warn_of_other_rigs(warn)
+            _warn_of_other_rigs()
     held = [
         spec.number
         for spec in loaded.layout.boards
         if any(_resolved_port(spec, loaded) in ports for _, ports in running)
     ]
     direct, *answers = await asyncio.gather(
-        control.make_safe(clear, but_for=held),
+        make_safe_here(but_for=held),
         *(_verdicts_from(folder, loaded, clear) for folder, _ in running),
     )
     verdicts = {each.board: each for each in direct}
@@ -81,25 +106,24 @@ async def make_safe(control: Control, clear: bool, warn: Callable[[str], None]) 
     for each in sorted(from_controllers, key=lambda each: each.safe):
         verdicts[each.board] = each
     # A controller that is frozen, or has just ended, vouches for nothing.
-    verdicts |= {each.board: each for each in await control.make_safe(clear, but_for=verdicts)}
+    verdicts |= {each.board: each for each in await make_safe_here(but_for=verdicts)}
     return [verdicts[number] for number in sorted(verdicts)]
 
 
-def _warn_of_other_rigs(warn: Callable[[str], None]) -> None:
+def _warn_of_other_rigs() -> None:
     for folder, ports in _controllers():
         if _is_alive(folder):
             warn(f"a controller of another rig is running, and was not stopped: {', '.join(sorted(ports))}")
 
 
 @asynccontextmanager
-async def _listening(control: Control) -> AsyncIterator[None]:
-    loaded = control.parts.loaded
+async def _listening(stop: EmergencyStop, loaded: RigDescription) -> AsyncIterator[None]:
     answering: set[asyncio.Task[None]] = set()
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, ValueError), closing(writer):
             request = _StopRequest.model_validate_json(await reader.readline())
-            verdicts = await control.stop_for_operator(request.clear)
+            verdicts = await stop.for_operator(request.clear)
             boards = zip(loaded.layout.boards, verdicts, strict=True)
             reply = _StopReply(
                 safety_state=loaded.config.safety.state,
@@ -154,7 +178,7 @@ def _is_alive(folder: Path) -> bool:
         return probe.connect_ex(str(folder / _SOCKET)) == 0
 
 
-async def _verdicts_from(folder: Path, loaded: LoadedConfig, clear: bool) -> list[BoardSafety]:
+async def _verdicts_from(folder: Path, loaded: RigDescription, clear: bool) -> list[BoardSafety]:
     """That controller's verdicts on our boards, under our numbers."""
     reply = await _request(folder, clear, loaded.actuators.longest_move_s())
     if not reply:
@@ -170,7 +194,7 @@ async def _verdicts_from(folder: Path, loaded: LoadedConfig, clear: bool) -> lis
     return verdicts
 
 
-def _controllers_of(loaded: LoadedConfig) -> list[tuple[Path, set[str]]]:
+def _controllers_of(loaded: RigDescription) -> list[tuple[Path, set[str]]]:
     """The folder and the ports of each controller that shares a port with this rig."""
     ours = {_resolved_port(spec, loaded) for spec in loaded.layout.boards}
     return [(folder, ports) for folder, ports in _controllers() if ports & ours]
@@ -191,7 +215,7 @@ def _folder_prefix() -> str:
     return f"lcxctl-{os.getuid()}-"
 
 
-def _port_name(spec: BoardSpec, loaded: LoadedConfig) -> str:
+def _port_name(spec: BoardSpec, loaded: RigDescription) -> str:
     """A name that means the same in another process. An emulated rig goes by its config, or its folder."""
     if spec.port == EMULATED:
         return f"{spec.link} of {(loaded.path or Path()).resolve()}"
@@ -209,5 +233,5 @@ def _resolved(port: str) -> str:
     return os.path.realpath(port) if os.path.isabs(port) else port
 
 
-def _resolved_port(spec: BoardSpec, loaded: LoadedConfig) -> str:
+def _resolved_port(spec: BoardSpec, loaded: RigDescription) -> str:
     return _resolved(_port_name(spec, loaded))
