@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import TINY, Floats, Ints
-from controller.planning import tours
-from controller.planning.gliding.glide_plan import better_of, glided, rest_s
+from controller.planning import rounding, tours
+from controller.planning.gliding.glide_cost import GLIDE_PRICE
 from controller.planning.gradient_ascent import AscentStage, AscentState, GradientAscent
-from controller.planning.objective import GLIDE_PRICE
 from controller.planning.plan import DwellMetrics, Plan
 from controller.planning.problem import Problem
 from controller.planning.quantize import quantize
@@ -28,8 +27,7 @@ _NEAR_STATIC = 0.15
 _COARSE_SCALES = np.geomspace(1.1, 4, 6)
 _STILLNESS_MAY_COST = 5e-4
 """The share of the goodput that is given up to spare servos moves that earn next to nothing."""
-_OVER_FOR_ROUNDING = 1.004
-_SCALES_FOR_ROUNDING = (1, 1.02)
+_SCALES_FOR_ROUNDING = (1, rounding.NORM_OVER_LEAST)
 """Rounding may take a norm under the least that the radio can feed, so a larger one is tried too."""
 _HELD_SHARES = np.append(0, np.geomspace(1e-4, 0.3, 11))
 """Shares of a frame's radiated power that the held actuators would otherwise have varied."""
@@ -40,7 +38,7 @@ def plan_for_goodput(problem: Problem, static: Ints, dynamic: Ints, search: bool
     users = np.arange(len(problem.users))
     orders, levels = [users, users], [static, dynamic]
     if search and can_move(problem):
-        for order, found in _search(problem, static, dynamic):
+        for order, found in search_frames(problem, static, dynamic):
             orders += [order] * len(found)
             levels += list(found)
     goodput, served = worth(problem, np.array(orders), np.array(levels))
@@ -68,20 +66,6 @@ def _reason(problem: Problem, plan: Plan, goodput: float, static: float, dynamic
     )
 
 
-def plan_for_gliding(problem: Problem, guarded: Plan, static: Ints, dynamic: Ints) -> Plan:
-    """`guarded` is the best plan without gliding, and is kept unless one that glides beats it."""
-    frames = [(np.arange(len(problem.users)), dynamic)]
-    if problem.schedule.method == "best" and can_move(problem):
-        frames = [
-            (order, found[worth(problem, order, found, gliding=True)[0].argmax()])
-            for order, found in _search(problem, static, dynamic, rest_s(problem))
-        ]
-    candidates = [glided(problem, Plan.price(problem, order, levels, "")) for order, levels in frames]
-    if not any(each and each.goodput > guarded.goodput for each in candidates):
-        candidates.append(glided(problem, guarded))
-    return better_of(problem, guarded, candidates, "auto")
-
-
 def can_move(problem: Problem) -> bool:
     return len(problem.users) > 1 and problem.dwells_s.max() > max(problem.actuators.settle_s, problem.link_s)
 
@@ -103,7 +87,7 @@ def worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -
     return np.where(fits, earned.sum(-1), -1), served
 
 
-def _search(
+def search_frames(
     problem: Problem, static: Ints, dynamic: Ints, glide_rest_s: float | None = None
 ) -> list[tuple[Ints, Ints]]:
     """Orders, each with a few frames of levels to choose from."""
@@ -153,7 +137,7 @@ def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding:
     # The actuators that still move make up the norm, with a little over for rounding.
     fixed, moving = held * mean, ~held * apertures
     room = (
-        np.maximum(apertures**2 @ problem.sizes, _OVER_FOR_ROUNDING * problem.min_norm)
+        np.maximum(apertures**2 @ problem.sizes, rounding.NORM_JUST_OVER_LEAST * problem.min_norm)
         - fixed**2 @ problem.sizes
     )
     scale = np.sqrt(np.maximum(room, 0) / (moving**2 @ problem.sizes + TINY))

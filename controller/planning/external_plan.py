@@ -4,13 +4,11 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.errors import InputError
+from controller.planning import rounding
 from controller.planning.gliding.glide_plan import better_of, glided
 from controller.planning.plan import Plan
 from controller.planning.planner import why_too_short
 from controller.planning.problem import Problem
-
-_ROUNDING = 0.98
-"""A norm this little short of the least is served at the highest feed gain, and radiates slightly less."""
 
 
 def plan_as_given(problem: Problem, apertures: Floats) -> Plan:
@@ -18,7 +16,7 @@ def plan_as_given(problem: Problem, apertures: Floats) -> Plan:
     actuators = problem.actuators
     wanted = actuators.per_actuator(apertures)
     for row, norm in enumerate(wanted**2 @ problem.sizes):
-        if norm < _ROUNDING * problem.min_norm:
+        if norm < rounding.NORM_ACCEPTED * problem.min_norm:
             raise InputError(
                 f"the planner's apertures for user {problem.users[row]} have a sum of squares of {norm:.3g}, "
                 f"which needs more feed gain than the radio's {problem.radio.max_feed_gain:.3g}; "

@@ -9,14 +9,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from controller.arrays import TINY, Floats
+from controller.planning import rounding
 from controller.planning.objective import Objective, ObjectiveValue, TravelCurves
 from controller.planning.problem import Problem
 from controller.planning.tours import Tours
 
 _MOMENTUM, _POWER_MEMORY = 0.6, 0.9
 """Adam's two. They are short, since a climb has only a few dozen steps."""
-_AIM_ABOVE_MINIMUM = 1.003
-"""So that rounding to positions leaves a user served."""
 _PRICE_STEP, _MOST_PRICE = 0.5, 20.0
 _STIFFNESS = 2.0
 """How hard a shortfall pulls at once, before its price has risen."""
@@ -74,7 +73,7 @@ class GradientAscent:
         problem, order = self._problem, climb.tours.order
         objective = Objective(problem, self._curves, climb.tours, self._rest_s, stage.batches)
         wanted, floor, shares = self._reachable[order], problem.floor[order], problem.weights[order]
-        target = _AIM_ABOVE_MINIMUM * np.log1p(floor)
+        target = rounding.RATE_OVER_MINIMUM * np.log1p(floor)
         together = _sharing_a_vector(climb.tours)
 
         apertures = self._feasible(together @ climb.apertures / together.sum(2, keepdims=True))

@@ -10,14 +10,11 @@ import numpy as np
 
 from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.planning.actuators import Actuators
+from controller.planning.gliding import glide_cost
 from controller.planning.problem import Problem
 from controller.planning.solvers.metrics import fields, over_cases
 from controller.planning.tours import Tours
 
-GLIDE_PRICE = 0.12
-"""About this share of the rate is lost while shutters glide."""
-_GLIDE_ROOM = 0.95
-"""Of the time that a glide could take at most. The rest allows for rounding to positions."""
 _CELLS = 32
 """Each actuator's curve is taken as straight between this many steps of aperture."""
 _LEAST_SHARE = 0.02
@@ -162,5 +159,4 @@ class Objective:
         if self._rest_s is None:
             return moving_s, 1.0
         room_s = (self._dwells_s + self._dwells_s[:, self._earlier]) / 2 - self._rest_s
-        over_s = np.maximum(moving_s - _GLIDE_ROOM * room_s, 0)
-        return GLIDE_PRICE * moving_s + over_s, np.where(over_s > 0, GLIDE_PRICE + 1, GLIDE_PRICE)
+        return glide_cost.airtime_lost(moving_s, room_s)

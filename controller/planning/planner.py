@@ -7,16 +7,15 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.errors import InputError
-from controller.planning.auto import plan_for_gliding, plan_for_goodput
+from controller.planning import rounding
+from controller.planning.auto import plan_for_goodput
 from controller.planning.gliding.glide_plan import better_of, glided
+from controller.planning.gliding.glide_search import plan_for_gliding
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
 from controller.planning.quantize import quantize
 from controller.planning.solvers import solve
 from controller.planning.solvers.metrics import rates
-
-_ROUNDING_MARGIN = 1.005
-"""On a minimum SNR, so that rounding to levels leaves a user served."""
 
 
 def make_plan(problem: Problem) -> Plan:
@@ -85,7 +84,7 @@ def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
     """Ideal apertures, users × actuators. Stuck actuators are left for the quantizer to allow for."""
     layout, apertures = problem.actuators.layout, problem.actuators.apertures
     free = (apertures[:, -1] > apertures[:, 0])[layout.actuator_of]
-    least = rates(problem.floor * _ROUNDING_MARGIN, problem.turns)
+    least = rates(problem.floor * rounding.SNR_OVER_MINIMUM, problem.turns)
     background = problem.background if problem.schedule.method == "best" else None
     method, snr_db = problem.schedule.method, problem.radio.snr_db
     solution = solve(

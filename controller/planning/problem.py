@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.arrays import TINY, Bools, Complexes, Floats, Ints
 from controller.config.schema import Radio, Schedule, UserSettings
+from controller.planning import rounding
 from controller.planning.actuators import Actuators
 from controller.planning.solvers import merge_slots
 from controller.planning.solvers.metrics import fields, needed_snrs
@@ -16,8 +17,6 @@ _MARGIN_PER_ERROR = 5.0
 """A plan aims above a minimum SNR by this many times the rms error of an amplitude."""
 _MOST_OPEN = 1.2
 """With more open, the cable's loading costs more than errors in the curves do with less (docs/model.md)."""
-_ROOM_TO_ROUND = 1.1
-"""The largest norm is kept this far above the least, so that some vector of levels lies between."""
 _LEAKS_MAY_CANCEL = 4.0
 """A background may be this much fainter than its leaks would usually make it."""
 _DEVIATIONS = 4.0
@@ -102,7 +101,7 @@ class Problem:
             return np.inf
         stuck_open = float(self.radiated[:, 0] @ self.sizes)
         one_open = float(self.sizes.max()) if self.actuators.coarse else 0.0
-        return max(most or _MOST_OPEN, _ROOM_TO_ROUND * max(self.min_norm, one_open)) + stuck_open
+        return max(most or _MOST_OPEN, rounding.NORM_RANGE * max(self.min_norm, one_open)) + stuck_open
 
     @cached_property
     def sizes(self) -> Floats:

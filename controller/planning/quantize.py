@@ -3,6 +3,7 @@
 import numpy as np
 
 from controller.arrays import TINY, Complexes, Floats, Ints
+from controller.planning import rounding
 from controller.planning.problem import Problem
 from controller.planning.solvers.metrics import merit, over_cases
 
@@ -13,10 +14,6 @@ _STRIDE_RATIO = 4
 """An actuator tries steps of 1, 4, 16 and so on levels."""
 _WORTH_A_STEP = 1e-4
 """In nats."""
-_ROUNDING = 1.02
-"""About how much rounding to levels may change a norm."""
-_ROOM_TO_CLIMB = _ROUNDING**4
-"""The largest start stays this far under the greatest norm, so that steps from it may still open further."""
 _MOST_ROUNDS = 60
 
 
@@ -48,8 +45,8 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
 
 def _norms_to_try(problem: Problem) -> Floats:
     """A background is worth most at the least norm, and errors in the curves cost least at the greatest."""
-    least = _ROUNDING * problem.min_norm
-    most = min(problem.max_norm / _ROOM_TO_CLIMB, problem.sizes.sum())
+    least = rounding.NORM_OVER_LEAST * problem.min_norm
+    most = min(problem.max_norm / rounding.NORM_UNDER_MOST, problem.sizes.sum())
     return np.geomspace(least, max(most, least), _NORMS_TRIED)
 
 

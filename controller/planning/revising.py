@@ -4,9 +4,9 @@ import numpy as np
 
 from controller.arrays import TINY, Floats, Ints
 from controller.planning.auto import best_frame, can_move, rounded, worth
-from controller.planning.gliding.glide_plan import glided, rest_s
+from controller.planning.gliding.glide_cost import GLIDE_PRICE, rest_s
+from controller.planning.gliding.glide_plan import glided
 from controller.planning.gradient_ascent import AscentStage, AscentState, GradientAscent
-from controller.planning.objective import GLIDE_PRICE
 from controller.planning.plan import Plan
 from controller.planning.planner import best_single_actuators, levels_for
 from controller.planning.problem import Problem

@@ -4,18 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.planning.gliding.glide_cost import rest_s
 from controller.planning.gliding.glide_pieces import Glide, GlideOptions
 from controller.planning.plan import Dwell, Plan
 from controller.planning.problem import Problem
 
-_SHORTEST_REST_S = 0.01
 _SPLITS = (0.5, 0.35, 0.65)
 """The shares of a crowded dwell's spare time that the move at its end may have."""
-
-
-def rest_s(problem: Problem) -> float:
-    """The shutters stand still for this long in every dwell, so that each move can be confirmed."""
-    return max(problem.link_s, _SHORTEST_REST_S)
 
 
 def glided(problem: Problem, plan: Plan) -> Plan | None:
