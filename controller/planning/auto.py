@@ -11,7 +11,7 @@ from controller.planning.gradient_ascent import AscentStage, AscentState, Gradie
 from controller.planning.plan import DwellMetrics, Plan
 from controller.planning.problem import Problem
 from controller.planning.quantize import quantize
-from controller.planning.solvers.metrics import goodputs, over_cases, rates
+from controller.planning.solvers.metrics import goodputs, rates, snr_under_feed
 
 _WORK = 60_000
 """Apertures optimised at once. Large rigs try fewer tours."""
@@ -78,8 +78,8 @@ def worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -
     """
     guards_s, norms, powers = DwellMetrics.of(problem, orders, levels)
     users, least = len(problem.users), problem.min_rates[orders]
-    radiated = problem.at_most(norms) + problem.stray_norm + TINY
-    user_rates = rates(over_cases(powers / radiated[..., None]), problem.turns[orders])
+    snr = snr_under_feed(powers, problem.feed_gains(norms, with_strays=True))
+    user_rates = rates(snr, problem.turns[orders])
     lost_s = GLIDE_PRICE * guards_s if gliding else guards_s
     earned = goodputs(user_rates, least, 1 - lost_s / problem.dwells_s[orders])
     fits = problem.fits(orders, guards_s) & (norms >= problem.min_norm * (1 - 1e-12)).all(-1)
@@ -97,7 +97,7 @@ def search_frames(
         * np.sqrt(problem.min_norm / problem.norms(levels))[:, None]
         for levels in (static, dynamic)
     )
-    snr = over_cases(problem.powers(users, dynamic) / problem.norms(dynamic)[:, None])
+    snr = snr_under_feed(problem.powers(users, dynamic), 1 / problem.norms(dynamic))
     affordable = min(_WORK // (2 * own.size), _WORK_OVER_CASES // problem.merged.size)
     proposed = tours.propose(own, snr, most=max(affordable, _FEWEST_FINALISTS))
     # Start each tour twice: near the static vector, and at the users' own.

@@ -152,7 +152,7 @@ class Objective:
         leaky = leakage + (1 - leakage) * apertures
         nominal = np.einsum("tda,tda->td", leaky * problem.sizes, leaky) + TINY
         stretch = problem.margin * (1 - leakage) * (1 + problem.length_error / np.sqrt(nominal))
-        return problem.at_most(nominal) + problem.stray_norm, leaky * problem.sizes * stretch[..., None]
+        return problem.at_most(nominal, with_strays=True), leaky * problem.sizes * stretch[..., None]
 
     def _airtime_lost(self, moving_s: Floats) -> tuple[Floats, Floats | float]:
         """By moves of this length, and its slope."""

@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Floats, Ints
 from controller.planning.gliding.glide_pieces import Glide
 from controller.planning.problem import Problem
-from controller.planning.solvers.metrics import goodputs, over_cases, rates
+from controller.planning.solvers.metrics import goodputs, rates, snr_under_feed
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class Plan:
     def price(cls, problem: Problem, order: Ints, levels: Ints, reason: str) -> "Plan":
         actuators = problem.actuators
         guards_s, norms, powers = DwellMetrics.of(problem, order, levels)
-        feed_gains = 1 / np.maximum(problem.at_most(norms), problem.min_norm)
-        user_rates = rates(over_cases(powers * feed_gains[:, None]), problem.turns[order])
+        feed_gains = problem.feed_gains(norms)
+        user_rates = rates(snr_under_feed(powers, feed_gains), problem.turns[order])
         earned = goodputs(user_rates, problem.min_rates[order], 1 - guards_s / problem.dwells_s[order])
         positions = actuators.positions[actuators.rows, levels]
         dwells = [

@@ -147,14 +147,19 @@ class Problem:
         """‖α‖² for each vector of levels, with leakage."""
         return self.radiated[self.actuators.rows, levels] @ self.sizes
 
-    def at_most(self, norms: Floats) -> Floats:
-        """What those vectors may really radiate, with curves that are a little off. It sets the feed gain.
+    def at_most(self, norms: Floats, with_strays: bool = False) -> Floats:
+        """Gives what those vectors may really radiate, with curves that are a little off.
 
         Independent errors add their power on average, and their part along the vector moves its length.
+        `with_strays` adds `stray_norm`. That is for choosing between vectors, and never goes into a grant.
         """
         if scatter := self.actuators.scatter:
             norms = (np.sqrt(np.maximum(norms, 0)) + self.length_error) ** 2 + scatter**2 * self.sizes.sum()
-        return norms * self.margin
+        return norms * self.margin + (self.stray_norm if with_strays else 0.0)
+
+    def feed_gains(self, norms: Floats, with_strays: bool = False) -> Floats:
+        """Gives the highest that the radio has, and that radiates no more than the nominal power."""
+        return 1 / np.maximum(self.at_most(norms, with_strays), self.min_norm)
 
     def powers(self, user_rows: Ints, levels: Ints) -> Floats:
         """The SNR of each of those users under its row of `levels`, at a feed gain of 1, in each case."""

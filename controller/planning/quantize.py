@@ -5,7 +5,7 @@ import numpy as np
 from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.planning import rounding
 from controller.planning.problem import Problem
-from controller.planning.solvers.metrics import merit, over_cases
+from controller.planning.solvers.metrics import merit, snr_under_feed
 
 _SCALES = np.geomspace(1, 8, 24)
 _SCALES_DOWN = 1 / _SCALES[1:9]
@@ -56,8 +56,8 @@ def _with_norm(problem: Problem, apertures: Floats, norm: float) -> Floats:
 
 def _value(problem: Problem, user_rows: Ints, sums: np.ndarray, norms: Floats) -> Floats:
     """The last axis of `sums` holds each user's cases in turn."""
-    snr = (sums.real**2 + sums.imag**2) / (problem.at_most(norms) + problem.stray_norm + TINY)[..., None]
-    snr = over_cases(snr.reshape(*norms.shape, -1, problem.merged.shape[1]))
+    powers = (sums.real**2 + sums.imag**2).reshape(*norms.shape, -1, problem.merged.shape[1])
+    snr = snr_under_feed(powers, problem.feed_gains(norms, with_strays=True)[..., None])
     weights = problem.weights[user_rows]
     # A norm that is out of bounds is worth less than any other, and less the further out it is.
     outside = np.maximum(problem.min_norm * (1 - 1e-12) - norms, norms - problem.max_norm)

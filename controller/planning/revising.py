@@ -11,7 +11,7 @@ from controller.planning.plan import Plan
 from controller.planning.planner import best_single_actuators, levels_for
 from controller.planning.problem import Problem
 from controller.planning.solvers.dynamic import best_weights
-from controller.planning.solvers.metrics import over_cases
+from controller.planning.solvers.metrics import snr_under_feed
 from controller.planning.tours import Tours
 
 REVISED = "following users who move"
@@ -100,7 +100,7 @@ def _starts(problem: Problem, order: Ints, kept: Ints, own: Floats) -> AscentSta
 def _snrs(problem: Problem, apertures: Floats) -> Floats:
     """Of each user, under their own row."""
     fields = (problem.merged @ apertures[..., None])[..., 0]
-    return over_cases(np.abs(fields) ** 2) / (apertures**2 @ problem.sizes + TINY)
+    return snr_under_feed(np.abs(fields) ** 2, 1 / (apertures**2 @ problem.sizes + TINY))
 
 
 def _better_for_each(problem: Problem, first: Floats, second: Floats) -> Floats:

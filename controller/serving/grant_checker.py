@@ -9,7 +9,7 @@ from controller.arrays import Complexes
 from controller.clock import Clock
 from controller.config.schema import Config
 from controller.faults import MOST_SHOWN_DB, FaultKind
-from controller.planning.solvers.metrics import over_cases, rates, snr_db_of
+from controller.planning.solvers.metrics import rates, snr_db_of, snr_under_feed
 from controller.serving.dispatched_dwell import DispatchedDwell
 from controller.serving.receiver_pool import ReceiverPool, powers_of
 from controller.supervision.shafts import Report
@@ -93,7 +93,7 @@ class GrantChecker:
         return GrantReading(at, values)
 
     def _note_rate(self, dispatched: DispatchedDwell, powers: np.ndarray) -> None:
-        snr = over_cases(powers * dispatched.dwell.feed_gain * 10 ** (self._config.radio.snr_db / 10))
+        snr = snr_under_feed(powers * 10 ** (self._config.radio.snr_db / 10), dispatched.dwell.feed_gain)
         dispatched.measured_rate = float(rates(snr, dispatched.dwell.turns))
 
     def _tell_of_any_shortfall(self, dispatched: DispatchedDwell) -> None:

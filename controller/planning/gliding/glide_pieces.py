@@ -12,7 +12,7 @@ import numpy as np
 from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.planning.actuators import Actuators, ramped_progress
 from controller.planning.problem import Problem
-from controller.planning.solvers.metrics import over_cases
+from controller.planning.solvers.metrics import snr_under_feed
 
 SHORTEST_PIECE_S = 0.005
 _MOST_PIECES = 20
@@ -67,7 +67,7 @@ class GlideOptions:
         self._delays_s, self._edges_s = _starts_and_edges_s(problem.actuators, origin, target)
         earliest, latest = self._blades_during_each_piece(target)
         widest = problem.leakage + (1 - problem.leakage) * np.maximum(np.abs(earliest), np.abs(latest))
-        self._feed_gains = 1 / np.maximum(problem.at_most(widest**2 @ problem.sizes), problem.min_norm)
+        self._feed_gains = problem.feed_gains(widest**2 @ problem.sizes)
         self._capacities = [self._least_capacities(row, earliest, latest) for row in rows]
         self._losses = self._losses_by_boundary(capacities)
 
@@ -114,7 +114,7 @@ class GlideOptions:
         # Only the part of a blade's doubt that lies along the field can shorten it.
         along = (fields.conj() / (sizes + TINY))[..., None] * channels
         unsure = np.abs(along.real * doubt.real[..., None, :] - along.imag * doubt.imag[..., None, :]).sum(-1)
-        capacities = np.log1p(over_cases(np.maximum(sizes - unsure, 0) ** 2 * self._feed_gains[..., None]))
+        capacities = np.log1p(snr_under_feed(np.maximum(sizes - unsure, 0) ** 2, self._feed_gains))
         return np.where(
             capacities >= problem.min_rates[row] * problem.turns[row] * np.log(2), capacities, 0.0
         )

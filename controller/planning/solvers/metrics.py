@@ -28,6 +28,11 @@ def over_cases(snr: Floats) -> Floats:
     return np.expm1(np.log1p(snr).mean(-1))
 
 
+def snr_under_feed(powers: Floats, feed_gains: Floats | float) -> Floats:
+    """Gives the steady SNR at these feed gains. `powers` are SNRs at a gain of 1, with cases on a last axis."""
+    return over_cases(powers * np.asarray(feed_gains)[..., None])
+
+
 def fields(channels: Complexes, amplitudes: np.ndarray) -> Complexes:
     """Of cases × slots under one amplitude per slot, with any axes before those."""
     if channels.shape[-2] == 1:
