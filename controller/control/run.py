@@ -10,7 +10,7 @@ from controller.control.assembly import RigParts
 from controller.errors import RigError
 from controller.following.drift import DriftWatch
 from controller.following.tracker import PositionReport, UserTracker
-from controller.hardware.receivers.receiver import InProcessReceiver, Receiver
+from controller.hardware.receivers.receiver import Receiver
 from controller.planning.advice import min_rate_for_all
 from controller.serving.events import Events, Paused
 from controller.serving.frame_loop import FrameLoop
@@ -45,10 +45,10 @@ class Run:
         self.following = following = UserTracker(
             rig, self.plans, self.roster, self.ledger, receiver_pool, parts.geometry, parts.rng
         )
-        self._checker = GrantChecker(
+        checker = GrantChecker(
             config, rig.clock, receiver_pool, rig.report, following.is_followed, following.hear
         )
-        self.frames = FrameLoop(rig, self.plans, self.ledger, events, receiver_pool, self._checker, following)
+        self.frames = FrameLoop(rig, self.plans, self.ledger, events, receiver_pool, checker, following)
         self.drift = DriftWatch(config.sounding.on_drop_db, self.roster, following, rig.report)
         self.begun = asyncio.Event()
         """Set once there is a first plan, or a stop has put that off."""
@@ -69,9 +69,6 @@ class Run:
         """Make the first plan. With no channels, sound every receiver for them."""
         self.roster.receivers = receivers
         self._receiver_pool.use(receivers)
-        # An uncalibrated emulator always falls short. It has been warned of, and the summary gives its truth.
-        is_emulated = all(isinstance(each, InProcessReceiver) for each in receivers.values())
-        self._checker.tells_of_shortfalls = not is_emulated or self._rig.state.model.has_known_curves
         if channels is None:
             self.roster.sound_soon(self.roster.receivers)
             await self.roster.sound_waiting(insist=False)

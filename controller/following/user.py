@@ -8,6 +8,7 @@ from controller.arrays import TINY, Complexes
 from controller.channels import UserChannel
 from controller.following.belief import Belief, Reading
 from controller.following.refinding import Refinding
+from controller.planning.shortfall import ShortfallDetector
 
 _READING_ERROR_DB = 0.5
 """How far a reading differs from the prediction when nothing has changed, on calibrated shutters."""
@@ -39,7 +40,7 @@ class FollowedUser:
         self.has_news = False
         self.capacity = 0.0
         """In nats, by the last reading."""
-        self._on_drop_db = on_drop_db or np.inf
+        self._detector = ShortfallDetector(on_drop_db or np.inf)
         self._search: Refinding | None = None
         self._knowledge = -1
         """The belief's, when the two shortfalls below began to be kept."""
@@ -93,7 +94,7 @@ class FollowedUser:
             self._usual_shortfall_db = min(max(shortfall_db, 0), most_db)
         crept_db, self._last_shortfall_db = self._last_shortfall_db - self._first_shortfall_db, shortfall_db
 
-        if shortfall_db - self._usual_shortfall_db <= self._on_drop_db:
+        if not self._detector.is_short(shortfall_db - self._usual_shortfall_db):
             if search:
                 search.note_agreement()
             return None

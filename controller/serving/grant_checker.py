@@ -9,13 +9,12 @@ from controller.arrays import Complexes
 from controller.clock import Clock
 from controller.config.schema import Config
 from controller.faults import MOST_SHOWN_DB, FaultKind
-from controller.planning.solvers.metrics import rates, snr_db_of, snr_under_feed
+from controller.planning.shortfall import ShortfallDetector, shortfall_db
+from controller.planning.solvers.metrics import rates, snr_under_feed
 from controller.serving.dispatched_dwell import DispatchedDwell
 from controller.serving.receiver_pool import ReceiverPool, powers_of
 from controller.supervision.shafts import Report
 
-SHORTFALL_DB = 2.0
-"""A sound plan is within half a decibel, and one reading may be off by as much again."""
 _SLOW_IN_A_ROW = 3
 _LONGEST_GAP_S = 0.5
 """Between a grant's two readings. A walker's change has long saturated by then."""
@@ -44,10 +43,10 @@ class GrantChecker:
         is_followed: Callable[[int], bool],
         hear: Hear,
     ) -> None:
-        self.tells_of_shortfalls = True
         self._config, self._clock, self._receiver_pool, self._report = config, clock, receiver_pool, report
         self._is_followed, self._hear = is_followed, hear
-        self._told_in_plan: dict[int, int] = {}
+        self._detectors: dict[int, tuple[int, ShortfallDetector]] = {}
+        """For each user, with the series of the plan that it watches."""
         self._too_slow: dict[int, int] = {}
 
     def check(self, dispatched: DispatchedDwell) -> None:
@@ -97,15 +96,16 @@ class GrantChecker:
         dispatched.measured_rate = float(rates(snr, dispatched.dwell.turns))
 
     def _tell_of_any_shortfall(self, dispatched: DispatchedDwell) -> None:
+        """Each user gets one notice for each plan."""
         dwell = dispatched.dwell
-        shortfall_db = snr_db_of(dwell.rate, dwell.turns) - snr_db_of(
-            dispatched.measured_rate or 0, dwell.turns
-        )
-        is_news = self.tells_of_shortfalls and self._told_in_plan.get(dwell.user) != dispatched.series
-        if shortfall_db > SHORTFALL_DB and is_news:
-            self._told_in_plan[dwell.user] = dispatched.series
+        series, detector = self._detectors.get(dwell.user, (None, ShortfallDetector()))
+        if series != dispatched.series:
+            detector = ShortfallDetector()
+            self._detectors[dwell.user] = (dispatched.series, detector)
+        below_db = shortfall_db(dwell.rate, dispatched.measured_rate or 0, dwell.turns)
+        if not detector.falls and detector.has_fallen(below_db):
             self._report(
                 FaultKind.SHORTFALL,
-                f"user {dwell.user} measures {min(shortfall_db, MOST_SHOWN_DB):.1f} dB below the plan; "
+                f"user {dwell.user} measures {min(below_db, MOST_SHOWN_DB):.1f} dB below the plan; "
                 "sound again, and check the calibration and the receiver's gain_db",
             )

@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 from controller.arrays import Floats
 from controller.config.schema import Config
 from controller.planning.plan import Dwell
-from controller.planning.solvers.metrics import goodputs, over_cases, rates, snr_db_of
+from controller.planning.shortfall import shortfall_db
+from controller.planning.solvers.metrics import goodputs, over_cases, rates
 from controller.serving.dispatched_dwell import DispatchedDwell, GrantedSpan
 from controller.serving.events import DwellEnded
 
@@ -18,6 +19,9 @@ class GroundTruth(Protocol):
         self, user: int, start: float, stop: float, feed_gain: float, moving: bool
     ) -> tuple[Floats, float, float]:
         """The power gain at some moments and in each case; the seconds disturbed; and the power radiated."""
+
+    def all_open_gain(self, user: int) -> Floats:
+        """In each case, the power received over that radiated, were every slot open now."""
 
     def place_of_mover(self, user: int, time: float) -> Floats | None: ...
 
@@ -93,7 +97,7 @@ def _judged(span: GrantedSpan, dispatched: DispatchedDwell, config: Config, trut
 
 
 def _falls_short(scored: _Scored, turns: float) -> bool:
-    return snr_db_of(scored.span.rate, turns) - snr_db_of(scored.rate, turns) > SHORT_PIECE_DB
+    return shortfall_db(scored.span.rate, scored.rate, turns) > SHORT_PIECE_DB
 
 
 def _as_piece(scored: _Scored, start: float) -> tuple[float, float, float, float, bool]:
