@@ -51,7 +51,7 @@ def open_rig(
     for user, function in sorted((receivers or {}).items()):
         worker = Worker(function, f"the receiver of user {user}", parts.clock, timeout_s)
         chosen[int(user)] = OwnReceiver(worker, lambda: control.rig.positions_now, parts.clock)
-    if not chosen and (loaded.config.receivers or parts.truth):
+    if not chosen and parts.has_receivers:
         chosen = parts.receivers()
     session = Session(control, chosen)
     session.open()

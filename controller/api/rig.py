@@ -313,11 +313,7 @@ class Rig:
                 warn(warning)
         if source != sources.SOUNDED and (warning := warnings.band_warning(config, channels)):
             warn(warning)
-        truth = self._control.parts.truth
-        if truth and (strangers := sorted(set(channels.users) - truth.channels.keys())):
-            raise InputError(
-                f"the emulated room has no {listed('user', strangers)} to score; raise room.users"
-            )
+        self._control.parts.require_users(channels.users)
         return channels.by_user(), source
 
     async def _run(

@@ -68,8 +68,11 @@ def _measure(loaded: "LoadedConfig") -> "tuple[TimingResult, list[str]]":
     control = Control(parts)
     # Until a native board is connected, we do not know whether it has feedback.
     may_need_probe = not all(board.abilities.feedback for board in parts.boards)
-    has_probe = bool(loaded.config.receivers) or loaded.config.emulated
-    probe = parts.receivers([number], across_band=False)[number] if may_need_probe and has_probe else None
+    probe = (
+        parts.receivers([number], across_band=False)[number]
+        if may_need_probe and parts.has_receivers
+        else None
+    )
     with progress("actuators") as report:
         timed = operate(control, lambda: control.time_moves(probe, report), [probe] if probe else [])
     return timed, control.unsafe

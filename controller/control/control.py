@@ -200,7 +200,7 @@ class Control:
         channels = None if sounds_first else parts.loaded.known.by_user()
 
         async def connect_and_serve() -> list[str]:
-            follows = self.config.sounding.on_drop_db and (self.config.receivers or parts.truth)
+            follows = self.config.sounding.on_drop_db and parts.has_receivers
             needed = parts.receivers() if sounds_first or follows else {}
             with suppress(asyncio.CancelledError):
                 async with AsyncExitStack() as stack:
@@ -245,13 +245,13 @@ class Control:
     async def join(self, user: int, channel: UserChannel | None, needs: Mapping[str, float]) -> None:
         await self._run.begun.wait()
         await self._run.roster.join(user, channel, needs)
-        self._run.note_channel(user, channel)
+        self._run.announce(user, channel)
 
     async def join_at(self, user: int, position: PositionReport, needs: Mapping[str, float]) -> None:
         """Serve a user from the cable's geometry alone."""
         await self._run.begun.wait()
         await self._run.following.join_at(user, position, needs)
-        self._run.note_newcomer(user, position[0])
+        self._run.announce(user, place=position[0])
 
     async def locate(self, user: int, position: PositionReport) -> None:
         await self._run.begun.wait()
@@ -260,7 +260,7 @@ class Control:
     async def update(self, user: int, channel: UserChannel) -> None:
         await self._run.begun.wait()
         await self._run.roster.update(user, channel)
-        self._run.note_channel(user, channel)
+        self._run.announce(user, channel)
 
     async def leave(self, user: int) -> None:
         await self._run.begun.wait()

@@ -12,7 +12,7 @@ from controller.following.drift import DriftWatch
 from controller.following.tracker import PositionReport, UserTracker
 from controller.hardware.receivers.receiver import Receiver
 from controller.planning.advice import min_rate_for_all
-from controller.serving.events import Events, Paused
+from controller.serving.events import Events, Paused, UserDescribed
 from controller.serving.frame_loop import FrameLoop
 from controller.serving.grant_checker import GrantChecker
 from controller.serving.grant_ledger import GrantLedger
@@ -79,7 +79,7 @@ class Run:
             }
             await self.plans.change_channels({**channels, **guessed})
             for user in guessed:
-                self.note_newcomer(user, positions[user][0])
+                self.announce(user, place=positions[user][0])
             for user in sorted(positions.keys() - unsounded):
                 self.following.note_position(user, positions[user])
         self.begun.set()
@@ -131,7 +131,7 @@ class Run:
                 self._events.emit(Paused(ends_s, ends_s - began_s))
 
     async def follow_tags(self) -> None:
-        """Pass on the positions that an emulated rig's tags report, until cancelled."""
+        """Pass on the positions that the rig's tags report, until cancelled."""
         async for user, place, error_m in self._parts.tag_reports():
             self.following.note_position(user, (place, error_m))
 
@@ -154,15 +154,9 @@ class Run:
         kept = min(1, *(each["delivered_rate"] / (each["planned_rate"] + TINY) for each in served))
         return await self._rig.clock.offload(lambda: min_rate_for_all(latest.problem, delivered, kept))
 
-    def note_channel(self, user: int, channel: UserChannel | None) -> None:
-        """A channel from the radio describes the room, so an emulated room follows it."""
-        if channel is not None:
-            self._parts.place_user(user, channel, self._users_in_use())
-
-    def note_newcomer(self, user: int, place: Floats) -> None:
-        """An emulated room seats a user whom it does not know at their reported place."""
-        self._parts.seat_user(user, place, {user, *self._users_in_use()})
-
-    def _users_in_use(self) -> set[int]:
+    def announce(self, user: int, channel: UserChannel | None = None, place: Floats | None = None) -> None:
+        """Pass on what has been said of a user, to any part of the rig that listens for it."""
         in_frame = self.frames.in_use.problem.users if self.frames.in_use else ()
-        return {*self.plans.channels, *in_frame, *self.ledger.users}
+        in_use = {user, *self.plans.channels, *in_frame, *self.ledger.users}
+        for listener in self._parts.user_listeners:
+            listener(UserDescribed(user, channel, place, in_use))

@@ -20,7 +20,7 @@ def header(parts: RigParts, channels_source: str) -> LogHeader:
     room_applies = config.emulated or channels_source == "the room model"
     return LogHeader(
         name=loaded.identity.name,
-        started=None if config.clock == "virtual" else datetime.now(UTC).isoformat(timespec="seconds"),
+        started=None if parts.clock.is_virtual else datetime.now(UTC).isoformat(timespec="seconds"),
         mode=config.schedule.mode,
         dwell_ms=config.schedule.dwell_ms,
         min_rate=config.schedule.min_rate,

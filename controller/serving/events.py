@@ -1,9 +1,11 @@
 """What a run tells its listeners. Times are seconds since the run began, and numbers count from 1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
+from controller.arrays import Floats
+from controller.channels import UserChannel
 from controller.clock import Clock
 from controller.errors import warn
 
@@ -116,6 +118,16 @@ class Fault:
     kind: str
     """The value of a FaultKind. A log from a later release may hold others."""
     message: str
+
+
+class UserDescribed(NamedTuple):
+    """A radio or a program has said what a user's channel is, or where a new user is. It is not logged."""
+
+    user: int
+    channel: UserChannel | None
+    place: Floats | None
+    in_use: Collection[int]
+    """The users who are planned for, or who still have a dwell to come."""
 
 
 Event = PlanAdopted | Grant | Withdrawal | DwellEnded | Paused | Fault

@@ -1,18 +1,17 @@
 """The boards, links and receivers that a config describes."""
 
-import asyncio
-from collections.abc import AsyncIterator, Collection, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
 from controller.arrays import Floats
-from controller.channels import UserChannel
 from controller.clock import Clock, VirtualClock
 from controller.config.layout import BoardSpec
 from controller.config.schema import EMULATED
+from controller.control.assembly.emulated_room import EmulatedRoom
 from controller.control.assembly.loaded import LoadedConfig
-from controller.control.assembly.physics import channel_at, geometry_of
+from controller.control.assembly.physics import geometry_of
 from controller.control.assembly.rig_config import RigConfig
 from controller.control.assembly.world import emulate
 from controller.devices import board_class, receiver_class
@@ -23,7 +22,8 @@ from controller.hardware.links.link import InProcessLink, Link, ZmqLink
 from controller.hardware.links.security import as_client
 from controller.hardware.links.serial_link import SerialLink
 from controller.hardware.receivers.receiver import EMULATED_READING_S, InProcessReceiver, Receiver, Signal
-from simulator.emulator import Emulator
+from controller.serving.events import UserDescribed
+from controller.serving.scoring import GroundTruth
 
 
 class RigParts:
@@ -37,13 +37,15 @@ class RigParts:
         self.rng = np.random.default_rng([self.config.seed, 2])
         in_process = any(board.port == EMULATED for board in loaded.layout.boards)
         self.emulator = emulate(loaded, self.clock) if in_process else None
+        self._room = EmulatedRoom(self.emulator, loaded) if self.emulator else None
+        self.user_listeners: list[Callable[[UserDescribed], None]] = [self._room.follow] if self._room else []
 
     @property
     def config(self) -> RigConfig:
         return self.loaded.config
 
     @property
-    def truth(self) -> Emulator | None:
+    def truth(self) -> GroundTruth | None:
         """The emulator, if it stands for the whole rig and so can say what was delivered."""
         return self.emulator if self.config.emulated else None
 
@@ -67,33 +69,26 @@ class RigParts:
     def geometry(self) -> Geometry:
         return geometry_of(self.config, self.loaded.layout)
 
-    def place_user(self, user: int, channel: UserChannel, in_use: Collection[int]) -> None:
-        """Give an emulated room this user's channel. It forgets visitors who are no longer `in_use`."""
-        if self.emulator:
-            air, residents = self.emulator.air, len(self.loaded.channels)
-            for other in [user, *air.channels]:
-                if other == user or (other > residents and other not in in_use):
-                    air.forget(other)
-            air.channels[user] = channel.gains[0] if len(channel.gains) == 1 else channel.gains
-            air.backgrounds[user] = channel.background
-
-    def seat_user(self, user: int, place: Floats, in_use: Collection[int]) -> None:
-        """Put a visitor there in an emulated room. The room's own users stay where they really are."""
-        if self.emulator and user not in self.loaded.known.users:
-            self.place_user(user, channel_at(place, self.loaded.room, self.config), in_use)
+    def require_users(self, users: Collection[int]) -> None:
+        """A real room may hold anyone. An emulated one can score only those whom it has."""
+        if self._room and self.truth:
+            self._room.require_users(users)
 
     async def tag_reports(self) -> AsyncIterator[tuple[int, Floats, float]]:
-        """From an emulated rig's tags, if it has any: a user, their reported place, and its rms error."""
-        tags, rng = self.config.emulator.tags, np.random.default_rng([self.config.seed, 4])
-        while tags and self.truth:
-            for user in list(self.truth.channels):
-                if (place := self.truth.place(user, self.clock.now())) is not None:
-                    yield user, place + tags.error_m * rng.normal(size=2), tags.error_m
-            await asyncio.sleep(tags.every_s)
+        """From the rig's tags, if it has any: a user, their reported place, and its rms error."""
+        if self._room and self.truth:
+            async for report in self._room.tag_reports():
+                yield report
+
+    @property
+    def has_receivers(self) -> bool:
+        return bool(self.config.receivers or self.truth)
 
     def receivers(self, users: Sequence[int] | None = None, across_band: bool = True) -> dict[int, Receiver]:
         """Receiver n stands at user n. With none in the config, an emulated rig has one at each user."""
-        count = len(self.config.receivers) or (len(self.truth.channels) if self.truth else 0)
+        count = len(self.config.receivers) or (
+            len(self.emulator.channels) if self.emulator and self.truth else 0
+        )
         if not count:
             raise InputError(
                 "the config has no receiver to measure with; add [[receivers]], as in docs/measuring.md"
@@ -104,13 +99,13 @@ class RigParts:
 
     def _receiver(self, user: int, across_band: bool) -> Receiver:
         offsets_hz = self.config.offsets_hz if across_band else np.zeros(1)
-        if self.truth and not self.config.receivers:
+        if self.emulator and not self.config.receivers:
             has_phase = not self.config.emulator.receiver.power_only
             read_at = offsets_hz if has_phase else np.zeros(1)
             # The cases of a file that is no band are read as they are.
             as_they_are = has_phase and across_band and not self.config.radio.bandwidth_hz
             return InProcessReceiver(
-                partial(self.truth.sweep, user, None if as_they_are else read_at),
+                partial(self.emulator.sweep, user, None if as_they_are else read_at),
                 has_phase,
                 EMULATED_READING_S,
             )

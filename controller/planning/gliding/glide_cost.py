@@ -17,6 +17,6 @@ def rest_s(problem: Problem) -> float:
 
 
 def airtime_lost(moving_s: Floats, room_s: Floats) -> tuple[Floats, Floats]:
-    """Gives the seconds that glides of this length lose, and the slope. What overruns `room_s` is all lost."""
+    """Gives the seconds that glides of this length lose, and the slope. What overruns `room_s` is lost."""
     over_s = np.maximum(moving_s - rounding.GLIDE_ROOM * room_s, 0)
     return GLIDE_PRICE * moving_s + over_s, np.where(over_s > 0, GLIDE_PRICE + 1, GLIDE_PRICE)

@@ -29,7 +29,7 @@ def over_cases(snr: Floats) -> Floats:
 
 
 def snr_under_feed(powers: Floats, feed_gains: Floats | float) -> Floats:
-    """Gives the steady SNR at these feed gains. `powers` are SNRs at a gain of 1, with cases on a last axis."""
+    """Gives the steady SNR at these feed gains. `powers` are SNRs at a gain of 1, with the cases last."""
     return over_cases(powers * np.asarray(feed_gains)[..., None])
 
 
