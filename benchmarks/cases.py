@@ -1,12 +1,11 @@
 """`cases.py [ROOMS]`: planning across a band from a sounding, and what more cases and slots cost."""
 
 import logging
-import sys
 import time
 from dataclasses import replace
 
 import numpy as np
-from common import figure, finish
+from common import figure, finish, size
 from joblib import Parallel, delayed
 
 from controller import open_rig
@@ -14,11 +13,15 @@ from controller.planning.planner import make_plan
 from controller.planning.solvers.metrics import rates_under
 from tests.support.rigs import problem
 
-ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 30))
+ROOMS = range(1, 1 + size(30))
+ROUNDING = 1e-9
 
 
 def delivered(seed, bandwidth_hz):
-    """On ideal shutters in dynamic mode, before guards: over the band, at the carrier, and by one slot."""
+    """On ideal shutters in dynamic mode, before guards: each user's rate under four schemes.
+
+    They are to plan across the sounded band, at its carrier, or across the true band, and to open one slot.
+    """
     settings = {
         "seed": seed,
         "radio.bandwidth_hz": bandwidth_hz,
@@ -27,7 +30,7 @@ def delivered(seed, bandwidth_hz):
     }
     with open_rig(settings=settings) as rig:
         band, true = rig.sound(), np.array(list(rig._control.parts.emulator.channels.values()))
-        runs = [rig.run(1, told) for told in (band, band[:, band.shape[1] // 2])]
+        runs = [rig.run(1, told) for told in (band, band[:, band.shape[1] // 2], true)]
     one_slot = np.max([rates_under(true, row, 84) for row in np.eye(rig.slots)], axis=0)
     return [*([user["delivered_rate"] for user in run["users"]] for run in runs), one_slot]
 
@@ -47,7 +50,7 @@ def quietly(*arguments):
 
 
 for mhz in (20, 40, 100):
-    band, carrier, one = np.moveaxis(
+    band, carrier, told, one = np.moveaxis(
         Parallel(n_jobs=-1)(delayed(quietly)(seed, mhz * 1e6) for seed in ROOMS), 1, 0
     )
     print(
@@ -58,11 +61,16 @@ for mhz in (20, 40, 100):
         ),
     )
     figure(
-        "  over planning at the carrier", band.sum() / carrier.sum(), at_least=1.13 if mhz == 100 else None
+        "  over planning at the carrier",
+        band.sum() / carrier.sum(),
+        above=1,
+        at_least=1.13 if mhz == 100 else None,
     )
     figure("  the worst user's rate, over their best single slot's", np.min(band / one))
+    figure("  the same, given the true cases", np.min(told / one), at_least=1 - ROUNDING)
 
-times = [[plan_ms(seed, *size) for size in ((50, 64), (50, 640), (500, 64))] for seed in range(10)]
+shapes = ((50, 64), (50, 640), (500, 64))
+times = [[plan_ms(seed, *shape) for shape in shapes] for seed in range(min(len(ROOMS), 10))]
 usual, more_cases, more_slots = np.median(times, axis=0)
 figure("an auto plan for 50 slots, 4 users and 64 cases, ms", usual, at_most=250)
 figure("  ten times the cases costs", more_cases / usual, at_most=12)

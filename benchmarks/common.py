@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -12,7 +13,16 @@ from statistics import median
 sys.path.insert(0, str(Path(__file__).parents[1]))  # For tests.support.
 
 LCXCTL = [sys.executable, "-m", "controller"]
-_missed: list[str] = []
+_verdicts: list[bool] = []
+
+
+def size(default: int) -> int:
+    """The script's first argument, which says how much to run."""
+    if len(sys.argv) < 2:
+        return default
+    if not sys.argv[1].isdecimal() or int(sys.argv[1]) < 1:
+        sys.exit(f"the size must be a whole number from 1 up, not {sys.argv[1]!r}")
+    return int(sys.argv[1])
 
 
 def seconds(work: Callable[[], object], repeats: int = 5) -> float:
@@ -25,17 +35,44 @@ def seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return median(times)
 
 
-def figure(name: str, value: float, at_least: float | None = None, at_most: float | None = None) -> None:
-    met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
-    target = f"at least {at_least:g}" if at_least is not None else f"at most {at_most or 0:g}"
-    verdict = "" if at_least is at_most is None else f"  ({target}: {'met' if met else 'MISSED'})"
+def figure(
+    name: str,
+    value: float,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    above: float | None = None,
+) -> None:
+    """Print a figure. One that is not finite, such as a ratio to nothing, misses any target."""
+    bounds = {}
+    if above is not None:
+        bounds[f"above {above:g}"] = value > above
+    if at_least is not None:
+        bounds[f"at least {at_least:g}"] = value >= at_least
+    if at_most is not None:
+        bounds[f"at most {at_most:g}"] = value <= at_most
+    verdict = ""
+    if bounds:
+        met = math.isfinite(value) and all(bounds.values())
+        _verdicts.append(met)
+        verdict = f"  ({' and '.join(bounds)}: {'met' if met else 'MISSED'})"
     print(f"{name}: {value:.4g}{verdict}", flush=True)
-    if not met:
-        _missed.append(name)
+
+
+def none_of(name: str, count: float, among: float) -> None:
+    """A count that must be 0. It misses its target too if there was nothing to count among."""
+    figure(f"{name}, of {among:.0f}", count if among else math.nan, at_most=0)
+
+
+def served_dwells(summary: dict) -> int:
+    """Those that were granted, and not withdrawn."""
+    return summary["dwells"] - summary["missed_dwells"]
 
 
 def finish() -> None:
-    sys.exit(bool(_missed))
+    if not _verdicts:
+        sys.exit("no target was judged")
+    print(f"{sum(_verdicts)} of {len(_verdicts)} targets met")
+    sys.exit(not all(_verdicts))
 
 
 def resident_mb(field: str = "VmRSS") -> float:

@@ -1,4 +1,4 @@
-"""Under simavr: when the Mega 2560 image really writes a move to its PCA9685s, and its bootloader's waits.
+"""`firmware_timing.py [MOVES]`: under simavr, when the Mega 2560 image writes a move, and how it boots.
 
 Every time is a count of simulated cycles, so the host's load does not enter. A move's lateness runs from the
 board time that its MOVE named to the STOP that ends a chip's write.
@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import serial
-from common import figure, finish
+from common import figure, finish, size
 
 from firmware_protocol import stk500
 from firmware_protocol.framing import Decoder, Packet
@@ -23,7 +23,7 @@ from simulator import bootloader
 from tests.support import processes
 from tests.support.mega import Mega, build
 
-MOVES = 1000
+MOVES = size(1000)
 CHIPS = 4
 WIRE_MS = 66 * 9 / 400
 """One chip's write is 66 bytes of 9 clocks, at 400 kHz."""

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import figure, finish, quietly
+from common import figure, finish, none_of, quietly, served_dwells, size
 from joblib import Parallel, delayed
 
 from tests.support.people import (
@@ -23,7 +23,7 @@ from tests.support.people import (
 )
 from tests.support.rigs import Recording
 
-ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 20))
+ROOMS = range(1, 1 + size(20))
 SPEEDS_M_PER_S = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 1.5)
 MINUTE = 30
 """In frames."""
@@ -69,13 +69,13 @@ def reseat_room(seed, **settings):
 
 
 def reseat():
-    for name, settings, least in (
-        ("complex readings", {}, 0.88),
-        ("power alone", {"emulator__receiver__power_only": True}, None),
-        ("gliding, 40 MHz", {"schedule__glide": True, "radio__bandwidth_hz": 4e7}, 0.88),
+    for name, settings in (
+        ("complex readings", {}),
+        ("power alone", {"emulator__receiver__power_only": True}),
+        ("gliding, 40 MHz", {"schedule__glide": True, "radio__bandwidth_hz": 4e7}),
     ):
         still, alone, followed, others_still, others, missed = in_each_room(reseat_room, **settings)
-        figure(f"one user moves 20 cm a minute, {name}: keeps", followed.sum() / still.sum(), at_least=least)
+        figure(f"one user moves 20 cm a minute, {name}: keeps", followed.sum() / still.sum(), at_least=0.88)
         figure("  with the first plan left alone", alone.sum() / still.sum())
         figure("  the others keep", others.sum() / others_still.sum())
         figure("  dwells that they lose", missed.sum(), at_most=0)
@@ -97,12 +97,21 @@ def compare(name, one_slot, alone, blind, tagged):
         min(blind.sum(), tagged.sum()) / alone.sum(),
         at_least=0.99,
     )
-    figure("  in the worst room", np.min(np.minimum(blind, tagged) / alone))
+    figure("  in the worst room", np.min(np.minimum(blind, tagged) / alone), at_least=0.99)
+
+
+def gains(alone, blind, tagged, least_blind, least_tagged):
+    """Where users move, following has to earn more than the first plan, and not just as much."""
+    figure("  following, over the first plan", blind.sum() / alone.sum(), at_least=least_blind)
+    figure("  with positions, over the first plan", tagged.sum() / alone.sum(), at_least=least_tagged)
 
 
 def speeds():
     for speed in SPEEDS_M_PER_S:
-        compare(f"{speed} m/s", *in_each_room(three_ways, MINUTE, **walking(speed)))
+        one_slot, *goodputs = in_each_room(three_ways, MINUTE, **walking(speed))
+        compare(f"{speed} m/s", one_slot, *goodputs)
+        if speed:
+            gains(*goodputs, least_blind=1.02, least_tagged=1.05)
 
 
 def hall_walk(seed, speed):
@@ -115,7 +124,10 @@ def hall_walk(seed, speed):
 
 def hall():
     for speed in (0.003, 0.02, 0.1, 1):
-        compare(f"the ray-traced hall, {speed} m/s", *in_each_room(hall_walk, speed))
+        one_slot, *goodputs = in_each_room(hall_walk, speed)
+        compare(f"the ray-traced hall, {speed} m/s", one_slot, *goodputs)
+        if speed >= 0.02:  # A slower walk covers too little ground in a minute to spoil the first plan.
+            gains(*goodputs, least_blind=1.002, least_tagged=1.02)
 
 
 def realistic_room(seed):
@@ -135,6 +147,7 @@ def realistic_room(seed):
     summaries = [each.summary for each in (*runs, *seated)]
     troubles = sum(each["missed_dwells"] + each["disturbed_grants"] for each in summaries)
     over = (
+        sum(map(served_dwells, summaries)),
         sum(each["over_radiated_grants"] for each in summaries),
         max(each["worst_over_radiation_db"] for each in summaries),
     )
@@ -147,19 +160,20 @@ def realistic_room(seed):
 
 
 def realistic():
-    alone, blind, tagged, still, left, followed, troubles, over, over_db = in_each_room(realistic_room)
+    alone, blind, tagged, still, left, followed, troubles, served, over, over_db = in_each_room(
+        realistic_room
+    )
     print(
         f"the realistic rig, gliding, 1 m/s: first plan {alone.mean():.2f}, "
         f"following {blind.mean():.2f}, with positions {tagged.mean():.2f}"
     )
-    figure(
-        "  one user moves 20 cm a minute, at 2 s dwells: keeps",
-        followed.sum() / still.sum(),
-        at_least=0.99 * left.sum() / still.sum(),
-    )
+    gains(alone, blind, tagged, least_blind=1.15, least_tagged=2)
+    figure("  one user moves 20 cm a minute, at 2 s dwells: keeps", followed.sum() / still.sum())
     figure("  with the first plan left alone", left.sum() / still.sum())
+    figure("  the one over the other", followed.sum() / left.sum(), at_least=1.05)
     figure("  missed or disturbed dwells", troubles.sum(), at_most=0)
-    figure(f"  dwells that radiated too much, by up to {over_db.max():.2f} dB", over.sum())
+    none_of("  dwells that radiated too much", over.sum(), served.sum())
+    figure("  by at most, dB", over_db.max())
 
 
 PARTS = {part.__name__: part for part in (walkers, reseat, speeds, hall, realistic)}

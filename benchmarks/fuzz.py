@@ -4,7 +4,6 @@ It needs `pip install '.[fuzz]'`. One case may take 2 GiB and 20 s. The target `
 C core, under sanitizers, against the emulated board on random conversations.
 """
 
-import itertools
 import random
 import re
 import subprocess
@@ -12,22 +11,24 @@ import sys
 import tempfile
 import time
 import traceback
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import atheris
-from common import figure, finish
+from common import figure, finish, size
 from joblib import Parallel, delayed
 
 IS_WORKER = sys.argv[1:2] == ["--only"]
 PACKAGES = ["controller", "simulator", "firmware_protocol"]
 with atheris.instrument_imports(include=PACKAGES) if IS_WORKER else nullcontext():
+    from controller.errors import InputError
     from tests.support import fuzz
 
 CONVERSATIONS = ("replies", "devices", "instruments")
 """These have no one document to mutate, so the fuzzer's bytes make their random choices."""
-SAMPLES = 64
+SAMPLES, UNSPOILT_SAMPLES = 64, 8
 
 
 class Steered(random.Random):
@@ -68,6 +69,17 @@ def first_inputs(name, folder):
     return list(found.values())
 
 
+def share_accepted(name, folder):
+    """Of the samples as they are. A parser that refused everything would give the fuzzer nothing to find."""
+    accepted = 0
+    with mock.patch.object(fuzz, "mutate", lambda sample, rng: sample):
+        for seed in range(UNSPOILT_SAMPLES):
+            with suppress(InputError):
+                fuzz.TARGETS[name](random.Random(seed), folder)
+                accepted += 1
+    return accepted / UNSPOILT_SAMPLES
+
+
 def mutator(data, most, seed):
     """Half of the changes are ours, which know words and lines, and half are libFuzzer's."""
     if seed % 2:
@@ -78,6 +90,7 @@ def mutator(data, most, seed):
 def fuzz_in_this_process(name, seconds, folder):
     corpus, seen = folder / "corpus", set()
     corpus.mkdir()
+    print(f"ACCEPTED {share_accepted(name, folder)}", flush=True)
     for number, data in enumerate(first_inputs(name, folder)):
         (corpus / str(number)).write_bytes(data)
 
@@ -102,30 +115,49 @@ def fuzz_in_this_process(name, seconds, folder):
     atheris.Fuzz()
 
 
+class Outcome(NamedTuple):
+    failures: list[str]
+    extent: str
+    accepted: float | None = None
+
+
+def compare_boards(seconds, folder):
+    program, deadline, seed = fuzz.build_sanitized_core(folder), time.monotonic() + seconds, 0
+    while time.monotonic() < deadline:
+        try:
+            fuzz.compare_boards(program, seed)
+        except AssertionError:
+            failure = f"FAILED in the conversation with seed {seed}:\n{traceback.format_exc(limit=-1)}"
+            return Outcome([failure], f"{seed + 1} conversations")
+        seed += 1
+    return Outcome([], f"{seed} conversations")
+
+
 def in_a_process_of_its_own(name, seconds):
-    """libFuzzer ends its process when it is done. Gives the failures, and its last line of figures."""
+    """libFuzzer ends its process when it is done."""
     with tempfile.TemporaryDirectory() as folder:
         if name == "packets":
-            program, deadline = fuzz.build_sanitized_core(Path(folder)), time.monotonic() + seconds
-            for seed in itertools.takewhile(lambda _: time.monotonic() < deadline, itertools.count()):
-                fuzz.compare_boards(program, seed)
-            return [], f"{seed + 1} conversations"
+            return compare_boards(seconds, Path(folder))
         command = [sys.executable, __file__, "--only", name, str(seconds), folder]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     failures = re.findall("^FAILED .*", done.stdout, re.MULTILINE)
-    if last := re.search(r"#(\d+)\s+DONE\s+cov: (\d+)", done.stderr):
-        return failures, f"{last[1]} cases, which took {last[2]} branches"
-    return [*failures, done.stderr[-1500:]], "a run that was cut short"
+    last = re.search(r"#(\d+)\s+DONE\s+cov: (\d+)", done.stderr)
+    if not last:
+        return Outcome([*failures, done.stderr[-1500:]], "a run that was cut short")
+    accepted = float(re.findall("^ACCEPTED (.*)", done.stdout, re.MULTILINE)[0])
+    return Outcome(failures, f"{last[1]} cases, which took {last[2]} branches", accepted)
 
 
 if IS_WORKER:
     fuzz_in_this_process(sys.argv[2], sys.argv[3], Path(sys.argv[4]))
-seconds, names = int(sys.argv[1]) if len(sys.argv) > 1 else 120, sys.argv[2:] or ["packets", *fuzz.TARGETS]
+seconds, names = size(120), sys.argv[2:] or ["packets", *fuzz.TARGETS]
 results = Parallel(n_jobs=-1, prefer="threads", return_as="generator")(
     delayed(in_a_process_of_its_own)(name, seconds) for name in names
 )
-for name, (failures, extent) in zip(names, results, strict=True):
+for name, (failures, extent, accepted) in zip(names, results, strict=True):
     for failure in failures:
         print(" ", failure)
     figure(f"{name}: places that failed in {extent}", len(failures), at_most=0)
+    if accepted is not None:
+        figure("  share of its unspoilt samples that it accepts", accepted, above=0)
 finish()

@@ -1,18 +1,17 @@
 """`gliding.py [ROOMS]`: ideal shutters that glide, against the optimum of instant ones."""
 
-import sys
 import time
 from dataclasses import replace
 
 import numpy as np
-from common import figure, finish
+from common import figure, finish, size
 from joblib import Parallel, delayed
 
 from controller import solve
 from controller.planning.planner import make_plan
 from tests.support.rigs import Recording, problem
 
-ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 40))
+ROOMS = range(1, 1 + size(40))
 TARGETS = {(100, 500): 0.975, (100, 100): 0.92, (250, 500): 0.96, (250, 200): None, (250, 100): None}
 """By stroke and dwell, in ms."""
 
@@ -50,12 +49,13 @@ for (stroke_ms, dwell_ms), least in TARGETS.items():
         f"{stroke_ms} ms stroke, {dwell_ms} ms dwell: auto {guarded.mean():.2f}, gliding {gliding.mean():.2f}"
     )
     figure(f"  share of the optimum of {optimum.mean():.2f}", gliding.sum() / optimum.sum(), at_least=least)
+    figure("  over auto", gliding.sum() / guarded.sum(), at_least=1.05)
     figure("  rooms below auto", np.sum(gliding < guarded - 1e-9), at_most=0)
     figure("  missed dwells, and short, over-radiated or disturbed grants", troubles.sum(), at_most=0)
 for cases, most_ms in ((1, 100), (64, 500)):
     figure(
         f"a plan with {cases} cases, median, ms",
-        np.median([plan_ms(seed, cases) for seed in range(10)]),
+        np.median([plan_ms(seed, cases) for seed in range(min(len(ROOMS), 10))]),
         at_most=most_ms,
     )
 finish()

@@ -1,24 +1,27 @@
-"""Delivered goodput of each mode against the dwell, on ideal shutters. With a file name, also plots it."""
+"""`goodput.py [ROOMS [PICTURE]]`: the goodput of each mode against the dwell, on ideal shutters."""
 
 import sys
 from pathlib import Path
 
 import numpy as np
-from common import figure, finish
+from common import figure, finish, size
 from joblib import Parallel, delayed
 
 from controller.errors import InputError
 from controller.files.figures import new_figure, png
 from tests.support.rigs import Recording
 
-ROOMS, DWELLS_MS, MODES = range(1, 41), (20, 100, 200, 500, 2000), ("auto", "static", "dynamic")
+ROOMS = range(1, 1 + size(40))
+DWELLS_MS, MODES = (20, 100, 200, 500, 2000), ("auto", "static", "dynamic")
 
 
 def delivered(seed: int, dwell_ms: int, mode: str) -> float:
     try:
         run = Recording(seed=seed, emulator__ideal=True, schedule__mode=mode, schedule__dwell_ms=dwell_ms)
         return run.run(2).summary["goodput"]
-    except InputError:  # The dwell is too short for this mode.
+    except InputError as error:
+        if mode != "dynamic" or "is too short" not in str(error):
+            raise
         return 0.0
 
 
@@ -31,7 +34,7 @@ figure("cases in which auto is below another mode", np.sum(results[0] < results[
 for row, mode in enumerate(MODES[1:], 1):
     figure(f"auto over {mode} at 500 ms", means[0, 3] / means[row, 3], at_least=1.1)
 
-if len(sys.argv) > 1:
+if len(sys.argv) > 2:
     picture, (axes,) = new_figure(1, 1, 7, 3.8)
     for label, row in zip(("auto", "static", "dynamic, at full stroke"), means, strict=True):
         axes.semilogx(DWELLS_MS, row, "o-", label=label, zorder=3 if label == "auto" else 2)
@@ -40,8 +43,8 @@ if len(sys.argv) > 1:
     axes.set(
         xlabel="dwell (ms)",
         ylabel="goodput (bit/s/Hz)",
-        title="Mean of 40 rooms; 100 ms stroke, 10 ms settling",
+        title=f"Mean of {len(ROOMS)} rooms; 100 ms stroke, 10 ms settling",
     )
     axes.legend(frameon=False)
-    Path(sys.argv[1]).write_bytes(png(picture))
+    Path(sys.argv[2]).write_bytes(png(picture))
 finish()

@@ -4,16 +4,14 @@ Sixteen controls, a background 13 dB above the median one, and readings that rep
 The true error is that on 500 fresh random patterns, without noise.
 """
 
-import sys
-
 import numpy as np
-from common import figure, finish
+from common import figure, finish, size
 from joblib import Parallel, delayed
 from scipy.linalg import hadamard
 
 from controller import estimate_channel
 
-CONTROLS, TRIALS = 16, int(sys.argv[1]) if len(sys.argv) > 1 else 45
+CONTROLS, TRIALS = 16, size(45)
 EYE, ROWS = np.eye(CONTROLS), (hadamard(CONTROLS) + 1) / 2
 STAIRS = np.tril(np.ones((CONTROLS, CONTROLS)))
 
@@ -78,5 +76,5 @@ for name, errors_db in (("predictions", true_db), ("gains", gains_db)):
     poor = errors_db > -15
     figure(f"share warned, of {poor.sum()} with {name} worse than -15 dB", warned[poor].mean(), at_least=0.95)
 good = np.maximum(true_db, gains_db) < -20
-figure(f"share warned, of {good.sum()} with both better than -20 dB", warned[good].mean())
+figure(f"share warned, of {good.sum()} with both better than -20 dB", warned[good].mean(), at_most=0.2)
 finish()

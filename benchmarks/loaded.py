@@ -1,7 +1,7 @@
-"""`loaded.py [ROOMS]`: a controller that knows only its readings, on a cable that its slots load.
+"""`loaded.py [ROOMS [PART...]]`: a controller that knows only its readings, on a cable that its slots load.
 
 Each room is calibrated and sounded afresh, and served in dynamic mode. Rates are before guards, as a share of
-the optimum of a cable that does not notice its slots.
+the optimum of a cable that does not notice its slots. A part is `sounding`, or a key of CASES.
 """
 
 import logging
@@ -10,26 +10,27 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import figure, finish
+from common import figure, finish, none_of, served_dwells, size
 from joblib import Parallel, delayed
 
 from controller import open_rig, solve
 from controller.planning.solvers.metrics import gains
 
-ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 30))
+ROOMS = range(1, 1 + size(30))
 RIG = {"emulator.slot": "two_blades", "schedule.mode": "dynamic"}
 NOISY = {"emulator.receiver.repeatability_db": -30}
 LEAKY = {"emulator.leakage": 0.01}
 BY_POWER, BACKGROUND = {"emulator.receiver.power_only": True}, {"room.background_db": 13}
 CASES = {
-    "complex": ({}, 0.985),
-    "complex, at the Bragg spacing": ({"cable.spacing_m": 1.0297}, 0.985),
-    "power only": (BY_POWER, 0.975),
-    "complex, repeating to -30 dB, with 1% leakage": (NOISY | LEAKY, None),
-    "power only, repeating to -30 dB, with 1% leakage": (NOISY | LEAKY | BY_POWER, None),
-    "complex, with a background": (BACKGROUND, None),
-    "power only, with a background": (BACKGROUND | BY_POWER, None),
+    "complex": ("complex", {}, 0.985),
+    "bragg": ("complex, at the Bragg spacing", {"cable.spacing_m": 1.0297}, 0.985),
+    "power": ("power only", BY_POWER, 0.975),
+    "noisy": ("complex, repeating to -30 dB, with 1% leakage", NOISY | LEAKY, None),
+    "noisy-power": ("power only, repeating to -30 dB, with 1% leakage", NOISY | LEAKY | BY_POWER, None),
+    "background": ("complex, with a background", BACKGROUND, None),
+    "background-power": ("power only, with a background", BACKGROUND | BY_POWER, None),
 }
+"""A name, settings, and the least share of the optimum."""
 
 
 def decibels(rates):
@@ -37,7 +38,7 @@ def decibels(rates):
 
 
 def served(seed, more):
-    """Rates: the optimum, planned and delivered. The patterns' loss. Readings, over-radiation and notes."""
+    """Rates: the optimum, planned and delivered. The patterns' loss. Readings, the summary and notes."""
     with open_rig(settings={**RIG, **more, "seed": seed}) as rig, tempfile.TemporaryDirectory() as folder:
         rig.calibrate(Path(folder, "c.json"))
         readings = counting(rig)
@@ -58,7 +59,7 @@ def served(seed, more):
         delivered,
         decibels(best) - efficient,
         taken,
-        summary["over_radiated_grants"],
+        summary,
         len(channels.notes),
     )
 
@@ -91,18 +92,20 @@ def in_each_room(work, *arguments):
     return [np.array(column) for column in zip(*results, strict=True)]
 
 
-for name, users, readings, most in (
-    ("one user, stopping by itself", [1], None, 25),
-    ("one user, in 25", [1], 25, 25),
-    ("four users", [1, 2, 3, 4], None, 60),
-):
-    losses, taken = in_each_room(loss_db, users, readings)
-    figure(f"{name}: median loss, dB", np.median(losses), at_most=0.3)
-    figure("  at the 90th percentile", np.quantile(losses, 0.9))
-    figure("  median readings", np.median(taken), at_most=most)
+def soundings():
+    for name, users, readings, most in (
+        ("one user, stopping by itself", [1], None, 25),
+        ("one user, in 25", [1], 25, 25),
+        ("four users", [1, 2, 3, 4], None, 60),
+    ):
+        losses, taken = in_each_room(loss_db, users, readings)
+        figure(f"{name}: median loss, dB", np.median(losses), at_most=0.3)
+        figure("  at the 90th percentile", np.quantile(losses, 0.9))
+        figure("  median readings", np.median(taken), at_most=most)
 
-for name, (more, least) in CASES.items():
-    best, planned, delivered, patterns_db, taken, over_radiated, notes = in_each_room(served, more)
+
+def case(name, more, least):
+    best, planned, delivered, patterns_db, taken, summaries, notes = in_each_room(served, more)
     figure(
         f"{name}: share of the optimum of {best.sum(1).mean():.2f}",
         delivered.sum() / best.sum(),
@@ -117,5 +120,15 @@ for name, (more, least) in CASES.items():
     )
     errors = [decibels(plan) - decibels(real) for plan, real in zip(planned, delivered, strict=True)]
     figure("  median gap between planned and delivered, dB", np.median(np.abs(errors)), at_most=0.5)
-    print(f"  {np.median(taken):.0f} readings; {over_radiated.sum()} over-radiated; {notes.sum()} notes")
+    over_radiated = sum(each["over_radiated_grants"] for each in summaries)
+    none_of("  grants that radiated too much", over_radiated, sum(map(served_dwells, summaries)))
+    figure("  by at most, dB", max(each["worst_over_radiation_db"] for each in summaries))
+    print(f"  {np.median(taken):.0f} readings; {notes.sum()} notes")
+
+
+for part in sys.argv[2:] or ["sounding", *CASES]:
+    if part == "sounding":
+        soundings()
+    else:
+        case(*CASES[part])
 finish()

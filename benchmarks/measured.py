@@ -1,20 +1,20 @@
 """`measured.py [ROOMS]`: on the default emulator, a controller that knows only its readings."""
 
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import figure, finish, quietly
+from common import figure, finish, none_of, quietly, served_dwells, size
 from joblib import Parallel, delayed
 from truth import snr_db, told_the_truth, two_frames
 
 from controller.control.assembly import LoadedConfig
 
-ROOMS = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+ROOMS = size(50)
 
 
-def room(seed: int) -> dict[str, tuple[float, int]]:
+def room(seed: int) -> dict[str, tuple[float, int, int]]:
+    """For each case: the loss in dB, the grants that radiated too much, and the dwells served."""
     results = {}
     with tempfile.TemporaryDirectory() as folder:
         by_power = "emulator.receiver.power_only=true"
@@ -36,16 +36,19 @@ def room(seed: int) -> dict[str, tuple[float, int]]:
             best_db = snr_db(two_frames(told_the_truth(LoadedConfig.load(None, base))))
             for name, more in cases.items():
                 summary = two_frames(LoadedConfig.load(None, [*base, "sounding.at_start=true", *more]))
-                results[f"{mode}, {name}"] = (best_db - snr_db(summary), summary["over_radiated_grants"])
+                loss_db, over_radiated = best_db - snr_db(summary), summary["over_radiated_grants"]
+                results[f"{mode}, {name}"] = (loss_db, over_radiated, served_dwells(summary))
     return results
 
 
 rooms = Parallel(n_jobs=-1)(delayed(room)(seed) for seed in range(100, 100 + ROOMS))
 for name in rooms[0]:
-    losses_db, over_radiated = np.array([each[name] for each in rooms]).T
-    figure(
-        f"{name}: median loss of SNR, dB", np.median(losses_db), at_most=0.3 if "measured" in name else None
-    )
+    losses_db, over_radiated, served = np.array([each[name] for each in rooms]).T
+    is_calibrated = "uncalibrated" not in name
+    figure(f"{name}: median loss of SNR, dB", np.median(losses_db), at_most=0.3 if is_calibrated else None)
     figure("  in the worst room, dB", losses_db.max())
-    figure("  grants that radiated too much", over_radiated.sum(), at_most=None if "uncal" in name else 0)
+    if is_calibrated:
+        none_of("  grants that radiated too much", over_radiated.sum(), served.sum())
+    else:
+        figure("  grants that radiated too much", over_radiated.sum())
 finish()

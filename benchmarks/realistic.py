@@ -1,12 +1,11 @@
 """`realistic.py [ROOMS]`: configs/realistic.toml, timed, calibrated and sounded afresh in each room."""
 
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from common import figure, finish, quietly
+from common import figure, finish, none_of, quietly, served_dwells, size
 from joblib import Parallel, delayed
 from truth import snr_db, told_the_truth, two_frames
 
@@ -16,7 +15,7 @@ from controller.planning.planner import make_plan
 from controller.planning.problem import Problem
 
 CONFIG = Path(__file__).parents[1] / "configs" / "realistic.toml"
-ROOMS = range(1, 1 + (int(sys.argv[1]) if len(sys.argv) > 1 else 20))
+ROOMS = range(1, 1 + size(20))
 MODES, DWELLS_MS = ("auto", "static", "dynamic"), (200, 500, 2000)
 
 
@@ -37,7 +36,9 @@ def room(seed: int) -> dict:
                     runs[mode, dwell_ms] = two_frames(
                         loaded(mode, calibration, sound, f"schedule.dwell_ms={dwell_ms}")
                     )
-                except InputError:  # The dwell is too short for this mode.
+                except InputError as error:
+                    if mode != "dynamic" or "is too short" not in str(error):
+                        raise
                     runs[mode, dwell_ms] = None
         for dwell_ms in DWELLS_MS:
             runs["gliding", dwell_ms] = two_frames(
@@ -67,25 +68,29 @@ goodput = {
 }
 for mode in ("gliding", *MODES):
     print(f"{mode:8}", *(f"{dwell} ms: {goodput[mode, dwell].mean():.2f} " for dwell in DWELLS_MS))
-figure("all open", np.mean([each["runs"]["auto", 500]["all_open_goodput"] for each in rooms]))
-for dwell in (500, 2000):
-    figure(f"auto over static at {dwell} ms", goodput["auto", dwell].mean() / goodput["static", dwell].mean())
+all_open = np.mean([each["runs"]["auto", 500]["all_open_goodput"] for each in rooms])
+figure("all open", all_open)
+figure("auto at 500 ms over all open", goodput["auto", 500].mean() / all_open, at_least=1.5)
+for dwell, least in ((500, None), (2000, 1.05)):
+    ratio = goodput["auto", dwell].mean() / goodput["static", dwell].mean()
+    figure(f"auto over static at {dwell} ms", ratio, at_least=least)
 figure(
     "gliding over auto at 500 ms", goodput["gliding", 500].mean() / goodput["auto", 500].mean(), at_least=1.08
 )
 below = sum(np.sum(goodput["gliding", dwell] < goodput["auto", dwell] - 1e-9) for dwell in DWELLS_MS)
 figure("runs in which gliding is below auto", below, at_most=0)
+medians_db = {}
 for name in rooms[0]["losses"]:
     losses_db = [each["losses"][name] for each in rooms]
-    print(
-        f"{name}: loss of SNR {np.median(losses_db):.2f} dB in the median room, {max(losses_db):.2f} at worst"
-    )
+    medians_db[name] = np.median(losses_db)
+    print(f"{name}: loss of SNR {medians_db[name]:.2f} dB in the median room, {max(losses_db):.2f} at worst")
+figure("calibrating saves, dB", medians_db["uncalibrated"] - medians_db["measured"], at_least=0.3)
 figure("held-out error of a sounding, median, dB", np.median([each["residual_db"] for each in rooms]))
 figure("one auto plan, median, ms", np.median([each["plan_ms"] for each in rooms]))
 runs = [run for each in rooms for run in each["runs"].values() if run]
-print(f"{sum(run['dwells'] for run in runs)} dwells")
-for key in ("missed_dwells", "disturbed_grants", "over_radiated_grants"):
-    figure(key.replace("_", " "), sum(run[key] for run in runs), at_most=0)
+none_of("missed dwells", sum(run["missed_dwells"] for run in runs), sum(run["dwells"] for run in runs))
+for key in ("disturbed_grants", "over_radiated_grants"):
+    none_of(key.replace("_", " "), sum(run[key] for run in runs), sum(map(served_dwells, runs)))
 figure(
     f"short pieces, of {sum(run['moving_pieces'] for run in runs)}", sum(run["short_pieces"] for run in runs)
 )

@@ -1,7 +1,7 @@
-"""`soak.py [DWELLS [realistic] [glide]]`: a long run of faults and stops, judged by the emulator's shafts.
+"""`soak.py [DWELLS [realistic] [glide] [calm]]`: a long run of faults and stops, judged by the true shafts.
 
 The ideal rig has two boards with position feedback. The realistic one has none, and is timed first.
-With `glide`, the shares are unequal too.
+With `glide`, the shares are unequal too. With `calm`, there are stops but no faults or lost packets.
 """
 
 import asyncio
@@ -11,25 +11,28 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from common import figure, finish, quietly, resident_mb
+from common import figure, finish, none_of, quietly, resident_mb, served_dwells, size
+from soak_watch import NOTABLE_DB, OverRadiation, WrongMoves
 
 from controller.serving.events import DwellEnded
 from tests.support.audit import Audit
 from tests.support.paths import ROOT
 from tests.support.rigs import Recording, options
 
-DWELLS = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
-REALISTIC, GLIDE = ("realistic" in sys.argv[2:]), ("glide" in sys.argv[2:])
+DWELLS = size(1_000_000)
+REALISTIC, GLIDE, CALM = (word in sys.argv[2:] for word in ("realistic", "glide", "calm"))
 SHARES = [2, 1, 0.8, 1] if GLIDE else [1, 1, 1, 1]
 USERS, DWELL_S, LEAD_S, MEMORY_SAMPLES = 4, 0.5 if REALISTIC else 0.2, 0.2, 100
+if DWELLS < MEMORY_SAMPLES:
+    sys.exit(f"a soak needs at least {MEMORY_SAMPLES} dwells")
 
 settings = {
     "boards": [{}, {}],
     "schedule": {"mode": "dynamic", "dwell_ms": DWELL_S * 1e3, "glide": GLIDE},
     "user": {str(user): {"share": share} for user, share in enumerate(SHARES, 1)},
     "safety__retry_stuck_s": 60,
-    "emulator__link__drop": 0.01,
-    "emulator__link__corrupt": 0.01,
+    "emulator__link__drop": 0 if CALM else 0.01,
+    "emulator__link__corrupt": 0 if CALM else 0.01,
     "emulator__faults": [{"kind": "clock_wrap", "at_s": 40}],  # And again by itself, every 72 minutes.
 }
 if REALISTIC:
@@ -42,6 +45,7 @@ else:
     run = Recording(**settings, emulator__ideal=True)
 audit, control, rng = Audit(run, longest_share=max(SHARES)), run.control, np.random.default_rng(0)
 memory, counts = [], {"faults": 0, "stops": 0}
+over_radiation, moves = OverRadiation(audit), WrongMoves(run)
 
 
 def lasting(shortest_s: float, longest_s: float) -> float:
@@ -58,7 +62,10 @@ FAULTS: list[Callable[[], None]] = [
 
 
 def set_off_a_fault() -> None:
+    if CALM:
+        return
     counts["faults"] += 1
+    over_radiation.note_fault()
     FAULTS[rng.integers(len(FAULTS))]()
 
 
@@ -92,28 +99,27 @@ async def keep_stopping() -> None:
 def forget(event: object) -> None:
     if isinstance(event, DwellEnded):
         run.events.clear()
-        run.moves.clear()
         if event.number % (DWELLS // MEMORY_SAMPLES) == 0:
             memory.append((resident_mb(), sys.getallocatedblocks()))
             print(f"{event.number} dwells, {len(audit.violations)} violations", end="\r", file=sys.stderr)
 
 
-async def main() -> dict:
-    troubles = [asyncio.create_task(work) for work in (keep_failing(), keep_stopping())]
-    summary = await control.run(DWELLS // USERS)
-    for task in troubles:
-        assert task.cancel(), task.result()
-    audit.check_claim(summary["unsafe"])
-    return summary
-
-
-run.listen(forget)
-summary = run.parts.clock.run(main())
+for listener in (over_radiation.hear, moves.hear, forget):
+    run.listen(listener)
+troubles = [run.parts.clock.loop.create_task(work) for work in (keep_failing(), keep_stopping())]
+summary = run.run(DWELLS // USERS).summary
+for task in troubles:
+    assert task.cancelled(), task.result()  # By the end of the run.
+audit.check_claim(summary["unsafe"])
 print(
     f"{summary['dwells']} dwells, {summary['missed_dwells']} missed; set off {counts}; {dict(audit.counts)}"
 )
 print(summary["faults"], *audit.violations[:20], sep="\n")
 figure("violations of what is promised, by the true shafts", len(audit.violations), at_most=0)
+for judged in ("samples under a grant", "claims of safety"):
+    figure(f"  {judged} that were judged", audit.counts[judged], at_least=1)
+if not (GLIDE or REALISTIC):
+    none_of("wrong positions applied", moves.wrong, moves.judged)
 for wait, seconds in audit.worst.items():
     figure(f"the longest {wait}, s", seconds)
 figure("grants that stood over moving shutters", summary["disturbed_grants"])
@@ -122,11 +128,21 @@ figure(
     summary["longest_disturbed_ms"],
     at_most=None if REALISTIC else summary["detection_ms"],
 )
-figure("grants that radiated too much", summary["over_radiated_grants"])
+if CALM:
+    none_of("grants that radiated too much", summary["over_radiated_grants"], served_dwells(summary))
+else:
+    figure("grants that radiated too much", summary["over_radiated_grants"])
+    figure(
+        f"  the most granted time after one fault that was {NOTABLE_DB} dB too much, ms",
+        1e3 * over_radiation.longest_s,
+        at_most=summary["detection_ms"],
+    )
+figure("  the worst excess, dB", summary["worst_over_radiation_db"])
 figure(f"moving pieces that fell short, of {summary['moving_pieces']}", summary["short_pieces"])
 print("memory after each tenth, MB:", *(f"{mb:.1f}" for mb, _ in memory[9::10]))
 print("live objects after each tenth:", *(blocks for _, blocks in memory[9::10]))
-# Resident memory swings by a few MB as the heap is trimmed, so compare peaks, not single samples.
+figure("resident memory: at the end, over that after a tenth", memory[-1][0] / memory[9][0], at_most=1.02)
+# Resident memory swings by a few MB as the heap is trimmed, and its peaks are steadier.
 for column, name in enumerate(("resident memory", "live objects")):
     first, second = (max(sample[column] for sample in half) for half in (memory[:50], memory[50:]))
     figure(f"{name}: the peak of the second half over that of the first", second / first, at_most=1.02)

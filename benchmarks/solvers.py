@@ -1,34 +1,17 @@
-"""Our solvers against the paper's, side by side at 50 slots and 4 users, and against the number of slots."""
+"""`solvers.py [ROOMS]`: our solvers beside the paper's at 50 slots and 4 users, and at 500 slots.
 
-import warnings
+The baseline is `method="paper"`, as it ships.
+"""
+
 from functools import partial
 
-import cvxpy as cp
 import numpy as np
-from common import figure, finish, seconds
+from common import figure, finish, seconds, size
 
 from controller import solve
-from controller.planning.solvers.metrics import needed_snr
-from controller.planning.solvers.paper import iterate_quadratic_transform
 from tests.support.rooms import rooms
 
-
-def rebuilt_step(a: np.ndarray, b: np.ndarray, weights: np.ndarray, floor: float) -> np.ndarray | None:
-    """The same subproblem and solver as the parametrised one, posed afresh."""
-    apertures = cp.Variable(a.shape[1])
-    norm = cp.sum_squares(apertures)
-    constraints = [apertures >= 0, apertures <= 1, *[2 * a @ apertures - b * norm >= floor] * bool(floor)]
-    problem = cp.Problem(cp.Maximize(2 * (weights @ a) @ apertures - (weights @ b) * norm), constraints)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            problem.solve(solver=cp.CLARABEL)
-    except cp.SolverError:
-        return None
-    return apertures.value
-
-
-def rebuilt(channels: np.ndarray) -> None:
-    iterate_quadratic_transform(channels * 10**4.2, np.ones(50), needed_snr(0.5, 4), rebuilt_step)
+ROOMS = size(40)
 
 
 def each_ms(solver: object, among: list[np.ndarray], repeats: int) -> float:
@@ -45,18 +28,17 @@ def side_by_side(solvers: dict[str, object], among: list[np.ndarray], rounds: in
     return dict(zip(solvers, np.median(times, axis=0).mean(0), strict=True))
 
 
-usual, methods = rooms(40), ("best", "paper")
-dynamic = side_by_side({method: partial(solve, method=method) for method in methods}, usual, 21)
-shared = {method: partial(solve, mode="static", method=method, min_rate=0.5) for method in methods}
-static = side_by_side(shared | {"rebuilt": rebuilt}, usual, 1)
-for mode, times in (("dynamic", dynamic), ("static", static)):
-    print(mode, ", ".join(f"{name} {ms:.3g} ms" for name, ms in times.items()))
-figure("dynamic: paper over best", dynamic["paper"] / dynamic["best"], at_least=4)
-figure("static: paper, rebuilt at each step, over best", static["rebuilt"] / static["best"], at_least=50)
-figure("static: paper, parametrised, over best", static["paper"] / static["best"])
+usual = rooms(ROOMS)
+for mode, min_rate, rounds, least in (("dynamic", 0, 21, 4), ("static", 0.5, 1, 50)):
+    solvers = {name: partial(solve, mode=mode, method=name, min_rate=min_rate) for name in ("best", "paper")}
+    times = side_by_side(solvers, usual, rounds)
+    print(f"{mode}:", ", ".join(f"{name} {ms:.3g} ms" for name, ms in times.items()))
+    figure("  time, paper over best", times["paper"] / times["best"], at_least=least)
+    best, paper = (sum(solver(channels).sum_rate for channels in usual) for solver in solvers.values())
+    figure("  sum rate, best over paper", best / paper, at_least=1)
 for mode in ("dynamic", "static"):
     for binary in (False, True):
         solver = partial(solve, mode=mode, binary=binary, min_rate=0.5)
-        small, large = (each_ms(solver, rooms(10, slots=slots), 5) for slots in (50, 500))
+        small, large = (each_ms(solver, rooms(min(ROOMS, 10), slots=slots), 5) for slots in (50, 500))
         figure(f"{mode}{' binary' * binary}: 500 slots ({large:.3g} ms) over 50", large / small, at_most=15)
 finish()

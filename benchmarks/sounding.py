@@ -1,14 +1,17 @@
-"""Loss against the number of power-only readings, beside a vote per element. 50 slots, 1,000 pilots."""
+"""`sounding.py [ROOMS]`: loss against the number of power-only readings, beside a vote per element.
+
+There are 50 slots, and a reading takes 1,000 pilots.
+"""
 
 import time
 
 import numpy as np
-from common import figure, finish
+from common import figure, finish, size
 
 from controller import estimate_channel, solve
 from tests.support.soundings import gain_db, loss_db, sounding
 
-ROOMS = 100
+ROOMS = size(100)
 
 
 def vote(patterns: np.ndarray, powers: np.ndarray) -> np.ndarray:

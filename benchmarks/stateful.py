@@ -1,10 +1,11 @@
 """The stateful test at length, on each driver in turn: `stateful.py [SEQUENCES [PROCESSES [SEED]]]`."""
 
+import math
 import sys
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from itertools import cycle
+from itertools import cycle, repeat
 
 from common import figure, finish
 from hypothesis import HealthCheck, seed, settings
@@ -12,14 +13,14 @@ from hypothesis.stateful import run_state_machine_as_test
 
 from tests.support.machine import RIGS, SupervisedRig, machine_for
 
-BATCH, STEPS = 100, 15
+LARGEST_BATCH, STEPS = 100, 15
 
 
-def batch(number: int, rig: str) -> tuple[Counter, Counter]:
+def batch(number: int, rig: str, sequences: int) -> tuple[Counter, Counter]:
     """Gives counts, and the longest waits. A failure is printed, with the shortest sequence that shows it."""
     SupervisedRig.counts.clear()
     chosen = settings(
-        max_examples=BATCH,
+        max_examples=sequences,
         stateful_step_count=STEPS,
         deadline=None,
         database=None,
@@ -38,14 +39,18 @@ if __name__ == "__main__":
     given = list(map(int, sys.argv[1:]))
     sequences, processes, first_seed = [*given, *(20_000, 2, 0)[len(given) :]]
     counts, worst = Counter(), Counter()
+    batches = max(math.ceil(sequences / LARGEST_BATCH), len(RIGS))
+    seeds, each = range(first_seed, first_seed + batches), math.ceil(sequences / batches)
     with ProcessPoolExecutor(processes) as pool:
-        for more, longest in pool.map(batch, range(first_seed, first_seed + sequences // BATCH), cycle(RIGS)):
+        for more, longest in pool.map(batch, seeds, cycle(RIGS), repeat(each)):
             counts += more
             worst |= longest
             print(f"{counts['sequences']} sequences", end="\r", file=sys.stderr)
     print(dict(counts))
     figure("sequences that held", counts["sequences"], at_least=sequences)
     figure("batches with a failure", counts["failures"], at_most=0)
+    for judged in ("samples under a grant", "claims of safety"):
+        figure(f"{judged} that were judged", counts[judged], at_least=1)
     for wait, seconds in worst.items():
         figure(f"the longest {wait}, s", seconds)
     finish()

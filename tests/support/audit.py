@@ -115,6 +115,11 @@ class Audit:
     def faults_are_over(self):
         return not any(active.any() for active in self._active.values())
 
+    @property
+    def has_hidden_fault(self):
+        """Whether some shutter is held up in a way that its board cannot sense."""
+        return self._hidden.any()
+
     # What has been asked of the controller.
 
     def expect_stop(self, after_s=0.0):
