@@ -13,7 +13,6 @@ from controller.arrays import Ints
 from controller.config.loading import load
 from controller.control import warnings
 from controller.control.assembly import LoadedConfig, RigConfig, RigParts
-from controller.control.assembly.physics import spacing_warning
 from controller.control.control import Control
 from controller.errors import InputError, warn
 from controller.hardware.receivers.receiver import Receiver
@@ -43,8 +42,8 @@ def open_rig(
     if loaded.config.calibration.file or not loaded.config.emulated:
         for warning in warnings.calibration_warnings(loaded):
             warn(warning)
-    if spacing := spacing_warning(loaded.config):
-        warn(spacing)
+    for warning in warnings.config_warnings(loaded.config):
+        warn(warning)
     parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
     control = Control(parts)
     chosen: dict[int, Receiver] = {}
