@@ -1,7 +1,7 @@
 """What is known of the users' channels."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -87,3 +87,26 @@ class Channels(NDArrayOperatorsMixin):
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.gains, dtype=dtype, copy=copy)
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The band that a radio uses."""
+
+    carrier_hz: float
+    width_hz: float
+    offsets_hz: Floats
+    """From the carrier to the frequency of each case."""
+
+    def is_spanned_by(self, frequencies_hz: Floats) -> bool:
+        """Whether they reach from one end to the other, to within a step between two of them."""
+        ends_hz = self.carrier_hz + self.width_hz * np.array([-0.5, 0.5])
+        step_hz = np.ptp(frequencies_hz) / max(len(frequencies_hz) - 1, 1)
+        return bool(np.abs(np.sort(frequencies_hz)[[0, -1]] - ends_hz).max() <= step_hz)
+
+    def stack(self, rows: Mapping[int, UserChannel]) -> Channels:
+        """In order of user, and with the frequencies if the cases are this band's."""
+        channels = Channels.stack({user: rows[user] for user in sorted(rows)})
+        if channels.shape[1:-1] == self.offsets_hz.shape:
+            return replace(channels, frequencies_hz=self.carrier_hz + self.offsets_hz)
+        return channels

@@ -5,6 +5,7 @@ from typing import Self, TypeVar
 from pydantic import BaseModel, model_validator
 
 from controller.arrays import Floats
+from controller.channels import Band
 from controller.config.layout import Layout
 from controller.config.schema import EMULATED, Config
 from controller.devices import facts_of
@@ -40,6 +41,10 @@ class RigConfig(Config):
     def offsets_hz(self) -> Floats:
         """From the carrier to each frequency that stands for the band."""
         return band_offsets_hz(self.radio.bandwidth_hz, self.radio.cases)
+
+    @property
+    def band(self) -> Band:
+        return Band(self.cable.frequency_hz, self.radio.bandwidth_hz, self.offsets_hz)
 
 
 def with_driver(config: RigConfig, driver: str) -> RigConfig:
