@@ -22,7 +22,6 @@ from controller.control import sources, sweep_job, warnings
 from controller.control.assembly import LoadedConfig
 from controller.control.assembly.loaded import array_choice
 from controller.control.radio.server import RadioServer
-from controller.control.sounding_files import stacked
 from controller.control.timing_job import TimingJob
 from controller.errors import InputError, RigError, listed, warn
 from controller.faults import FaultKind
@@ -32,6 +31,8 @@ from controller.files.outputs import Outputs, refuse_config
 from controller.following.tracker import PositionReport
 from controller.hardware.receivers.receiver import Receiver
 from controller.limits import MAX_USERS
+from controller.measuring.sounding.held_out import POOR_FIT_DB
+from controller.measuring.sounding.kept import KeptChannels
 from controller.serving.events import Event, as_record
 from controller.serving.summary import RunSummary
 
@@ -50,7 +51,9 @@ class Rig:
         self._channels_to_come = channels_to_come
         self._session, self._control = session, session.control
         self._loaded, self._timeout_s = loaded, timeout_s
-        self._sounded: Channels | None = None
+        runs_on_file = loaded.config.channels and not sources.sounds_first(loaded.config)
+        self._kept = KeptChannels(loaded.known.by_user() if runs_on_file else {})
+        self._last_sounding: Channels | None = None
         self._needs = dict(loaded.config.user)
         self._positions: dict[int, PositionReport] = {}
         """For the next run."""
@@ -117,6 +120,7 @@ class Rig:
         out, outputs = checks.path(path, "path"), Outputs(self._loaded.path)
         outputs.check(out, sweep_job.plot_of(out))
         (probe,) = self._receivers([self._probe_user()]).values()
+        shut_before = self.shut_positions
         with self._session.in_use():
             self._learn_kinds([probe])
             try:
@@ -131,10 +135,16 @@ class Rig:
             warn(f"the earlier {replaced} is kept as {backup}")
         for warning in self._loaded.warnings:
             warn(warning)
+        if self._kept.channels and (self.shut_positions != shut_before).any():
+            self._kept.doubt_all()
+            warn("the channels were sounded with a shutter driven the wrong way round; sound again")
         return Calibrated(out, statuses)
 
     def sound(self, users: Iterable[int] | None = None) -> Channels:
-        """Measure the channel to these users, or to everyone with a receiver."""
+        """Measure the channel to these users, or to everyone with a receiver, and return what was measured.
+
+        Each user's channel is also kept for `run`, unless it is trusted less than the one that they have.
+        """
         receivers = self._receivers(users)
         with self._session.in_use():
             return self._sound(receivers)
@@ -150,10 +160,10 @@ class Rig:
     ) -> RunSummary:
         """Serve the users for that many frames, then go to the safe state.
 
-        `channels` is what the planner is told: users × slots, or users × cases × slots. By default it is the
-        last sounding, or else what `lcxctl run` would use. `planner` replaces ours: it is given that array,
-        and returns apertures, users × slots. `on_event` is given each record of the run log, and each grant,
-        in the caller's own thread. `log` is a file to append the run log to.
+        `channels` is what the planner is told: users × slots, or users × cases × slots. By default it is
+        those that `sound` has kept, or else what `lcxctl run` would use. `planner` replaces ours: it is given
+        that array, and returns apertures, users × slots. `on_event` is given each record of the run log, and
+        each grant, in the caller's own thread. `log` is a file to append the run log to.
         """
         frames = checks.whole_number(frames, "frames")
         self._loaded.require_shutters_that_shut()
@@ -280,31 +290,46 @@ class Rig:
         self._learn_kinds(receivers.values())
         found = self._session.call(partial(self._control.sound, receivers, _no_progress))
         self._park()
-        notes = tuple(f"user {user}: {note}" for user, each in found.items() for note in each.notes)
+        notes = [f"user {user}: {note}" for user, each in found.items() for note in each.notes]
+        for user in self._kept.add(found):
+            notes.append(f"user {user} keeps the channel that it had, which is better than this sounding")
         for note in notes:
             warn(note)
-        self._sounded = replace(
-            stacked({user: each.channel for user, each in found.items()}, self._loaded.config),
+        self._last_sounding = replace(
+            self._loaded.config.band.stack({user: each.channel for user, each in found.items()}),
             residual_db=tuple(each.residual_db for each in found.values()),
-            notes=notes,
+            notes=tuple(notes),
         )
-        return self._sounded
+        return self._last_sounding
+
+    def _kept_channels(self) -> tuple[Channels, str]:
+        """With their source, for the summary."""
+        config, from_file = self._loaded.config, self._kept.from_file
+        source = sources.SOUNDED
+        if len(from_file) == len(self._kept.channels):
+            source = sources.channels_source(config)
+        elif from_file:
+            source += f", but for {listed('user', from_file, MAX_USERS)}: {sources.channels_source(config)}"
+        return config.band.stack(self._kept.channels), source
 
     def _channels_to_plan_on(self, given: object) -> tuple[dict[int, UserChannel], str]:
         """With their source, for the summary."""
         config = self._loaded.config
         has_own_receivers = any(isinstance(each, OwnReceiver) for each in self._session.receivers.values())
-        if given is not None and given is not self._sounded:
-            channels, source = checks.channels(given, self.slots), "given from Python"
-        elif self._sounded is not None:
-            channels, source = self._sounded, sources.SOUNDED
+        if given is not None:
+            channels = checks.channels(given, self.slots)
+            source = sources.SOUNDED if given is self._last_sounding else "given from Python"
+            _warn_of_poor_fits(channels)
+        elif self._kept.channels:
+            channels, source = self._kept_channels()
         elif self._channels_to_come:
             channels = checks.channels(
                 read_channels(self._channels_to_come, array_choice(config)), self.slots
             )
             source = str(self._channels_to_come)
         elif sources.sounds_first(config, has_own_receivers):
-            channels, source = self._sound(self._receivers(None)), sources.SOUNDED
+            self._sound(self._receivers(None))
+            channels, source = self._kept_channels()
         elif self._positions and not config.channels:
             return {}, "the cable's geometry, and reported positions"
         else:
@@ -345,6 +370,15 @@ class Rig:
             return await control.run_while_connected(
                 frames, channels, positions, self._session.receivers, log, source
             )
+
+
+def _warn_of_poor_fits(given: Channels) -> None:
+    residuals = zip(given.users, given.residual_db, strict=False)
+    if poor := [user for user, db in residuals if db is not None and db > POOR_FIT_DB]:
+        warn(
+            f"the sounding of {listed('user', poor)} failed its check, but is planned on as given; "
+            "without `channels`, `run` uses the best that it has for each user"
+        )
 
 
 def _no_progress(done: int, total: int) -> None:

@@ -25,7 +25,7 @@ from controller.limits import MAX_USERS
 
 if TYPE_CHECKING:
     from controller.control.assembly import LoadedConfig
-    from controller.measuring.sounding.sparse import SoundingResult
+    from controller.measuring.sounding.result import SoundingResult
 
 T = TypeVar("T")
 
@@ -56,23 +56,21 @@ def sound(
 ) -> None:
     """Measure each user's channel through the shutters."""
     from controller.cli.operating import exit_if_unsafe
-    from controller.control import sounding_files
     from controller.control.assembly import LoadedConfig
     from controller.files.matrices import ArrayChoice
     from controller.files.outputs import Outputs
     from controller.files.readings import read_patterns, readings_as_file
+    from controller.measuring.sounding import files as sounding_files
 
     _check_files(out, patterns, readings, save_readings)
     loaded, outputs = LoadedConfig.load(config, overrides or (), channels, measuring=True), Outputs(config)
     outputs.check(out, save_readings)
-    if out and not readings:
-        sounding_files.earlier_channels(out, user, loaded.config.cable.slots, loaded.config)  # Fail early.
     unsafe: list[str] = []
     if readings:
         found = sounding_files.fit_readings(readings, loaded.config.radio.power_dbm, user)
     elif patterns:
         codebook = read_patterns(patterns, ArrayChoice(variable, rows, loaded.config.cable.slots))
-        held, unsafe = _live(loaded, user, lambda control, *more: control.hold_patterns(codebook, *more))
+        held, unsafe = _live(loaded, user, out, lambda control, *more: control.hold_patterns(codebook, *more))
         if save_readings:  # At once, since a fit may yet fail.
             outputs.write(save_readings, readings_as_file(held, save_readings))
             save_readings = None
@@ -81,9 +79,9 @@ def sound(
             return exit_if_unsafe(unsafe)
         found = sounding_files.fit(held, patterns)
     else:
-        found, unsafe = _live(loaded, user, lambda control, *more: control.sound(*more))
+        found, unsafe = _live(loaded, user, out, lambda control, *more: control.sound(*more))
     assert out
-    kept, rejected = sounding_files.store(found, user, out, save_readings, outputs, loaded.config)
+    kept, rejected = sounding_files.store(found, user, out, save_readings, outputs, loaded.config.band)
 
     for number, sounded in found.items():
         for note in sounded.notes:
@@ -129,13 +127,16 @@ def _check_files(
         raise InputError("--out, --patterns, --readings and --save-readings must each name a different file")
 
 
-def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitable[T]]) -> tuple[T, list[str]]:
+def _live(
+    loaded: "LoadedConfig", user: int | None, out: Path | None, work: Callable[..., Awaitable[T]]
+) -> tuple[T, list[str]]:
     """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
     from controller.cli.operating import operate
     from controller.cli.progress import progress
     from controller.control import warnings
     from controller.control.assembly import RigParts
     from controller.control.control import Control
+    from controller.measuring.sounding.files import earlier_channels
 
     parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
     if not user:
@@ -144,6 +145,9 @@ def _live(loaded: "LoadedConfig", user: int | None, work: Callable[..., Awaitabl
         receivers = {user: parts.receivers([1])[1]}
     else:
         receivers = parts.receivers([user])
+    if out:  # Fail before anything moves.
+        has_phase = any(each.has_phase for each in receivers.values())
+        earlier_channels(out, user, loaded.config.cable.slots, loaded.config.band, reads_band=has_phase)
     control = Control(parts)
     for warning in (*loaded.warnings, *warnings.config_warnings(loaded.config)):
         warn(warning)

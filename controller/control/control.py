@@ -41,7 +41,7 @@ from controller.measuring.calibration.fitting import Sweep
 from controller.measuring.calibration.journal import Journal
 from controller.measuring.receiver_checks import check_receivers
 from controller.measuring.sounding import procedure
-from controller.measuring.sounding.sparse import SoundingResult
+from controller.measuring.sounding.result import SoundingResult
 from controller.serving.events import Events, Fault, Listener
 from controller.serving.plan_manager import ExternalPlanner
 from controller.serving.run_log import RunLog

@@ -12,9 +12,9 @@ from controller.errors import CallbackError, InputError, RigError, StoppedError,
 from controller.faults import FaultKind
 from controller.hardware.receivers.receiver import Receiver
 from controller.limits import MAX_USERS
-from controller.measuring.sounding.estimate import Trust
+from controller.measuring.replacement import Trust, worse_than_before
 from controller.measuring.sounding.procedure import sound
-from controller.measuring.sounding.sparse import SoundingResult
+from controller.measuring.sounding.result import SoundingResult
 from controller.serving.plan_manager import PlanManager
 from controller.supervision.rig_supervisor import RigSupervisor
 
@@ -30,6 +30,8 @@ class Roster:
         self._rig, self._plans, self._rng = rig, plans, rng
         self._tickets: dict[int, object] = {}
         """Of those who wait to be sounded. A result counts only if its user still holds the same ticket."""
+        self._trusts: dict[int, Trust] = {}
+        """Of the channels in use that came from this run's soundings."""
         self.in_order = asyncio.Lock()
         """Held by each change, so that they take effect in the order in which they came."""
         self._retry_at, self._retry_s = -np.inf, _FIRST_RETRY_S
@@ -104,6 +106,7 @@ class Roster:
                 channels = {user: found[user].channel for user in current if self._accept(user, found[user])}
                 if channels:
                     await self._plans.change_channels(channels, insist)
+                self._trusts |= {user: found[user].trust for user in channels}
                 for user in current:
                     del self._tickets[user]
             self.retry_soon()
@@ -128,10 +131,11 @@ class Roster:
         return {*self._plans.channels, *self._tickets}
 
     def _accept(self, user: int, sounded: SoundingResult) -> bool:
-        """Report its notes. A result that failed its own check is used only for want of any other."""
+        """Report its notes. A result that is trusted less than the channel in use does not replace it."""
         for note in sounded.notes:
             self._rig.report(FaultKind.SOUNDING, f"user {user}: {note}")
-        if sounded.trust is Trust.NONE and user in self._plans.channels:
+        in_use = {each: self._trusts.get(each, Trust.PASSED) for each in self._plans.channels}
+        if worse_than_before({user: sounded.trust}, in_use):
             self._rig.report(FaultKind.SOUNDING, f"user {user} keeps the channel that it had")
             return False
         return True
@@ -149,3 +153,4 @@ class Roster:
             )
         await self._plans.change_channels({user: channel}, insist=channel is None, needs=needs)
         self._tickets.pop(user, None)
+        self._trusts.pop(user, None)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from controller.errors import InputError
 from controller.limits import MAX_POWER_ONLY_SLOTS
-from controller.measuring.sounding import search
+from controller.measuring.sounding import slot_search
 from controller.measuring.sounding.patterns import readings_needed
 
 _CHECKS, _FEWEST_CHECKS = 5, 2
@@ -43,8 +43,8 @@ def budget(
         raise InputError(f"power alone can sound at most {MAX_POWER_ONLY_SLOTS} actuators; use an analyser")
     searches = False
     if not by_power and actuators >= _FEWEST_TO_SEARCH:
-        searches = asked <= actuators + _FEWEST_CHECKS if asked else search.pays(actuators, with_phase)
-    blocks = search.block_count(actuators) if searches else 0
+        searches = asked <= actuators + _FEWEST_CHECKS if asked else slot_search.pays(actuators, with_phase)
+    blocks = slot_search.block_count(actuators) if searches else 0
     to_fit = 1 + (readings_needed(actuators, has_phase=False) if by_power else blocks + actuators)
     checks = 0
     if with_phase:

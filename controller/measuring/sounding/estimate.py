@@ -1,31 +1,24 @@
 """A channel from readings of the receiver under known aperture patterns."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller.arrays import TINY, Complexes, Floats, Ints
+from controller.arrays import Complexes, Floats, Ints
 from controller.errors import InputError, listed
 from controller.limits import MAX_POWER_ONLY_SLOTS, MAX_READINGS, MAX_SLOTS
-from controller.measuring.sounding.held_out import HeldOutErrors, caution, fresh_patterns
+from controller.measuring.replacement import Trust
+from controller.measuring.sounding.held_out import POOR_FIT_DB, HeldOutErrors, decibels
+from controller.measuring.sounding.least_squares import SPARE_READINGS, LinearFit
 from controller.measuring.sounding.phase_retrieval import retrieve
 
-POOR_FIT_DB = -15.0
-"""A fit is poor if its error, over the mean power of the readings, is above this."""
 LEAST_READING = 1e-100
 """A smaller one counts as zero."""
-RANK_TOLERANCE = 1e-10
-"""Singular values of the patterns below this share of the largest count as zero."""
 _LARGEST_READING = 1e100
 _MOST_BELOW_ZERO = 0.1
 """A power meter's zero may read below 0 by this share of the largest reading. Levels in dB are far below."""
-_SPARE_READINGS = 5
-"""Beyond the unknowns, for checking the fit."""
-_MOST_GAINS_ERROR = 0.1
-"""The power of the gains' error, over their own, above which an estimate is doubtful."""
 _MUCH_OPEN = 10.0
 """A sum of squared apertures. Each open slot delays the guided wave by a few degrees."""
 _AMPLE_READINGS = 1.5
@@ -35,7 +28,6 @@ _DRIFT_CORRELATION = 0.35
 _HIGH_NOISE_FLOOR = 0.1
 """Over the mean reading. Above it, a poor fit is blamed on the receiver's noise."""
 _PART_OPEN_FROM, _PART_OPEN_TO = 0.05, 0.95
-_POOR_FIT = 10 ** (POOR_FIT_DB / 10)
 
 
 @dataclass(frozen=True)
@@ -51,16 +43,6 @@ class Estimate:
     """Reasons to doubt the estimate, such as too few readings."""
     noise_floor: float = 0.0
     """A power that every power reading has besides |patterns @ channel + background|²."""
-
-
-class Trust(IntEnum):
-    """How an estimate fared in its own checks."""
-
-    NONE = 0
-    """It fails to predict the readings that were left out of the fit."""
-    DOUBTFUL = 1
-    """The readings allow other channels too, or are too few to check it."""
-    SOUND = 2
 
 
 def estimate_channel(patterns: ArrayLike, readings: ArrayLike) -> Estimate:
@@ -89,7 +71,7 @@ def estimate_and_check(
 
     gains, floor, errors = _fit(design, readings)
     if is_sparse:
-        errors = errors._replace(fresh=0.0, caution=_POOR_FIT / _MOST_GAINS_ERROR)
+        errors = errors.for_sparse_plans()
     needed, moving = _fewest_to_check(actuators, np.iscomplexobj(readings)), int(distinct.any(0).sum())
     notes = []
     if doubt := _first_doubt(patterns, errors, actuators=actuators, moving=moving, rank=rank, needed=needed):
@@ -97,29 +79,22 @@ def estimate_and_check(
     if not sees_background:
         notes.append("leakage cannot be told from the slots' gains; add a reading with every slot shut")
 
-    if errors.held_out is not None and errors.held_out > _POOR_FIT:
-        trust = Trust.NONE
+    trust = errors.trust
+    if rank < moving:
+        trust = min(trust, Trust.DOUBTFUL)
+    if trust is Trust.FAILED:
+        assert errors.held_out is not None
         cause = _likely_cause(design, gains, floor, readings, len(readings) >= _AMPLE_READINGS * needed)
         notes.append(f"held-out readings fit poorly ({decibels(errors.held_out):.1f} dB); {cause}")
-    elif (
-        errors.held_out is None
-        or rank < moving
-        or errors.gains > _MOST_GAINS_ERROR
-        or errors.fresh > _POOR_FIT
-    ):
-        trust = Trust.DOUBTFUL
-    else:
-        trust = Trust.SOUND
-    residual_db = None if errors.held_out is None else decibels(max(errors.held_out, errors.fresh))
     channel = (gains[:-1] / groups.sizes)[groups.labels]
-    return Estimate(channel, complex(gains[-1]), residual_db, tuple(notes), float(floor)), trust
+    return Estimate(channel, complex(gains[-1]), errors.residual_db, tuple(notes), float(floor)), trust
 
 
 def _fit(design: Floats, readings: np.ndarray) -> tuple[Complexes, float, HeldOutErrors]:
     """The gains, background last; the noise floor; and the errors."""
     if np.iscomplexobj(readings):
-        gains, errors = _least_squares(design, readings)
-        return gains, 0.0, errors
+        solution, errors = LinearFit(design)(readings[:, None])
+        return solution[:, 0], 0.0, errors
     if design.shape[1] - 1 > MAX_POWER_ONLY_SLOTS:
         raise InputError(
             f"power alone can sound at most {MAX_POWER_ONLY_SLOTS} actuators; use complex readings"
@@ -131,8 +106,8 @@ def _fewest_to_check(actuators: int, has_phase: bool) -> int:
     """How many different patterns it takes to fit each gain and the background, and to check the fit."""
     unknowns = actuators + 1
     if has_phase:
-        return min(unknowns + _SPARE_READINGS, 2**actuators)
-    return 2 * unknowns + _SPARE_READINGS
+        return min(unknowns + SPARE_READINGS, 2**actuators)
+    return 2 * unknowns + SPARE_READINGS
 
 
 def _first_doubt(
@@ -148,17 +123,12 @@ def _first_doubt(
         return f"no pattern opens {listed('slot', unused + 1)}, so the gain there is left at 0"
     if rank < moving:
         return f"too few of the patterns are independent ({rank} of {moving}); use random ones"
-    worst = max(errors.fresh, errors.gains) * errors.caution
-    if worst > _POOR_FIT:
+    if errors.worst_likely_db > POOR_FIT_DB:
         return (
             "these readings do not settle the channel, "
-            f"whose error could be {min(decibels(worst), 0):.0f} dB; take more, with random patterns"
+            f"whose error could be {min(errors.worst_likely_db, 0):.0f} dB; take more, with random patterns"
         )
     return None
-
-
-def decibels(power: float) -> float:
-    return float(10 * np.log10(power + 1e-30))
 
 
 def _likely_cause(
@@ -206,29 +176,6 @@ def _averaged(patterns: Floats, readings: np.ndarray) -> tuple[Floats, np.ndarra
     totals = np.zeros(len(firsts), readings.dtype)
     np.add.at(totals, group, readings)
     return patterns[firsts], totals / repeats
-
-
-def _least_squares(design: Floats, readings: Complexes) -> tuple[Complexes, HeldOutErrors]:
-    """The held-out error is the exact one of leaving each reading out in turn."""
-    inverse = np.linalg.pinv(design, rcond=RANK_TOLERANCE)
-    gains = inverse @ readings
-    misses = np.abs(readings - design @ gains) ** 2
-    # One less each reading's leverage. It is 0 for a reading that alone settles some gain.
-    spare = 1 - np.einsum("ij,ji->i", design, inverse)
-    usable = spare > 1e-6
-    if not usable.any():
-        return gains, HeldOutErrors(None, 0.0, 0.0)
-    held_out = None
-    if usable.sum() >= min(len(readings) / 2, _SPARE_READINGS):
-        held_out = float(np.mean(misses[usable] / spare[usable] ** 2) / np.mean(np.abs(readings) ** 2))
-    noise, fresh = misses.sum() / spare.sum(), fresh_patterns(design)
-    fresh_error = noise * (1 + np.sum((fresh @ inverse) ** 2) / len(fresh))
-    return gains, HeldOutErrors(
-        held_out,
-        float(fresh_error / (np.mean(np.abs(fresh @ gains) ** 2) + TINY)),
-        float(noise * np.sum(inverse[:-1] ** 2) / (np.linalg.norm(gains[:-1]) ** 2 + TINY)),
-        caution(2 * round(spare.sum())),
-    )
 
 
 def _checked(patterns: ArrayLike, readings: ArrayLike) -> tuple[Floats, np.ndarray]:

@@ -8,15 +8,16 @@ from itertools import cycle, islice
 import numpy as np
 
 from controller.arrays import TINY, Bools, Complexes, Floats, Ints
-from controller.channels import Channels, UserChannel
+from controller.channels import Channels
 from controller.errors import InputError, RigError, listed
 from controller.hardware.receivers.receiver import Receiver
-from controller.measuring.sounding import sparse
+from controller.measuring.replacement import Trust
 from controller.measuring.sounding.budget import budget
-from controller.measuring.sounding.estimate import Trust, decibels
+from controller.measuring.sounding.held_out import decibels
+from controller.measuring.sounding.live_fit import LiveFit, Repeats, better_conjugate, why_poor
 from controller.measuring.sounding.patterns import mixes
-from controller.measuring.sounding.search import SlotSearch
-from controller.measuring.sounding.sparse import LinearFit, Repeats, SoundingResult
+from controller.measuring.sounding.result import SoundingResult
+from controller.measuring.sounding.slot_search import SlotSearch
 from controller.planning.planner import levels_for
 from controller.planning.problem import Problem
 from controller.supervision.rig_supervisor import RigSupervisor
@@ -179,17 +180,15 @@ class _Sounder:
     def _fit(self, fitted: list[int], checks: list[int]) -> dict[int, SoundingResult]:
         used = sorted([*fitted, *checks])
         patterns = np.abs(np.array(self._amplitudes)[used]).round(APERTURE_DECIMALS)
-        linear = None
-        if len(self._power_only) < len(self._receivers):
-            linear = LinearFit(patterns, np.isin(used, checks))
+        fit = LiveFit(patterns, np.isin(used, checks))
         found = {}
         for user, values in self._values.items():
             readings = np.array(values)[used]
             try:
-                if linear and user not in self._power_only:
-                    found[user] = linear(readings)
+                if user in self._power_only:
+                    found[user] = fit.by_power(readings[:, 0].real)
                 else:
-                    found[user] = _fit_powers(patterns, readings)
+                    found[user] = fit.with_phase(readings)
             except InputError as error:
                 raise RigError(f"user {user}: {error}") from None
         return found
@@ -197,11 +196,11 @@ class _Sounder:
     async def _with_causes(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
         """Where a fit is poor, two more readings of that user's strongest slot show why."""
         for (user, each), strengths in zip(list(found.items()), self._strengths(), strict=True):
-            if user not in self._power_only and each.trust is Trust.NONE and each.residual_db is not None:
+            if user not in self._power_only and each.trust is Trust.FAILED and each.residual_db is not None:
                 row = int(strengths.argmax())
                 indexes = [self._singles[row], await self._read_single(row), await self._read_single(row)]
                 repeats = Repeats(*(self._values[user][index] for index in indexes))
-                found[user] = each.noting(sparse.why_poor(each.residual_db, repeats))
+                found[user] = each.noting(why_poor(each.residual_db, repeats))
         return found
 
     async def _with_conjugates_settled(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
@@ -221,7 +220,7 @@ class _Sounder:
             return found
         for user in self._power_only:
             powers = np.array(self._values[user])[indexes, 0].real
-            found[user] = sparse.better_conjugate(found[user], np.array(self._amplitudes)[indexes], powers)
+            found[user] = better_conjugate(found[user], np.array(self._amplitudes)[indexes], powers)
         return found
 
     async def _with_plans_measured(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
@@ -241,7 +240,7 @@ class _Sounder:
             excess_db = decibels(max(measured, 0) / (predicted + TINY))
             found[user] = replace(each, planned_vector_db=excess_db)
             # Without a calibration, the warning that there is none says it all.
-            if excess_db < -_SHORTFALL_DB and model.has_known_curves and each.trust is Trust.SOUND:
+            if excess_db < -_SHORTFALL_DB and model.has_known_curves and each.trust is Trust.PASSED:
                 found[user] = found[user].noting(
                     f"its planned vector measured {-excess_db:.1f} dB below the prediction; "
                     "calibrate again, or lower schedule.most_open in case open slots load the cable"
@@ -252,7 +251,9 @@ class _Sounder:
         was_tried = np.isin(self._model.layout.actuator_of, list(self._singles))
         unmoved = was_tried & (np.ptp(sounded.readings[0], axis=0) == 0)
         if unmoved.any():
-            trust = Trust.DOUBTFUL if unmoved.sum() > (1 - _LEAST_MEASURED) * was_tried.sum() else Trust.SOUND
+            trust = (
+                Trust.DOUBTFUL if unmoved.sum() > (1 - _LEAST_MEASURED) * was_tried.sum() else Trust.PASSED
+            )
             slots = listed("slot", np.flatnonzero(unmoved) + 1)
             sounded = sounded.noting(
                 f"{slots} did not move, and went unmeasured; sound again after a repair", trust
@@ -264,14 +265,3 @@ class _Sounder:
                 "so the plan is for the carrier alone, and overstates the rate; use a network analyser"
             )
         return sounded
-
-
-def _fit_powers(patterns: Floats, readings: Complexes) -> SoundingResult:
-    moves = np.ptp(patterns, axis=0) > 0
-    if not moves.any():
-        raise InputError("no shutter moved; check the servos and their supply")
-    sounded = SoundingResult.from_table(patterns[:, moves], readings[:, 0].real, is_sparse=True)
-    gains = np.zeros(len(moves), complex)
-    gains[moves] = sounded.channel.gains[0]
-    channel = UserChannel.of(gains, sounded.channel.background)
-    return replace(sounded, channel=channel, readings=(patterns, sounded.readings[1]))

@@ -44,3 +44,11 @@ def test_a_jammed_slot_is_said_to_be_unmeasured(lcxctl):
         "slot 3 did not move"
         in lcxctl("sound", "--out", "h.csv", "--json", *jam).json["users"][0]["notes"][0]
     )
+
+
+def test_readings_at_the_carrier_add_users_one_at_a_time_under_a_wide_band(lcxctl, tmp_path):
+    rig = options(cable__slots=4, room__users=2, radio__bandwidth_hz=2e7)
+    assert lcxctl("sound", "--out", "live.csv", "--save-readings", "r.csv", *rig).code == 0
+    for user in (1, 2):
+        assert lcxctl("sound", "--readings", "r.csv", "--user", user, "--out", "h.csv", *rig).code == 0
+    assert read_channels(tmp_path / "h.csv").shape == (2, 4)

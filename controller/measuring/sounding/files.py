@@ -1,22 +1,18 @@
 """The files of `lcxctl sound`: readings that it fits, and the channels table that it adds to."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from controller.channels import Channels, UserChannel
-from controller.control.assembly import RigConfig
-from controller.control.assembly.physics import is_for_band
+from controller.channels import Band, Channels, UserChannel
 from controller.errors import InputError, listed
 from controller.files.channels import channels_as_file, read_channels
 from controller.files.matrices import ArrayChoice
 from controller.files.outputs import Outputs, rejected_name
 from controller.files.readings import PatternReadings, read_readings, readings_as_file
-from controller.hardware.receivers.receiver import gives_phase
-from controller.measuring.sounding.estimate import Trust
+from controller.measuring.replacement import Trust, worse_than_before
 from controller.measuring.sounding.patterns import readings_needed
-from controller.measuring.sounding.sparse import SoundingResult
+from controller.measuring.sounding.result import SoundingResult
 
 
 def fit_readings(path: Path, feed_dbm: float, user: int | None) -> dict[int, SoundingResult]:
@@ -43,10 +39,15 @@ def fit(tables: dict[int, PatternReadings], path: Path) -> dict[int, SoundingRes
     return found
 
 
-def earlier_channels(out: Path, user: int | None, slots: int, config: RigConfig) -> dict[int, UserChannel]:
-    """What `out` holds for this cable. With `user`, anything else there is an error, and not replaced."""
+def earlier_channels(
+    out: Path, user: int | None, slots: int, band: Band, reads_band: bool
+) -> dict[int, UserChannel]:
+    """What `out` holds for this cable. With `user`, anything else there is an error, and not replaced.
+
+    `reads_band` is whether the new sounding resolves the band, as one with no phase cannot.
+    """
     try:
-        rows = _channels_for_this_cable(out, slots, config) if out.exists() else {}
+        rows = _channels_for_this_cable(out, slots, band, reads_band) if out.exists() else {}
     except InputError:
         if user:
             raise
@@ -58,29 +59,19 @@ def earlier_channels(out: Path, user: int | None, slots: int, config: RigConfig)
     return rows
 
 
-def _channels_for_this_cable(out: Path, slots: int, config: RigConfig) -> dict[int, UserChannel]:
+def _channels_for_this_cable(out: Path, slots: int, band: Band, reads_band: bool) -> dict[int, UserChannel]:
     earlier = read_channels(out, ArrayChoice(rows="users"))
-    if _is_for_another_band(earlier, config):
+    if _is_for_another_band(earlier, band, reads_band):
         raise InputError(f"{out} is for another band than the config's; pick another --out")
     if (theirs := earlier.shape[-1]) != slots:
         raise InputError(f"{out} has {theirs} slots and the sounding {slots}; pick another --out")
     return earlier.by_user()
 
 
-def _is_for_another_band(channels: Channels, config: RigConfig) -> bool:
+def _is_for_another_band(channels: Channels, band: Band, reads_band: bool) -> bool:
     if channels.frequencies_hz is not None:
-        return not is_for_band(channels, config)
-    receivers = config.receivers
-    has_phase = any(map(gives_phase, receivers)) if receivers else not config.emulator.receiver.power_only
-    return has_phase and config.radio.cases > 1 and channels.gains.ndim == 2
-
-
-def stacked(rows: dict[int, UserChannel], config: RigConfig) -> Channels:
-    """With the frequencies, if the cases are those of the config's band."""
-    channels = Channels.stack(rows)
-    if channels.shape[1:-1] == (config.radio.cases,):
-        return replace(channels, frequencies_hz=config.cable.frequency_hz + config.offsets_hz)
-    return channels
+        return not band.is_spanned_by(channels.frequencies_hz)
+    return reads_band and len(band.offsets_hz) > 1 and channels.gains.ndim == 2
 
 
 def store(
@@ -89,27 +80,26 @@ def store(
     out: Path,
     save_readings: Path | None,
     outputs: Outputs,
-    config: RigConfig,
+    band: Band,
 ) -> tuple[list[int], list[int]]:
     """Write the files, and give the users kept from before and those whose sounding is rejected.
 
     If any is rejected, no file is replaced: the results go beside them.
     """
     slots = next(iter(found.values())).channel.gains.shape[1]
-    earlier = earlier_channels(out, user, slots, config)
+    reads_band = any(len(each.channel.gains) > 1 for each in found.values())
+    earlier = earlier_channels(out, user, slots, band, reads_band)
     rows = earlier | {number: each.channel for number, each in found.items()}
     if missing := sorted(set(range(1, max(rows))) - set(rows)):
         raise InputError(f"the readings lack {listed('user', missing)}; number the users from 1")
-    rejected = [
-        number
-        for number, each in found.items()
-        if each.trust is Trust.NONE or (each.trust is Trust.DOUBTFUL and number in earlier)
-    ]
+    trusts = {number: each.trust for number, each in found.items()}
+    worse = worse_than_before(trusts, dict.fromkeys(earlier, Trust.PASSED))
+    rejected = [number for number, trust in trusts.items() if number in worse or trust is Trust.FAILED]
 
     def write(path: Path, content: str | bytes) -> None:
         outputs.write(rejected_name(path) if rejected and path.exists() else path, content)
 
-    write(out, channels_as_file(stacked({number: rows[number] for number in sorted(rows)}, config), out))
+    write(out, channels_as_file(band.stack(rows), out))
     if save_readings:
         write(
             save_readings,

@@ -1,0 +1,108 @@
+"""One user's channel from a live sounding, whose patterns have few slots open."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import TINY, Bools, Complexes, Floats
+from controller.channels import UserChannel
+from controller.errors import InputError
+from controller.measuring.replacement import Trust
+from controller.measuring.sounding.estimate import LEAST_READING
+from controller.measuring.sounding.held_out import POOR_FIT_DB, HeldOutErrors, decibels
+from controller.measuring.sounding.least_squares import LinearFit
+from controller.measuring.sounding.result import SoundingResult
+
+_ONE_CAUSE = 0.25
+"""A cause is named if it accounts for this share of the error."""
+
+
+class Repeats(NamedTuple):
+    """Three readings under one pattern: an early one, and two in a row at the end."""
+
+    early: Complexes
+    late: Complexes
+    again: Complexes
+
+
+class LiveFit:
+    """Fits any number of users, all read under the same patterns.
+
+    Slots that always move together share their sum equally, and one that never moves is left at 0.
+    """
+
+    def __init__(self, patterns: Floats, is_check: Bools) -> None:
+        self._patterns, self._is_check = patterns, is_check
+        self._moves = np.ptp(patterns, axis=0) > 0
+
+    def with_phase(self, values: Complexes) -> SoundingResult:
+        """`values` is readings × cases."""
+        if not (np.abs(values) > LEAST_READING).any():
+            raise InputError("every reading is zero; check the receiver")
+        solution, errors = self._linear_fit(values)
+        channel = UserChannel(self._for_every_slot(solution[:-1].T), solution[-1])
+        readings = (self._patterns, values[:, values.shape[1] // 2])
+        return SoundingResult(
+            channel, errors.residual_db, errors.trust, _notes(errors), readings, len(values)
+        )
+
+    def by_power(self, powers: Floats) -> SoundingResult:
+        if not self._moves.any():
+            raise InputError("no shutter moved; check the servos and their supply")
+        sounded = SoundingResult.from_table(self._patterns[:, self._moves], powers, is_sparse=True)
+        channel = UserChannel(self._for_every_slot(sounded.channel.gains), sounded.channel.background)
+        return replace(sounded, channel=channel, readings=(self._patterns, powers))
+
+    @cached_property
+    def _linear_fit(self) -> LinearFit:
+        design = np.column_stack([self._patterns[:, self._moves], np.ones(len(self._patterns))])
+        return LinearFit(design, self._is_check)
+
+    def _for_every_slot(self, moving_gains: Complexes) -> Complexes:
+        gains = np.zeros((len(moving_gains), len(self._moves)), complex)
+        gains[:, self._moves] = moving_gains
+        return gains
+
+
+def _notes(errors: HeldOutErrors) -> tuple[str, ...]:
+    """A fit that failed gets its note from `why_poor`, which needs more readings."""
+    if errors.held_out is None:
+        return ("no reading was left to check the fit; raise sounding.readings",)
+    if errors.trust is Trust.DOUBTFUL:
+        cure = "check that the shutters move, and what else reaches the receiver"
+        return (f"opening slots hardly changes the reading; {cure}",)
+    if errors.trust is Trust.PASSED and errors.worst_likely_db > POOR_FIT_DB:
+        cure = "raise sounding.readings, or average longer"
+        return (f"the gains could be out by {decibels(errors.gains):.0f} dB; {cure}",)
+    return ()
+
+
+def why_poor(residual_db: float, repeats: Repeats) -> str:
+    """A reading repeated at once shows noise, and one repeated later shows drift. The rest is the cable."""
+    level = np.mean(np.abs(repeats) ** 2) + TINY
+    enough = _ONE_CAUSE * min(10 ** (residual_db / 10), 1) * level
+    noise = np.mean(np.abs(repeats.again - repeats.late) ** 2)
+    drift = np.mean(np.abs(repeats.late - repeats.early) ** 2)
+    if drift > max(enough, noise / _ONE_CAUSE**2):
+        cause = (
+            "the same pattern read differently later on, so the user, a cable or the instrument has drifted"
+        )
+    elif max(noise, drift) > enough * _ONE_CAUSE:
+        cause = "the same pattern does not read the same twice, so average longer or feed more power"
+    else:
+        cause = "the readings repeat, so the slots affect one another; check the spacing and the blades"
+    return f"held-out readings fit poorly ({residual_db:.1f} dB): {cause}"
+
+
+def better_conjugate(sounded: SoundingResult, amplitudes: Complexes, powers: Floats) -> SoundingResult:
+    """Power cannot tell a channel from its conjugate, but part-open shutters that shift the phase can."""
+    mirrored = replace(sounded, channel=UserChannel(*(part.conj() for part in sounded.channel)))
+
+    def misfit(candidate: SoundingResult) -> float:
+        return float(
+            np.sum((np.abs(candidate.predicted(amplitudes)[:, 0]) - np.sqrt(np.maximum(powers, 0))) ** 2)
+        )
+
+    return min(sounded, mirrored, key=misfit)
