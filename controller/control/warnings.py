@@ -2,7 +2,7 @@
 
 from controller.channels import Channels
 from controller.control.assembly import LoadedConfig, RigConfig
-from controller.control.assembly.physics import is_for_band, spacing_warning
+from controller.control.assembly.physics import spacing_warning
 from controller.control.sources import sounds_first, timing_source
 from controller.errors import listed
 
@@ -28,7 +28,7 @@ def config_warnings(config: RigConfig) -> list[str]:
 
 
 def band_warning(config: RigConfig, channels: Channels) -> str | None:
-    if channels.frequencies_hz is not None and not is_for_band(channels, config):
+    if channels.frequencies_hz is not None and not config.band.is_spanned_by(channels.frequencies_hz):
         low, high = channels.frequencies_hz[[0, -1]] / 1e6
         return (
             f"the channels are for {low:.0f} to {high:.0f} MHz, which is not the config's band; "

@@ -58,15 +58,6 @@ def channel_at(place: Floats, room: Room | None, config: RigConfig) -> UserChann
     return UserChannel.of(room.channels_across(config.offsets_hz)(np.append(place, 0)))
 
 
-def is_for_band(channels: Channels, config: RigConfig) -> bool:
-    """Whether their frequencies span the config's band, to within a step between two of them."""
-    if channels.frequencies_hz is None:
-        return channels.gains.ndim == 2 and config.radio.cases == 1
-    ends_hz = config.cable.frequency_hz + config.radio.bandwidth_hz * np.array([-0.5, 0.5])
-    step_hz = np.ptp(channels.frequencies_hz) / max(len(channels.frequencies_hz) - 1, 1)
-    return bool(np.abs(np.sort(channels.frequencies_hz)[[0, -1]] - ends_hz).max() <= step_hz)
-
-
 def loaded_cable(config: RigConfig) -> LoadedCable | None:
     emulator = config.emulator
     return _cable(config, emulator.slot_table or OUR_TABLE, emulator.slot) if emulator.is_loaded else None
