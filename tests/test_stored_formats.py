@@ -5,6 +5,7 @@ import tomllib
 
 from controller.cli.reports.history import read_history
 from controller.control.assembly import LoadedConfig
+from controller.measuring.calibration.stored import Calibration
 from tests.support.paths import DATA
 from tests.support.rigs import options
 
@@ -15,6 +16,13 @@ def test_a_version_1_config_opens_whole():
     assert type(config).model_validate_json(read).model_dump(
         mode="json", exclude_unset=True
     ) == tomllib.loads((DATA / "config-v1.toml").read_text())
+
+
+def test_a_version_4_calibration_opens_whole():
+    path = DATA / "calibration-v4.json"
+    calibration = Calibration.read(path)
+    assert calibration.as_json() == path.read_text() and calibration.version == 4
+    assert [curve.findings for curve in calibration.actuators] == [set(), {"unverified", "reversed"}]
 
 
 def test_a_version_1_sweep_journal_is_resumed(lcxctl, tmp_path):

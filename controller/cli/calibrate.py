@@ -179,7 +179,7 @@ def _describe(result: dict[str, Any], out: Path | None) -> Iterator[str]:
     rows = [
         (
             slot["slot"],
-            f"{slot['status']}*" if slot["borrowed"] else slot["status"],
+            ", ".join(slot["findings"] or ["good"]) + ("*" if slot["borrowed"] else ""),
             " to ".join(formatted(end, ".4g") for end in slot["usable_range"]),
             formatted(slot["position_at"]["0.5"], ".4g"),
             formatted(slot["phase_shift_deg"], ".0f"),
@@ -195,8 +195,8 @@ def _describe(result: dict[str, Any], out: Path | None) -> Iterator[str]:
     yield ""
     if any(slot["borrowed"] for slot in result["slots"]):
         yield "* Borrows the median curve."
-    for status, advice in _ADVICE.items():
-        if numbers := [slot["slot"] for slot in result["slots"] if slot["status"] == status]:
+    for finding, advice in _ADVICE.items():
+        if numbers := [slot["slot"] for slot in result["slots"] if finding in slot["findings"]]:
             yield f"{listed('Slot', numbers)}: {advice}."
     files = result["files"]
     if not files:

@@ -84,7 +84,7 @@ def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tup
     for row, curve in curves.items():
         _check_overlap(curve, layout, name)
         backlash[row] = curve.backlash or 0
-        if curve.status == "stuck":
+        if "stuck" in curve.findings:
             position = measured_layout.shut[row] if curve.stuck_at is None else curve.stuck_at
             stuck[row] = int(np.clip(position, layout.low[row], layout.high[row]))
     model = replace(
@@ -104,11 +104,11 @@ def _curve_warnings(
     warnings = []
     if missing := [row + 1 for row in range(len(layout.sizes)) if row not in curves]:
         warnings.append(f"{name} lacks {listed('actuator', missing)}, taken as linear; add them with --slots")
-    for status, treatment in _TREATMENT.items():
-        if status == "reversed":  # Against the config as it is now, which may have been put right.
+    for finding, treatment in _TREATMENT.items():
+        if finding == "reversed":  # Against the config as it is now, which may have been put right.
             numbers = (np.flatnonzero(measured_layout.shut != layout.shut) + 1).tolist()
         else:
-            numbers = [curve.actuator for curve in curves.values() if curve.status == status]
+            numbers = [curve.actuator for curve in curves.values() if finding in curve.findings]
         if numbers:
             warnings.append(f"{name}: {listed('actuator', numbers)}: {treatment}")
     return warnings

@@ -23,14 +23,15 @@ _COLOURS = {
 
 def calibration_png(curves: Sequence[Curve]) -> bytes:
     figure, (amplitude, phase, errors, backlash) = new_figure(2, 2, 10, 7)
-    for status, colour in _COLOURS.items():
-        chosen = [curve for curve in curves if curve.status == status]
-        if not chosen:
-            continue
+    verdicts: dict[str, list[Curve]] = {}
+    for curve in sorted(curves, key=lambda each: list(_COLOURS).index(each.status)):
+        verdicts.setdefault(", ".join([curve.status, *curve.other_findings]), []).append(curve)
+    for verdict, chosen in verdicts.items():
+        colour, is_good = _COLOURS[chosen[0].status], verdict == "good"
         numbers = [curve.actuator for curve in chosen]
-        label = f"good ({len(chosen)})" if status == "good" else f"{status}: {listed('actuator', numbers, 5)}"
+        label = f"good ({len(chosen)})" if is_good else f"{verdict}: {listed('actuator', numbers, 5)}"
         amplitude.plot([], [], color=colour, label=label)
-        style = {"color": colour, "linewidth": 0.8, "alpha": 0.5} if status == "good" else {"color": colour}
+        style = {"color": colour, "linewidth": 0.8, "alpha": 0.5} if is_good else {"color": colour}
         for curve in chosen:
             if curve.residual is not None or curve.borrowed:
                 amplitude.plot(curve.positions, curve.amplitudes, **style)

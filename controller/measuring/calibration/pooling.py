@@ -26,7 +26,7 @@ _ROUNDS = 20
 
 def pooled(curves: Sequence[Curve], fresh: set[int]) -> list[Curve]:
     """Only the curves of the `fresh` actuators change. The others have been pooled before."""
-    alike = [each for each in curves if each.status in ("good", "reversed", "unverified") and each.residual]
+    alike = [each for each in curves if each.findings <= {"reversed", "unverified"} and each.residual]
     alike = [each for each in alike if len(each.positions) == len(alike[0].positions)]
     if len(alike) < _FEWEST_TO_POOL:
         return list(curves)

@@ -5,30 +5,28 @@ from pathlib import Path
 
 from controller.errors import InputError, listed
 from controller.measuring.calibration.stored import Calibration, MoveTime, RigIdentity
-
-_PASSED = ("good", "reversed", "non-monotone")
-"""Curves that were measured and bore checking, though the shutter may have a defect."""
-_NO_SIGNAL = ("weak", "stuck")
-_IN_DOUBT = ("weak", "unverified")
-"""These tell of the measurement. One stuck shutter among sound ones tells of the rig, and is news."""
+from controller.measuring.replacement import Trust, worse_than_before
 
 
 def objection(new: Calibration, measured: Collection[int], out: Path) -> str | None:
     """Why `new`, in which the actuators `measured` are fresh, should not be used. None if it should."""
-    statuses = {curve.actuator: curve.status for curve in new.actuators if curve.actuator in measured}
-    if all(status in _NO_SIGNAL for status in statuses.values()):
+    fresh = [curve for curve in new.actuators if curve.actuator in measured]
+    if all(curve.findings & {"weak", "stuck"} for curve in fresh):
         return "it found no curve; check the probe and the signal level"
     earlier = Calibration.read_if_usable(out)
     if not earlier:
         return None
-    passed = {curve.actuator for curve in earlier.actuators if curve.status in _PASSED}
     of_another_rig = earlier.rig and new.rig and earlier.rig.differences(new.rig)
-    if of_another_rig and any(status in _PASSED for status in statuses.values()):
+    if of_another_rig and any(curve.trust is Trust.PASSED for curve in fresh):
         return None
-    newly_stuck = [number for number, status in statuses.items() if status == "stuck" and number in passed]
+    before = {curve.actuator: curve.trust for curve in earlier.actuators}
+    passed = {number for number, trust in before.items() if trust is Trust.PASSED}
+    newly_stuck = passed & {curve.actuator for curve in fresh if "stuck" in curve.findings}
     if 2 * len(newly_stuck) > len(passed):
         return f"most of the actuators that passed in {out} are stuck; check their supply"
-    if worse := [number for number, status in statuses.items() if status in _IN_DOUBT and number in passed]:
+    # A shutter that has stuck or no longer shuts is news of the rig: its earlier curve has ceased to hold.
+    trusts = {curve.actuator: curve.trust for curve in fresh if not curve.findings & {"stuck", "leaky"}}
+    if worse := worse_than_before(trusts, before):
         return f"it did worse than {out} on {listed('actuator', worse)}"
     return None
 
@@ -71,14 +69,15 @@ def with_new_timings(
 ) -> tuple[Calibration | None, str | None]:
     """The calibration, if there is anything to store, and why it should not be used, if it should not."""
     reason = None
-    timed_before = {each.actuator for each in earlier.timings} if earlier else set()
+    before = {each.actuator: Trust.PASSED for each in earlier.timings} if earlier else {}
+    trusts = dict.fromkeys(before, Trust.FAILED) | {each.actuator: Trust.PASSED for each in timings}
     if too_slow:
         reason = (
             f"{listed('actuator', too_slow)} outlasted the longest wait; check it, or raise its stroke_ms"
         )
     elif not timings:
         reason = "no actuator could be timed"
-    elif lost := timed_before - {each.actuator for each in timings}:
+    elif lost := worse_than_before(trusts, before):
         reason = f"it lacks {listed('actuator', sorted(lost))}, which had been timed"
     if not timings:
         return None, reason

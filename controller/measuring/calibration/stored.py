@@ -1,9 +1,9 @@
-"""The calibration file, versions 1 to 3 (docs/files.md)."""
+"""The calibration file, versions 1 to 4 (docs/files.md)."""
 
 import json
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -12,9 +12,11 @@ from controller.arrays import Complexes, Floats, Ints
 from controller.errors import InputError
 from controller.files.disk import read_text
 from controller.limits import MAX_SLOTS
+from controller.measuring.replacement import Trust
 from controller.planning.actuators import ramped_s
 
-CurveStatus = Literal["good", "weak", "stuck", "reversed", "non-monotone", "unverified", "leaky"]
+Finding = Literal["stuck", "leaky", "weak", "non-monotone", "unverified", "reversed"]
+"""What a sweep can find wrong with an actuator, or with its own readings. The gravest comes first."""
 SlotCount = Annotated[float, Field(gt=-1e15, lt=1e15)]
 Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -56,7 +58,9 @@ class Curve(_Record):
     """One actuator's amplitude, rising from 0 to 1 along `positions`, and what was learnt in measuring it."""
 
     actuator: int = Field(ge=1, le=MAX_SLOTS)
-    status: CurveStatus
+    status: Literal["good", Finding]
+    """The gravest finding. Decisions go by `findings`, so that it hides none of the others."""
+    other_findings: tuple[Finding, ...] = ()
     borrowed: bool = False
     """The curve is the median of the good ones, not this actuator's own."""
     positions: list[SlotCount] = Field(min_length=2)
@@ -77,6 +81,24 @@ class Curve(_Record):
         if (np.diff(self.amplitudes) < 0).any() or (self.amplitudes[0], self.amplitudes[-1]) != (0, 1):
             raise ValueError("amplitudes must rise from 0 to 1")
         return self
+
+    @property
+    def findings(self) -> frozenset[Finding]:
+        return frozenset(
+            self.other_findings if self.status == "good" else (self.status, *self.other_findings)
+        )
+
+    @property
+    def trust(self) -> Trust:
+        """In the curve. One that shows a defect of the shutter may still have borne checking."""
+        if self.findings & {"stuck", "leaky"}:
+            return Trust.FAILED
+        return Trust.DOUBTFUL if self.findings & {"weak", "unverified"} else Trust.PASSED
+
+    def with_findings(self, findings: Collection[Finding]) -> Self:
+        ranked = gravest_first(findings)
+        status = ranked[0] if ranked else "good"
+        return self.model_copy(update={"status": status, "other_findings": tuple(ranked[1:])})
 
     def at(self, positions: Ints | Floats) -> Complexes:
         way = np.sign(self.positions[-1] - self.positions[0])
@@ -101,7 +123,8 @@ class Curve(_Record):
         def position(amplitude: float) -> float | None:
             return float(f"{self.position_at(amplitude):.6g}") if known else None
 
-        return self.model_dump(exclude={"positions", "amplitudes", "phases_deg"}) | {
+        return self.model_dump(exclude={"other_findings", "positions", "amplitudes", "phases_deg"}) | {
+            "findings": gravest_first(self.findings),
             "position_at": {str(amplitude): position(amplitude) for amplitude in (0.25, 0.5, 0.75)},
             "usable_range": [position(0.01), position(0.99)],
             "phase_shift_deg": self.phases_deg[-1] - self.phases_deg[0] if self.has_phase else None,
@@ -123,10 +146,13 @@ class MoveTime(_Record):
 
 
 class Calibration(_Record):
-    """Version 2 adds `timings`, and 3 the status "leaky". It is written as the earliest that can hold it."""
+    """It is written as the earliest version that can hold it.
+
+    Version 2 adds `timings`, 3 the status "leaky", and 4 `other_findings`.
+    """
 
     format: Literal["lcxctl-calibration"] = "lcxctl-calibration"
-    version: Literal[1, 2, 3] = 3
+    version: Literal[1, 2, 3, 4] = 4
     rig: RigIdentity | None
     actuators: list[Curve]
     timings: list[MoveTime] = []
@@ -155,8 +181,11 @@ class Calibration(_Record):
         version = 2 if self.timings else 1
         if any(curve.status == "leaky" for curve in self.actuators):
             version = 3
+        if any(curve.other_findings for curve in self.actuators):
+            version = 4
+        left_out = {"other_findings"} if version < 4 else None
         head = self.model_dump(include={"format", "version", "rig"}) | {"version": version}
-        text = json.dumps(head).removesuffix("}") + _as_lines("actuators", self.actuators)
+        text = json.dumps(head).removesuffix("}") + _as_lines("actuators", self.actuators, left_out)
         if self.timings:
             text += _as_lines("timings", self.timings)
         return text + "}\n"
@@ -187,6 +216,11 @@ class Calibration(_Record):
             ) from None
 
 
-def _as_lines(key: str, records: Sequence[_Record]) -> str:
+def gravest_first(findings: Collection[Finding]) -> list[Finding]:
+    return [each for each in get_args(Finding) if each in findings]
+
+
+def _as_lines(key: str, records: Sequence[_Record], left_out: set[str] | None = None) -> str:
     """One more member of a JSON object, with a line for each record."""
-    return f', "{key}": [\n' + ",\n".join(record.model_dump_json() for record in records) + "\n]"
+    lines = [record.model_dump_json(exclude=left_out) for record in records]
+    return f', "{key}": [\n' + ",\n".join(lines) + "\n]"

@@ -1,4 +1,4 @@
-"""Turns sweeps into curves, and says which of them cannot be trusted."""
+"""Turns sweeps into curves, and lists what is found wrong with each."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from controller.measuring.calibration.fitting import (
 from controller.measuring.calibration.monotone import GRID
 from controller.measuring.calibration.pooling import pooled
 from controller.measuring.calibration.reversal import find_reversed
-from controller.measuring.calibration.stored import Curve, CurveStatus
+from controller.measuring.calibration.stored import Curve, Finding
 
 _LEAST_SWING_OVER_BASELINE, _SURE_SWING_OVER_BASELINE = 3.0, 12.0
 """Without phase the baseline cannot truly be subtracted, at a cost of up to half its ratio to the swing."""
@@ -55,13 +55,15 @@ def judge(sweeps: Sequence[Sweep], kept: Sequence[Curve] = (), common_baseline: 
     sure_of_ends = reversals.baseline_explained or len(sweeps) < max(len(kept) / 2, 2)
     curves = {curve.actuator: curve for curve in kept}
     all_leak = common_baseline and not sure_of_ends and _baseline_swamps(sweeps, reversals.indexes)
-    for index, sweep in enumerate(sweeps):
-        turned = sweep.turned_round() if index in reversals.indexes else sweep
-        curves[sweep.actuator] = _curve(turned, usual_swing, sure_of_ends, checks_planned=common_baseline)
-    clear = [each for each in sweeps if curves[each.actuator].status not in ("weak", "stuck")]
-    leaky = clear if all_leak else _floating(clear)
-    for sweep in leaky:
-        curves[sweep.actuator] = _straight(sweep, "leaky")
+    turned = {
+        each.actuator: each.turned_round() if index in reversals.indexes else each
+        for index, each in enumerate(sweeps)
+    }
+    for number, sweep in turned.items():
+        curves[number] = _curve(sweep, usual_swing, sure_of_ends, checks_planned=common_baseline)
+    clear = [each for each in sweeps if _responds(turned[each.actuator])]
+    for sweep in clear if all_leak else _floating(clear):
+        curves[sweep.actuator] = _leaky(sweep, turned[sweep.actuator], usual_swing)
     merged = pooled(list(curves.values()), fresh={each.actuator for each in sweeps})
     return sorted(_with_gaps_filled(merged), key=lambda curve: curve.actuator)
 
@@ -69,14 +71,14 @@ def judge(sweeps: Sequence[Sweep], kept: Sequence[Curve] = (), common_baseline: 
 def _with_gaps_filled(curves: list[Curve]) -> list[Curve]:
     """A working actuator that could not be measured borrows the median curve, if there is one."""
     measured = [curve for curve in curves if curve.residual is not None]
-    lenders = [curve for curve in measured if curve.status == "good"]
+    lenders = [curve for curve in measured if curve.findings <= {"reversed"}]
     if not lenders:
-        lenders = [curve for curve in measured if curve.status == "unverified"]
+        lenders = [curve for curve in measured if curve.findings <= {"reversed", "unverified"}]
     if not lenders:
         return curves
 
     def has_none(curve: Curve) -> bool:
-        return curve.residual is None and curve.status not in ("stuck", "leaky")
+        return curve.residual is None and not curve.findings & {"stuck", "leaky"}
 
     return [_borrow(curve, lenders) if has_none(curve) else curve for curve in curves]
 
@@ -111,34 +113,68 @@ def _ends_where_it_began(sweep: Sweep) -> bool:
 
 
 def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned: bool) -> Curve:
-    noise, swing, baseline = noise_of(sweep), float(np.abs(sweep.changes).max()), abs(sweep.baseline)
-    drowned = not sweep.has_phase and sweep.changes.real.max() < _LEAST_SWING_OVER_BASELINE * baseline
-    if sweep.stuck_at is not None or swing <= LEAST_SWING_OVER_NOISE * noise or drowned or not swing:
-        return _straight(sweep, "stuck" if _is_stuck(sweep, swing, usual_swing, noise) else "weak")
-    if sweep.baseline_jump > _MOST_BASELINE_JUMP * swing + _NOISE_ALLOWANCE * noise:
-        return _straight(sweep, "unverified")  # It did not shut again, or the probe moved.
-    if sweep.is_out_of_phase:
-        return _straight(sweep, "unverified")
-
+    """Its own, or a straight line where the readings or their fit cannot be used."""
+    findings = _found_in_readings(sweep, usual_swing)
+    if findings - {"reversed"}:
+        return _straight(sweep).with_findings(findings)
     fit = _checked_fit(sweep)
-    # A live sweep has no check only if it has visited every position that the actuator has.
-    unchecked = fit.check_error is None and not checks_planned
-    missed = (
-        max(fit.check_error or 0, 2 * fit.residual) > _MOST_CHECK_ERROR + _NOISE_ALLOWANCE * noise / swing
-    )
-    muddied = not sweep.has_phase and fit.swing < _SURE_SWING_OVER_BASELINE * baseline
-    if sweep.had_references and (fit.reach < 1 or not fit.monotone):
-        return _straight(sweep, "unverified")  # A reference that is out of phase gives the same shape.
-    if fit.reach < 1 or not (fit.monotone or muddied):
-        return _stored(sweep, fit, "non-monotone")
-    if sweep.backwards:
-        return _stored(sweep, fit, "reversed")
-    if unchecked or missed or muddied or not sure_of_ends:
-        return _stored(sweep, fit, "unverified")
-    # The fit may show more noise than the readings seemed to have.
-    if LEAST_SWING_OVER_NOISE * fit.residual > 1:
-        return _straight(sweep, "weak")
-    return _stored(sweep, fit, "good")
+    findings |= _found_in_fit(sweep, fit, checks_planned)
+    if not sure_of_ends:
+        findings.add("unverified")
+    is_usable = "weak" not in findings and not _is_bent_by_references(sweep, fit)
+    return (_stored(sweep, fit) if is_usable else _straight(sweep)).with_findings(findings)
+
+
+def _leaky(as_swept: Sweep, turned: Sweep, usual_swing: float) -> Curve:
+    """It has no curve to check. If it passes as much at either end, the sweep cannot tell which is shut."""
+    sweep = as_swept if _ends_where_it_began(as_swept) else turned
+    return _straight(sweep).with_findings(_found_in_readings(sweep, usual_swing) | {"leaky"})
+
+
+def _found_in_readings(sweep: Sweep, usual_swing: float) -> set[Finding]:
+    noise, swing = noise_of(sweep), float(np.abs(sweep.changes).max())
+    responds = _responds(sweep)
+    is_stuck = not responds and _is_stuck(sweep, swing, usual_swing, noise)
+    # It did not shut again, or the probe moved.
+    baseline_jumped = sweep.baseline_jump > _MOST_BASELINE_JUMP * swing + _NOISE_ALLOWANCE * noise
+    tests: dict[Finding, bool] = {
+        "stuck": is_stuck,
+        "weak": not responds and not is_stuck,
+        "unverified": responds and (baseline_jumped or sweep.is_out_of_phase),
+        "reversed": sweep.backwards,
+    }
+    return {finding for finding, is_found in tests.items() if is_found}
+
+
+def _found_in_fit(sweep: Sweep, fit: CurveFit, checks_planned: bool) -> set[Finding]:
+    tolerance = _MOST_CHECK_ERROR + _NOISE_ALLOWANCE * noise_of(sweep) / np.abs(sweep.changes).max()
+    # A live sweep holds no reading out only if it has visited every position that the actuator has.
+    is_exhaustive = checks_planned and not sweep.held_out.any()
+    is_unchecked = fit.check_error is None and not is_exhaustive
+    missed_check = (fit.check_error or 0) > tolerance
+    misfits = 2 * fit.residual > tolerance
+    is_muddied = not sweep.has_phase and fit.swing < _SURE_SWING_OVER_BASELINE * abs(sweep.baseline)
+    is_bent = _is_bent_by_references(sweep, fit)
+    falls = fit.reach < 1 or not (fit.monotone or is_muddied)
+    tests: dict[Finding, bool] = {
+        # The fit may show more noise than the readings seemed to have, unless it misses them at a dip.
+        "weak": LEAST_SWING_OVER_NOISE * fit.residual > 1 and not (misfits and falls),
+        "non-monotone": falls and not is_bent,
+        "unverified": is_unchecked or missed_check or misfits or is_muddied or is_bent,
+    }
+    return {finding for finding, is_found in tests.items() if is_found}
+
+
+def _responds(sweep: Sweep) -> bool:
+    """Whether the shaft went all the way, and the readings stand clear of the noise and the baseline."""
+    is_clear = np.abs(sweep.changes).max() > LEAST_SWING_OVER_NOISE * noise_of(sweep)
+    is_drowned = sweep.changes.real.max() < _LEAST_SWING_OVER_BASELINE * abs(sweep.baseline)
+    return bool(sweep.stuck_at is None and is_clear and (sweep.has_phase or not is_drowned))
+
+
+def _is_bent_by_references(sweep: Sweep, fit: CurveFit) -> bool:
+    """A reference that is out of phase gives the same shape as a shutter that is not monotone."""
+    return sweep.had_references and (fit.reach < 1 or not fit.monotone)
 
 
 def _is_stuck(sweep: Sweep, swing: float, usual_swing: float, noise: float) -> bool:
@@ -156,18 +192,23 @@ def _is_stuck(sweep: Sweep, swing: float, usual_swing: float, noise: float) -> b
 def _checked_fit(sweep: Sweep) -> CurveFit:
     """If the sweep holds no readings out, a second fit leaves some out, to give the check error."""
     fit = fit_sweep(sweep)
-    if fit.check_error is None and fit.reach == 1 and len(np.unique(sweep.shares)) >= _FEWEST_TO_CHECK:
+    if (
+        fit.check_error is None
+        and len(np.unique(sweep.shares[sweep.shares <= fit.reach])) >= _FEWEST_TO_CHECK
+    ):
         rank = sweep.shares.argsort().argsort()
-        held_out = (rank % _CHECK_EVERY == _CHECK_EVERY // 2) & (sweep.shares > 0) & (sweep.shares < 1)
+        held_out = (
+            (rank % _CHECK_EVERY == _CHECK_EVERY // 2) & (sweep.shares > 0) & (sweep.shares < fit.reach)
+        )
         return fit._replace(check_error=fit_sweep(replace(sweep, held_out=held_out)).check_error)
     return fit
 
 
-def _stored(sweep: Sweep, fit: CurveFit, status: CurveStatus) -> Curve:
+def _stored(sweep: Sweep, fit: CurveFit) -> Curve:
     positions = sweep.shut + GRID[_STORED] * fit.reach * (sweep.open - sweep.shut)
     return Curve(
         actuator=sweep.actuator,
-        status=status,
+        status="good",
         positions=[float(f"{x:.12g}") for x in positions],
         amplitudes=fit.amplitudes[_STORED].round(5).tolist(),
         phases_deg=fit.phases_deg[_STORED].round(2).tolist(),
@@ -177,10 +218,10 @@ def _stored(sweep: Sweep, fit: CurveFit, status: CurveStatus) -> Curve:
     )
 
 
-def _straight(sweep: Sweep, status: CurveStatus) -> Curve:
+def _straight(sweep: Sweep) -> Curve:
     ends = {"positions": [sweep.shut, sweep.open], "amplitudes": [0, 1], "phases_deg": [0, 0]}
     return Curve.model_validate(
-        {"actuator": sweep.actuator, "status": status, "stuck_at": sweep.stuck_at, **ends}
+        {"actuator": sweep.actuator, "status": "good", "stuck_at": sweep.stuck_at, **ends}
     )
 
 

@@ -101,7 +101,8 @@ def test_a_table_that_lists_files(lcxctl, tmp_path):
 
 def test_the_frozen_version_1_file_opens_whole(lcxctl):
     path = DATA / "calibration-v1.json"
-    assert Calibration.read(path).model_dump() == json.loads(path.read_text()) | {"timings": []}
+    read = Calibration.read(path).model_dump(exclude={"actuators": {"__all__": {"other_findings"}}})
+    assert read == json.loads(path.read_text()) | {"timings": []}
     settings = options(clock="virtual", cable__slots=6, calibration__file=path)
     assert "calibrated" in lcxctl("run", "--frames", 1, "--json", *settings).json["curves_source"]
 
@@ -109,7 +110,7 @@ def test_the_frozen_version_1_file_opens_whole(lcxctl):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 4', "newer lcxctl"),
+        ('"version": 1', '"version": 5', "newer lcxctl"),
         ("[0.0,", "[0.9,", "actuators.0"),
         ("]}\n", "", "not a usable"),
     ],
