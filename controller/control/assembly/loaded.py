@@ -160,7 +160,7 @@ class LoadedConfig:
         usable, warnings = belongs_to(calibration, self.identity, name)
         if usable and calibration.actuators:
             model, more = with_curves(self.layout, self.config, calibration)
-            leaky = tuple(each.actuator for each in calibration.actuators if each.status == "leaky")
+            leaky = tuple(each.actuator for each in calibration.actuators if "leaky" in each.findings)
             loaded, warnings = replace(loaded, actuators=model, has_curves=True, leaky=leaky), warnings + more
         same_servos = not calibration.rig or calibration.rig.has_servos_of(self.identity)
         if usable and same_servos and calibration.timings:
