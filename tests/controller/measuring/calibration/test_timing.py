@@ -17,6 +17,7 @@ from tests.support.paths import DATA, ROOT
 from tests.support.rigs import Recording, options, parts
 
 TINY = {"cable__slots": 4, "room__length_m": 4, "room__width_m": 4}
+PAIR = {"cable__slots": 2, "room__length_m": 2, "room__width_m": 4}
 
 
 def time(lcxctl, out="c.json", **settings):
@@ -77,7 +78,7 @@ def test_a_jammed_servo_is_named_and_taken_for_the_slowest(lcxctl, feedback):
 
 
 def test_a_timing_that_does_worse_replaces_nothing(lcxctl, tmp_path):
-    rig = {**TINY, "emulator__feedback": False}
+    rig = {**PAIR, "emulator__feedback": False}
     assert time(lcxctl, **rig).code == 0
     good = (tmp_path / "c.json").read_text()
     worse = time(lcxctl, **rig, emulator__faults=[{"kind": "jam", "actuator": 2}])
@@ -88,11 +89,11 @@ def test_a_timing_that_does_worse_replaces_nothing(lcxctl, tmp_path):
 
 
 def test_timings_replace_another_rigs_timings_but_never_join_its_curves(lcxctl, tmp_path):
-    assert time(lcxctl, **TINY).code == 0
-    assert time(lcxctl, **TINY, actuators__max_position=1900).json["backups"]
-    assert lcxctl("calibrate", "sweep", "--out", "curves.json", *options(**TINY)).code == 0
+    assert time(lcxctl, **PAIR).code == 0
+    assert time(lcxctl, **PAIR, actuators__max_position=1900).json["backups"]
+    assert lcxctl("calibrate", "sweep", "--out", "curves.json", *options(**PAIR)).code == 0
     curves = (tmp_path / "curves.json").read_text()
-    assert time(lcxctl, "curves.json", **TINY, name="another").code == 2
+    assert time(lcxctl, "curves.json", **PAIR, name="another").code == 2
     assert (tmp_path / "curves.json").read_text() == curves
 
 
@@ -106,7 +107,7 @@ def test_one_servo_twelve_times_as_slow_is_timed_and_spoils_no_other(lcxctl, fee
 
 def test_a_servo_too_slow_to_time_is_not_passed_off_as_an_ordinary_one(lcxctl, tmp_path):
     slow = [{"kind": "slow", "actuator": 2, "factor": 150}]
-    outcome = time(lcxctl, **TINY, emulator={"ideal": True, "feedback": False, "faults": slow})
+    outcome = time(lcxctl, **PAIR, emulator={"ideal": True, "feedback": False, "faults": slow})
     assert outcome.code == 1 and "actuator 2 outlasted" in outcome.out and not (tmp_path / "c.json").exists()
 
 
@@ -119,8 +120,8 @@ def test_a_host_that_stalls_does_not_inflate_the_times(lcxctl, driver, every_s):
 
 
 def test_scan_tells_of_a_calibration_that_is_damaged_or_another_rigs(lcxctl, tmp_path):
-    assert time(lcxctl, **TINY, name="another").code == 0
-    rig = options(**TINY, calibration__file="c.json")
+    assert time(lcxctl, **PAIR, name="another").code == 0
+    rig = options(**PAIR, calibration__file="c.json")
     assert "from another rig" in lcxctl("scan", *rig).err
     (tmp_path / "c.json").write_text("{")
     assert "not a usable calibration" in lcxctl("scan", *rig).err
@@ -215,8 +216,8 @@ def test_a_rehearsal_has_only_what_the_hardware_has(lcx_rig, feedback, noticed):
 
 
 def test_timings_in_another_drivers_counts_are_neither_used_nor_carried_over(lcxctl, tmp_path):
-    assert time(lcxctl, **TINY, boards__1__driver="maestro").code == 0
-    assert not parts(**TINY, calibration__file="c.json").loaded.is_timed
-    outcome = lcxctl("calibrate", "sweep", "--out", "c.json", *options(**TINY))
+    assert time(lcxctl, **PAIR, boards__1__driver="maestro").code == 0
+    assert not parts(**PAIR, calibration__file="c.json").loaded.is_timed
+    outcome = lcxctl("calibrate", "sweep", "--out", "c.json", *options(**PAIR))
     assert outcome.code == 0 and "are left out" in outcome.err
     assert Calibration.read(tmp_path / "c.json").timings == []

@@ -36,9 +36,11 @@ def test_150_power_readings_lose_next_to_nothing(seed, noise_floor):
 
 
 def test_readings_that_fit_no_channel_and_too_few_readings_are_called_out():
-    _, patterns, powers = sounding(0, 150)
+    rng = np.random.default_rng(0)
+    patterns = rng.integers(0, 2, (60, 12))
+    powers = np.abs(patterns @ rng.normal(size=24).view(complex)) ** 2
     assert "fit poorly" in estimate_channel(patterns, powers[::-1]).notes[-1]
-    few = estimate_channel(patterns[:60], powers[:60])
+    few = estimate_channel(patterns[:15], powers[:15])
     assert few.residual_db is None and "too few" in few.notes[0]
 
 
