@@ -1,8 +1,9 @@
 """`solvers.py [ROOMS]`: our solvers beside the paper's at 50 slots and 4 users, and at 500 slots.
 
-The baseline is `method="paper"`, as it ships.
+The baseline is `method="paper"`, as it ships. Times are the processor's, so other work hardly enters.
 """
 
+import time
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,8 @@ ROOMS = size(40)
 
 def each_ms(solver: object, among: list[np.ndarray], repeats: int) -> float:
     solver(among[0])
-    return 1e3 * seconds(lambda: [solver(channels) for channels in among], repeats) / len(among)
+    all_s = seconds(lambda: [solver(channels) for channels in among], repeats, time.process_time)
+    return 1e3 * all_s / len(among)
 
 
 def side_by_side(solvers: dict[str, object], among: list[np.ndarray], rounds: int) -> dict[str, float]:
