@@ -22,8 +22,9 @@ demo: install
 		--set sounding.at_start=true --set schedule.glide=true --set clock=virtual
 	$(BIN)/lcxctl report out/demo.jsonl
 
+# The tests start many processes, each of which would otherwise compile the whole source again.
 test: $(VENV)/.installed-for-tests
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: $(VENV)/.installed-for-tests
 	$(BIN)/pip install --quiet --editable '.[lint]'

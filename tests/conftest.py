@@ -1,8 +1,10 @@
+import gc
 import json
 from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from controller.cli import invoke
 
@@ -34,7 +36,13 @@ def lcxctl(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _unrendered_calibration_plots(request, monkeypatch):
-    """Rendering is a third of a small sweep's time. The figure is still built, and test_fit.py renders it."""
-    if request.path.name != "test_fit.py":
-        monkeypatch.setattr("controller.measuring.calibration.plot.png", lambda figure: repr(figure).encode())
+def _unrendered_figures(request, monkeypatch):
+    """Rendering is slow. Every figure is still built, and a test that is marked `renders` renders its own."""
+    if not request.node.get_closest_marker("renders") and request.path.name != "test_fit.py":
+        monkeypatch.setattr(Figure, "savefig", lambda figure, file, **_: file.write(repr(figure).encode()))
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from going through every imported module, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)

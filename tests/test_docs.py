@@ -32,16 +32,17 @@ def pages_with(language):
 
 
 def quickened(words):
-    """The same command on emulated ports, the virtual clock, a short cable and few trials."""
+    """The same command on emulated ports and the virtual clock, with few slots, frames and trials."""
     words = ["emulated" if word.startswith("/dev/serial/") else word for word in words]
-    if words[0] == "study":
-        return [*words, "--trials", 1, "--jobs", 1, *options(cable__slots=4)]
-    small = (
-        options(cable__slots=8)
-        if not any(word.endswith(".toml") and "realistic" not in word for word in words)
-        else []
-    )
-    return [*words, *options(clock="virtual"), *small] if words[0] in ("run", "sound", "calibrate") else words
+    if words[0] == "study":  # test_study.py runs them all.
+        words = ["groups" if word == "all" else word for word in words]
+        return [*words, "--trials", 1, "--jobs", 1, *options(cable__slots=4, room__users=2)]
+    if words[0] not in ("run", "sound", "calibrate"):
+        return words
+    words += options(clock="virtual", calibration__steps=7) + ["--frames", 2] * (words[0] == "run")
+    if "configs/realistic.toml" in words:
+        return words + options(cable__slots=3)
+    return words if any(str(word).endswith(".toml") for word in words) else words + options(cable__slots=8)
 
 
 @pages_with("sh")

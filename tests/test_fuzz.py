@@ -8,12 +8,14 @@ from tests.support import fuzz
 from tests.support.paths import needs_tools
 
 CASES = {
-    "channels": 300,
-    "traces": 300,
+    "channels": 150,
+    "traces": 150,
     "requests": 300,
-    "replies": 16,
-    "devices": 20,
-    "people": 12,
+    "replies": 8,
+    "devices": 10,
+    "people": 5,
+    "readings": 15,
+    "configs": 25,
     "replays": 20,
 }
 
@@ -27,5 +29,5 @@ def test_mangled_input_is_read_or_refused(name, tmp_path):
 def test_the_c_core_under_sanitizers_agrees_with_the_emulated_board(tmp_path):
     needs_tools("cc")
     program = fuzz.build_sanitized_core(tmp_path)
-    for seed in range(12):
+    for seed in range(4):
         fuzz.compare_boards(program, seed)

@@ -20,7 +20,7 @@ from contextlib import (
 )
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -36,8 +36,6 @@ from controller.faults import FaultKind
 from controller.files.readings import PatternReadings
 from controller.following.tracker import PositionReport
 from controller.hardware.receivers.receiver import Receiver
-from controller.measuring.calibration import sweeping, timing_moves
-from controller.measuring.calibration.fitting import Sweep
 from controller.measuring.calibration.journal import Journal
 from controller.measuring.receiver_checks import check_receivers
 from controller.measuring.sounding import procedure
@@ -55,6 +53,12 @@ from controller.supervision.states import State, Wanted
 from controller.supervision.stopping import stop_socket
 from controller.supervision.stopping.emergency_stop import EmergencyStop
 from controller.supervision.stopping.making_safe import BoardSafety
+
+if (
+    TYPE_CHECKING
+):  # Calibrating needs SciPy's optimisers, which would double the time that `run` takes to start.
+    from controller.measuring.calibration.fitting import Sweep
+    from controller.measuring.calibration.timing_moves import TimingResult
 
 T = TypeVar("T")
 
@@ -164,13 +168,15 @@ class Control:
         actuators: Sequence[int],
         journal: Journal,
         progress: settled_readings.Progress,
-    ) -> list[Sweep]:
+    ) -> "list[Sweep]":
+        from controller.measuring.calibration import sweeping
+
         work = sweeping.sweep(self.rig, receiver, actuators, journal, self.parts.rng, progress)
         return await self._in_charge(work)
 
-    async def time_moves(
-        self, probe: Receiver | None, progress: settled_readings.Progress
-    ) -> timing_moves.TimingResult:
+    async def time_moves(self, probe: Receiver | None, progress: settled_readings.Progress) -> "TimingResult":
+        from controller.measuring.calibration import timing_moves
+
         return await self._in_charge(timing_moves.time_moves(self.rig, probe, progress))
 
     async def _in_charge(self, procedure: Coroutine[Any, Any, T]) -> T:

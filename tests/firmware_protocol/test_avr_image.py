@@ -3,16 +3,15 @@
 import json
 import subprocess
 import termios
-import time
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
-from controller.files.jsonl import read_records
 from tests.support import processes
 from tests.support.mega import TOOLS, US_PER_COUNT, Mega, build
 from tests.support.paths import needs_tools
+from tests.support.real_time import check_moves
 from tests.support.rigs import options
 
 SETTINGS = {"schedule__mode": "dynamic", "schedule__dwell_ms": 250, "room__users": 3}
@@ -68,15 +67,12 @@ def test_the_image_fits_with_room_to_spare(built):
 
 def test_the_pca9685s_get_the_plan(lcxctl, mega, tmp_path):
     settings = options(boards__1__port=mega.port, cable__slots=64, **SETTINGS)
-    result = lcxctl("run", "--frames", 2, "--log", "run.jsonl", "--json", *settings).json
-    assert result["missed_dwells"] == 0
-    plan = next(record for _, record in read_records(tmp_path / "run.jsonl") if record["type"] == "plan")[
-        "positions"
-    ]
-    expected = [plan[-1], *plan, *plan, [1000] * 64]
-    assert [len(mega.writes(chip)) for chip in range(4)] == [len(expected)] * 4
-    for index, positions in enumerate(expected):
-        np.testing.assert_allclose(mega.widths_us(index)[:64], positions, atol=0.52 * US_PER_COUNT)
+    assert lcxctl("run", "--frames", 3, "--log", "run.jsonl", *settings).code == 0
+    for chip in range(4):
+        *widths_us, last_us = (np.multiply(write["counts"], US_PER_COUNT) for write in mega.writes(chip))
+        moves = [each for each in widths_us if not np.array_equal(each, last_us)]
+        check_moves(moves, tmp_path / "run.jsonl", slice(16 * chip, 16 * (chip + 1)), 0.52 * US_PER_COUNT)
+        np.testing.assert_allclose(last_us, 1000, atol=0.52 * US_PER_COUNT)
     assert all((write["awake"], write["prescale"]) == (1, 121) for write in mega.writes(0))
 
 
@@ -85,13 +81,13 @@ def test_the_watchdog_shuts_the_shutters_when_the_host_stops(mega):
     processes.wait_for(lambda: len(mega.writes(3)) > 2)
     run.kill()
     run.communicate()
-    dead_at = time.monotonic()
 
     def shut():
         return np.allclose(mega.widths_us(-1), SHUT_US, atol=US_PER_COUNT)
 
     processes.wait_for(shut)
-    assert mega.writes(3)[-1]["time_s"] < dead_at + 1.05  # By the simulated clock.
+    last = mega.writes(3)[-1]
+    assert last["time_s"] < last["last_byte_s"] + 1.05  # Both are by the simulated clock.
 
 
 def test_a_chip_that_loses_power_is_reported_and_set_up_again(mega):

@@ -82,6 +82,7 @@ static void print_chip(void) {
     const uint8_t *chip = registers[selected];
     printf("{\"event\": \"write\", \"time_s\": %.6f, \"board_us\": %.1f, ", simulated_s(),
            (avr->cycle - timer_started_at) * 1e6 / CPU_HZ);
+    printf("\"last_byte_s\": %.6f, ", last_byte_s);
     printf("\"chip\": %d, \"awake\": %d, \"prescale\": %d, \"counts\": [", selected, !(chip[0] & 0x10), chip[0xFE]);
     for (const uint8_t *at = chip + 6; at < chip + 70; at += 4) {
         int on = at[0] | at[1] << 8, off = at[2] | at[3] << 8;

@@ -7,7 +7,8 @@ import pytest
 from controller.planning.planner import make_plan
 from tests.support import processes
 from tests.support.paths import DATA, ROOT, reference
-from tests.support.rigs import options, problem
+from tests.support.real_time import check_moves
+from tests.support.rigs import SMALL, options, problem
 
 QUICK = {"schedule__mode": "dynamic", "schedule__dwell_ms": 150, "schedule__lead_ms": 300, "room__users": 3}
 
@@ -28,22 +29,26 @@ def test_measured_channels_run_in_both_modes(lcxctl, mode):
 
 
 @pytest.mark.parametrize("listen", ["pty", "tcp://127.0.0.1:0"])
-def test_frames_reach_the_true_shutters_of_another_process(lcxctl, lcx_rig, listen):
+def test_frames_reach_the_true_shutters_of_another_process(lcxctl, lcx_rig, tmp_path, listen):
     emulator = lcx_rig.serve("--listen", listen, *options(emulator__ideal=True))
-    result = lcxctl("run", "--frames", 2, "--json", *options(boards__1__port=emulator.endpoint, **QUICK)).json
-    assert (result["missed_dwells"], result["goodput_source"]) == (0, "estimate")
-    plan = [dwell.positions.tolist() for dwell in make_plan(problem(emulator__ideal=False, **QUICK)).dwells]
-    assert [move["positions"] for move in emulator.moves()] == [plan[-1], *plan, *plan, [1000] * 50]
+    rig = options(boards__1__port=emulator.endpoint, **QUICK)
+    assert lcxctl("run", "--frames", 3, "--log", "log", "--json", *rig).json["goodput_source"] == "estimate"
+    logged = check_moves([move["positions"] for move in emulator.moves("move")], tmp_path / "log")
+    plan = make_plan(problem(emulator__ideal=False, **QUICK))
+    assert logged["positions"] == [dwell.positions.tolist() for dwell in plan.dwells]
+    assert emulator.moves()[-1]["positions"] == [1000] * 50
 
 
-def test_several_boards_on_mixed_links(lcxctl, lcx_rig):
+def test_several_boards_on_mixed_links(lcxctl, lcx_rig, tmp_path):
     config = ROOT / "configs" / "several-boards.toml"
     one_record_a_move = options(emulator__feedback=True)  # The firmware's stand-in has one for each chip.
     emulator = lcx_rig.serve(config, "--listen", "pty", "--listen", "tcp://127.0.0.1:0", *one_record_a_move)
     serial, zeromq = emulator.endpoints
     ports = options(boards__1__port=serial, boards__2__port=serial, boards__3__port=zeromq, **QUICK)
-    assert lcxctl("run", config, "--frames", 1, "--json", *ports).json["missed_dwells"] == 0
-    assert sorted(move["board"] for move in emulator.moves("move")) == [1] * 4 + [2] * 4 + [3] * 4
+    assert lcxctl("run", config, "--frames", 3, "--log", "log", *ports).code == 0
+    for board in range(3):
+        moves = [move["positions"] for move in emulator.moves("move") if move["board"] == board + 1]
+        check_moves(moves, tmp_path / "log", slice(32 * board, 32 * (board + 1)))
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
@@ -90,7 +95,7 @@ def test_exit_codes(lcxctl, tmp_path):
 
 
 def test_a_reader_that_goes_away_is_no_failure():
-    run = processes.start("run", "--frames", 300, *options(clock="virtual", emulator__ideal=True))
+    run = processes.start("run", "--frames", 40, *options(**SMALL, clock="virtual"))
     run.stdout.readline()
     run.stdout.close()
     assert (run.stderr.read(), run.wait(30)) == ("", 0)

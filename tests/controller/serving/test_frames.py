@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.support.paths import ROOT
-from tests.support.rigs import Recording
+from tests.support.rigs import SMALL, Recording
 
 
 def test_ideal_shutters_deliver_what_was_planned():
@@ -13,17 +13,17 @@ def test_ideal_shutters_deliver_what_was_planned():
     assert run.summary["disturbed_grants"] == 0
 
 
-def test_a_lossy_link_applies_no_wrong_position_and_misses_next_to_nothing():
-    lossy = {"emulator__link": {"drop": 0.05, "corrupt": 0.05}, "schedule__mode": "dynamic"}
-    run = Recording(**lossy).run(1000)
+def test_a_lossy_link_applies_no_wrong_position_and_misses_nothing():
+    """benchmarks/lossy_link.py does the same for 4,000 dwells."""
+    run = Recording(**SMALL, emulator__link={"drop": 0.05, "corrupt": 0.05}).run(25)
     assert run.summary["links"][0]["retries"] > 0.15 * run.summary["links"][0]["requests"]
     assert run.wrong_positions() == []
-    assert run.summary["missed_dwells"] <= 4
-    assert 4000 - 4 <= sum(cause == "move" for _, cause, *_ in run.moves) - 1 <= 4000  # None twice.
+    assert run.summary["missed_dwells"] == 0
+    assert sum(cause == "move" for _, cause, *_ in run.moves) - 1 == 100  # None twice.
 
 
 def test_the_same_seed_gives_the_same_run():
-    first, second, other = (Recording(seed=seed, emulator__link__corrupt=0.1).run(10) for seed in (5, 5, 6))
+    first, second, other = (Recording(seed=seed, emulator__link__corrupt=0.1).run(4) for seed in (5, 5, 6))
     assert (first.summary, first.events) == (second.summary, second.events)
     assert first.summary != other.summary
 

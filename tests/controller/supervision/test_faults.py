@@ -6,7 +6,7 @@ import pytest
 from controller.serving.events import Withdrawal
 from tests.support import processes
 from tests.support.paths import ROOT
-from tests.support.rigs import Recording, options
+from tests.support.rigs import SMALL, Recording, options
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -93,10 +93,16 @@ def test_a_short_soak_with_every_fault_on_a_lossy_link():
     run = Recording(
         boards=[{}, {}], emulator={"ideal": True, "faults": faults, "link": link}, safety__retry_stuck_s=20
     )
-    summary = run.run(150).summary
+    summary = run.run(40).summary
     assert run.wrong_positions() == [] and summary["longest_disturbed_ms"] <= summary["detection_ms"]
     assert {"jam", "slow", "restart", "lost", "stall", "watchdog"} <= set(summary["faults"])
     assert summary["missed_dwells"] < 0.3 * summary["dwells"]
+
+
+def test_a_board_goes_safe_within_its_watchdog_time_of_the_host_falling_silent():
+    run = Recording(**SMALL, emulator__faults=[{"kind": "stall", "at_s": 2.1, "for_s": 3}]).run(3)
+    ((time, _, _, commanded),) = [move for move in run.moves if move[1] == "watchdog"]
+    assert 2.1 + 0.8 < time <= 2.1 + 1.02 and (commanded == 1000).all()  # With one packet's wire time.
 
 
 def test_a_board_that_is_off_at_the_end_fails_the_command(lcxctl):
@@ -125,12 +131,10 @@ def test_a_second_controller_is_refused_and_a_killed_one_leaves_the_rig_safe(
         processes.wait_for(lambda: len(emulator.moves()) > 3)
         second = lcxctl("run", "--frames", 1, *settings)
         assert second.code == 1 and "another" in second.err and first.poll() is None
-        assert {move["cause"] for move in emulator.moves()} == {"move"}
+        assert not emulator.moves("release") + emulator.moves("stop")
     finally:
         first.send_signal(signal.SIGKILL)
         first.communicate()
-    dead_at = processes.time.monotonic()
-    (safe,) = processes.wait_for(lambda: emulator.moves("watchdog"))
-    assert safe["commanded"] == [1000] * 50
-    assert safe["time_s"] <= dead_at + 1.02  # By the emulator's own stamp, with one packet's wire time.
+    processes.wait_for(lambda: emulator.moves()[-1]["cause"] == "watchdog")
+    assert emulator.moves()[-1]["commanded"] == [1000] * 50
     assert lcxctl("report", "run.jsonl", "--json").json["dwells"] > 0

@@ -8,14 +8,14 @@ bus_servos = pytest.mark.parametrize("driver", ["dynamixel", "feetech"])
 
 
 @bus_servos
-@pytest.mark.parametrize(("mode", "dwell_ms"), [("dynamic", 500), ("auto", 2000)])
-def test_a_slow_group_read_does_not_hide_a_late_servo(driver, mode, dwell_ms):
+@pytest.mark.parametrize(("mode", "dwell_ms", "frames"), [("dynamic", 500, 10), ("auto", 2000, 5)])
+def test_a_slow_group_read_does_not_hide_a_late_servo(driver, mode, dwell_ms, frames):
     run = Recording(
         boards__1__driver=driver,
         actuators={"stroke_ms": 130, "max_starts": 25},
         emulator__stroke_ms=175,
         schedule={"mode": mode, "dwell_ms": dwell_ms},
-    ).run(16)
+    ).run(frames)
     assert run.summary["faults"]["slow"] and not any(dwell.disturbed_ms for dwell in run.dwells[-8:])
 
 

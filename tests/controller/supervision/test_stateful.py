@@ -7,5 +7,6 @@ from tests.support.machine import RIGS, machine_for
 
 @pytest.mark.parametrize("rig", RIGS)
 def test_any_requests_among_any_faults(rig):
-    brief = settings(max_examples=15, stateful_step_count=15, suppress_health_check=list(HealthCheck))
+    """A small seeded part of benchmarks/stateful.py."""
+    brief = settings(max_examples=4, stateful_step_count=15, suppress_health_check=list(HealthCheck))
     run_state_machine_as_test(machine_for(rig), settings=brief)

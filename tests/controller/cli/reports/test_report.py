@@ -21,6 +21,7 @@ def tags(page):
     return found
 
 
+@pytest.mark.renders
 def test_the_page_is_self_contained_and_keeps_text_as_text(lcxctl, tmp_path):
     faults = options(name="<script>alert(1)</script>", emulator__faults=[{"kind": "restart", "at_s": 2}])
     summary = lcxctl("run", "--frames", 5, "--log", "run.jsonl", "--json", *SMALL, *faults).json

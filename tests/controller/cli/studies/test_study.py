@@ -13,6 +13,7 @@ def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.renders
 def test_every_study_writes_a_table_and_a_plot(lcxctl, tmp_path):
     files = lcxctl("study", "all", "--trials", 1, "--jobs", 1, "--out", "s", "--json", *SMALL).json["files"]
     assert len(files) == 14 and all((tmp_path / file).stat().st_size > 300 for file in files)
@@ -23,7 +24,7 @@ def test_every_study_writes_a_table_and_a_plot(lcxctl, tmp_path):
 
 
 def test_the_numbers_do_not_depend_on_how_the_work_is_spread(lcxctl, tmp_path):
-    command = ("study", "groups", "--trials", 4, *SMALL)
+    command = ("study", "groups", "--trials", 3, *SMALL)
     with LocalCluster(
         n_workers=2,
         processes=False,

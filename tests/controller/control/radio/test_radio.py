@@ -171,7 +171,17 @@ def test_only_a_trusted_key_gets_in(lcxctl, tmp_path):
 
 
 def test_the_example_client_against_a_real_run():
-    run = processes.start("run", "--json", *options(**SERVING, schedule__dwell_ms=50, emulator__ideal=True))
+    run = processes.start(
+        "run",
+        "--json",
+        *options(
+            **SERVING,
+            cable__slots=4,
+            room__users=2,
+            schedule={"mode": "static", "dwell_ms": 300},
+            emulator__ideal=True,
+        ),
+    )
     try:
         endpoint = run.stderr.readline().split()[3].rstrip(",")
         client = [sys.executable, ROOT / "examples" / "radio_client.py", endpoint]

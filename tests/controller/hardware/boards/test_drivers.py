@@ -12,10 +12,11 @@ families = pytest.mark.parametrize("driver", [driver for driver in DRIVERS if dr
 
 
 @families
-def test_fifty_shutters_calibrate_sound_and_run(lcxctl, driver):
-    rig = {"boards__1__driver": driver, "calibration__steps": 5}
+def test_shutters_on_two_boards_calibrate_sound_and_run(lcxctl, driver):
+    boards = [{"driver": driver, "actuators": 4}] * 2
+    rig = {"boards": boards, "cable__slots": 8, "room__length_m": 8, "calibration__steps": 5}
     slots = lcxctl("calibrate", "sweep", "--out", "c.json", "--json", *options(**rig)).json["slots"]
-    assert {slot["status"] for slot in slots} == {"good"} and len(slots) == 50
+    assert {slot["status"] for slot in slots} == {"good"} and len(slots) == 8
     halves, emulated = np.array([slot["position_at"]["0.5"] for slot in slots]), parts(**rig)
     for board, device in zip(emulated.loaded.layout.boards, emulated.emulator.devices, strict=True):
         np.testing.assert_allclose(np.abs(device.shutters.response(halves[board.span])), 0.5, atol=0.02)

@@ -90,9 +90,9 @@ def test_3_echo_is_never_taken_for_a_reply(driver):
 
 @every_driver
 def test_4_lost_packets_do_not_end_the_run(driver):
-    run = rig(driver, link={"drop": 0.02, "corrupt": 0.02}, boards__1__crc=driver == "maestro").run(50)
+    run = rig(driver, link={"drop": 0.02, "corrupt": 0.02}, boards__1__crc=driver == "maestro").run(25)
     assert run.summary["links"][0]["retries"] > 10 and not run.control.rig.state.stuck
-    assert run.summary["missed_dwells"] <= (80 if driver == "maestro" else 2)
+    assert run.summary["missed_dwells"] <= (40 if driver == "maestro" else 1)
     assert run.summary["longest_disturbed_ms"] <= run.summary["detection_ms"]
 
 

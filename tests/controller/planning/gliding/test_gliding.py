@@ -72,7 +72,11 @@ def test_the_true_blades_give_at_least_what_is_granted_and_reported(more):
 @pytest.mark.parametrize("rig", ["native without feedback", "feetech"])
 def test_measured_ramps_and_curves_keep_every_piece(lcxctl, rig):
     rig = unkind(
-        rig, cable__slots=8, room__length_m=8, room__width_m=4, schedule={"glide": True, "dwell_ms": 1200}
+        rig,
+        cable__slots=4,
+        room={"length_m": 4, "width_m": 3, "users": 2},
+        calibration__steps=9,
+        schedule={"glide": True, "dwell_ms": 1200},
     )
     for command in ("timing", "sweep"):
         assert lcxctl("calibrate", command, "--out", "c.json", *options(**rig)).code == 0
@@ -146,6 +150,7 @@ def test_a_radio_hears_the_pieces_and_none_stays_standing():
     assert len({each["dwell"] for each in state["grants"]}) <= 3
 
 
+@pytest.mark.renders
 def test_the_live_view_and_the_report_show_the_glide(lcxctl, tmp_path):
     run = Recording(**GLIDING)
     panel = _Panel(run.control, Console(width=100, height=40))

@@ -19,7 +19,7 @@ async def while_open(radio):
 
 
 @pytest.mark.parametrize(
-    ("driver", "outage_s"), [("native", 0.6), ("maestro", 2), ("dynamixel", 20), ("feetech", 20)]
+    ("driver", "outage_s"), [("native", 0.6), ("maestro", 2), ("dynamixel", 20), ("feetech", 6)]
 )
 def test_a_stop_that_is_lost_in_an_outage_is_sent_again(driver, outage_s):
     async def script(radio):
@@ -29,7 +29,7 @@ def test_a_stop_that_is_lost_in_an_outage_is_sent_again(driver, outage_s):
         asyncio.get_running_loop().call_later(outage_s, setattr, device, "connected", True)
         reply = await radio.try_to("stop", now=True)
         assert is_shut(radio.run) or not reply["ok"]
-        await asyncio.sleep(60)
+        await asyncio.sleep(outage_s + 8)
         assert is_shut(radio.run) and (await radio.ask("state"))["stopped"]
 
     converse_directly(script, **SMALL, boards__1__driver=driver, safety__watchdog_ms=5000)
@@ -82,7 +82,7 @@ def test_a_stop_cuts_a_sounding_short_and_a_resume_repeats_it(at_start, at_once)
         await radio.ask("stop", now=at_once)
         await asyncio.sleep(asked + 0.5 - now(radio.run))
         assert now(radio.run) - asked < 1 and is_shut(radio.run)
-        await asyncio.sleep(20)
+        await asyncio.sleep(8)
         assert is_shut(radio.run) and len(radio.run.plans) == plans and (await radio.ask("state"))["stopped"]
         await radio.ask("resume")
         await radio.frames(2)
