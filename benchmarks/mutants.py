@@ -1,177 +1,136 @@
-"""`mutants.py [COUNT [PROCESSES [SEED]]]`: how many small changes to the code do the tests notice?
+"""`mutants.py [COUNT [SEED [FOLDER]]]`: how many small changes to the code do the tests notice?
 
-It needs the `mutation` extra. Cosmic Ray finds the places in supervision, the frame loop and Control that it
-can change, and a seeded draw picks places and one change for each. The changes in `NAMED` must all be caught.
+It needs the `mutation` extra. Each change is tried only on tests that reach it, the quickest first. FOLDER
+keeps the record of which those are, for another draw from the same code and tests.
 """
 
-import ast
-import difflib
+import multiprocessing
 import os
-import random
 import shutil
 import signal
-import subprocess
 import sys
 import tempfile
-from collections import defaultdict
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
+import mutations
+import pytest
 from common import figure, finish
-from cosmic_ray import plugins
-from cosmic_ray.ast import ast_nodes, get_ast
-from cosmic_ray.mutating import mutate_code
+from mutations import ROOT
+from reach import Reach, is_about, record
 
-ROOT = Path(__file__).parents[1]
-FRAME_LOOP = [
-    ROOT / "controller" / "frames" / name for name in ("loop.py", "ledger.py", "scoring.py", "stalls.py")
+LEAST_CAUGHT = 140 / 150
+ROUNDS = (0.002, 0.01, 0.05)
+"""Shares of the whole suite's time. A change that outlasts them all has survived."""
+FURTHER_AWAY = 4
+"""A test of another package is taken as if it cost this many times as much."""
+PINNED = "tests/test_seeded_runs.py"
+"""These notice any change in a figure, and not only a wrong one. So they run last, and are counted apart."""
+HUNG_AFTER = 10
+"""Times as long as a test took with no change, and never under as many seconds."""
+PRELOADED = [
+    "hypothesis.stateful",
+    "matplotlib.figure",
+    "pydantic",
+    "pytest",
+    "rich.live",
+    "scipy.optimize",
+    "typer",
+    "zmq.asyncio",
 ]
-TARGETS = [
-    *sorted(ROOT.glob("controller/supervision/*.py")),
-    *FRAME_LOOP,
-    *sorted(ROOT.glob("controller/control/*.py")),
-]
-TESTS = [  # Roughly the quickest to fail first.
-    "tests/controller/supervision/test_beliefs.py",
-    "tests/controller/supervision/test_rig.py",
-    "tests/controller/control/test_telling.py",
-    "tests/controller/supervision/test_reconciling.py",
-    "tests/controller/control/test_users.py",
-    "tests/controller/control/test_stopping.py",
-    "tests/controller/control",
-    "tests/controller/supervision",
-    "tests/controller/serving",
-    "tests/controller/cli/test_sound.py",
-    "tests/controller/cli/test_bringup.py",
-    "tests/controller/hardware/test_drivers.py",
-    "tests/controller/hardware/test_field_reports.py",
-    "tests/controller/control/radio/test_radio.py",
-]
-LEFT_OUT = (
-    "that_hangs second_controller real_run trusted_key old_plan_runs over_a_pty ctrl_c stable_name zeromq "
-    "protocol_mismatch moves_one_shutter being_driven fifty_shutters misses_next_to_nothing"
-)
-"""Parts of the names of tests that are slow, or that could fail by chance under load."""
-HUNG_AFTER_S = 40
-"""For one test. The slowest takes under ten."""
-
-NAMED = {
-    "no withdrawal on a stop": ("control/control.py", 'self._run.ledger.withdraw_all("stopped")', "pass"),
-    "no withdrawal on a long stall": (
-        "frames/stalls.py",
-        "ledger.withdraw_all(FaultKind.STALL.value)",
-        "pass",
-    ),
-    "no withdrawal at the end of a run": (
-        "frames/loop.py",
-        'ledger.withdraw_all("the run has ended")',
-        "pass",
-    ),
-    "a grant despite an unacknowledged move": (
-        "frames/ledger.py",
-        "if airtime.withdrawn_at is not None:",
-        "if False:",
-    ),
-    "readback that ignores `moving`": (
-        "supervision/shafts.py",
-        "self._tolerance) | status.moving",
-        "self._tolerance)",
-    ),
-    "no shield round the safe state": ("supervision/rig.py", "asyncio.shield(leaving)", "leaving"),
-    "no SIGHUP handler": ("cli/operating.py", "numbers.append(signal.SIGHUP)", "pass"),
-    "no cap on the feed gain": (
-        "scheduling/plan.py",
-        "np.maximum(problem.at_most(norms), problem.min_norm)",
-        "(norms + 1e-9)",
-    ),
-}
+"""Each round is a fork of a process that has imported these."""
 
 
-class Mutant(NamedTuple):
-    name: str
-    path: Path
-    source: str
-
-
-def named() -> list[Mutant]:
-    mutants = []
-    for name, (file, old, new) in NAMED.items():
-        path = ROOT / "controller" / file
-        assert old in path.read_text(), f"{name}: the code has changed"
-        mutants.append(Mutant(name, path, path.read_text().replace(old, new, 1)))
-    return mutants
-
-
-def drawn(count: int, rng: random.Random) -> list[Mutant]:
-    """Places are equally likely, or the eleven ways to change an operator would crowd the rest out."""
-    places = defaultdict(list)
-    for path in TARGETS:
-        nodes, annotations = list(ast_nodes(get_ast(path.read_text()))), annotated_spans(path)
-        for kind in map(plugins.get_operator, sorted(plugins.operator_names())):
-            spans = (
-                []
-                if kind.arguments()
-                else [span for node in nodes for span in kind().mutation_positions(node)]
-            )
-            for occurrence, (start, end) in enumerate(spans):
-                if not any(first <= start < last for first, last in annotations):
-                    places[path, start, end].append((kind, occurrence))
-    print(f"{len(places)} places")
-    mutants = []
-    for place in rng.sample(sorted(places), count):
-        (path, (line, _), _), (kind, occurrence) = place, rng.choice(places[place])
-        source = mutate_code(path.read_text(), kind(), occurrence)
-        changes = difflib.ndiff(path.read_text().splitlines(), source.splitlines())
-        shown = "".join(f"\n    {each[0]} {each[2:].strip()}" for each in changes if each[0] in "+-")
-        mutants.append(Mutant(f"{path.relative_to(ROOT)}:{line}{shown}", path, source))
-    return mutants
-
-
-def annotated_spans(path: Path) -> list[tuple[tuple[int, int], tuple[int, int]]]:
-    """A change to a type annotation tests nothing."""
-    nodes = ast.walk(ast.parse(path.read_text()))
-    found = [getattr(node, "annotation", None) or getattr(node, "returns", None) for node in nodes]
-    return [
-        ((each.lineno, each.col_offset), (each.end_lineno, each.end_col_offset)) for each in found if each
-    ]
-
-
-def is_caught(mutant: Mutant) -> bool:
-    with tempfile.TemporaryDirectory() as folder:
-        for name in ("controller", "simulator", "firmware_protocol", "tests", "configs"):
-            shutil.copytree(ROOT / name, Path(folder, name))
-        shutil.copy(ROOT / "pyproject.toml", folder)
-        Path(folder, mutant.path.relative_to(ROOT)).write_text(mutant.source)
-        options = ["-xq", "--tb=no", f"--timeout={HUNG_AFTER_S}", "--timeout-method=thread"]
-        options += ["-k", " and ".join(f"not {name}" for name in LEFT_OUT.split())]
-        tests = subprocess.Popen(
-            [sys.executable, "-m", "pytest", *options, f"--basetemp={folder}/scratch", *TESTS],
-            cwd=folder,
-            env=os.environ | {"PYTHONPATH": folder, "OPENBLAS_NUM_THREADS": "1"},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            text=True,
-            start_new_session=True,
+def rounds_for(mutant, reach):
+    """A test's further parameters wait until other tests have had a turn."""
+    tests, taken, costs = sorted(reach.tests_of(mutant.path, mutant.line)), Counter(), {}
+    for test in tests:
+        function = test.partition("[")[0]
+        taken[function] += 1
+        costs[test] = (
+            reach.seconds[test] * taken[function] * (1 if is_about(test, mutant.path) else FURTHER_AWAY)
         )
-        code = tests.wait()
-        with suppress(ProcessLookupError):
-            os.killpg(tests.pid, signal.SIGKILL)  # Whatever a failed test left running.
-        failed = [
-            line.split()[1] for line in tests.communicate()[0].splitlines() if line.startswith("FAILED")
-        ]
-    by = failed[0] if failed else "a hang or a crash"
-    print(f"{f'caught by {by}' if code else 'SURVIVED'}: {mutant.name}", flush=True)
-    return code != 0
+    waiting = sorted((test for test in tests if not test.startswith(PINNED)), key=costs.get)
+    for share in ROUNDS:
+        chosen, left_s = [], share * sum(reach.seconds.values())
+        while waiting and left_s > 0:
+            chosen.append(waiting.pop(0))
+            left_s -= reach.seconds[chosen[-1]]
+        yield chosen
+    yield [test for test in tests if test.startswith(PINNED)]
 
 
-given = list(map(int, sys.argv[1:]))
-count, processes, seed = [*given, *(160, 3, 0)[len(given) :]]
-unchanged = Mutant("no change at all, which must survive", TARGETS[0], TARGETS[0].read_text())
-with ThreadPoolExecutor(processes) as pool:
-    baseline, *caught = pool.map(is_caught, [unchanged, *named(), *drawn(count, random.Random(seed))])
-figure("failures with no change", baseline, at_most=0)
-figure("named changes caught", sum(caught[: len(NAMED)]), at_least=len(NAMED))
-figure(f"drawn mutants caught, of {count}", sum(caught[len(NAMED) :]))
-finish()
+def run_tests(folder, tests, timeout_s):
+    os.setsid()
+    os.chdir(folder)
+    os.environ["PYTHONPATH"] = sys.path[0] = folder
+    with open("output", "w") as output:
+        os.dup2(output.fileno(), 1)
+        os.dup2(output.fileno(), 2)
+    options = ["-xq", "--tb=line", f"--timeout={timeout_s}", "--timeout-method=thread", "--basetemp=scratch"]
+    os._exit(pytest.main([*options, "-p", "no:cacheprovider", *tests]))
+
+
+def first_failure(folder, tests, reach):
+    timeout_s = HUNG_AFTER * max(1, *(reach.seconds[test] for test in tests))
+    process = multiprocessing.get_context("forkserver").Process(
+        target=run_tests, args=(folder, tests, timeout_s)
+    )
+    process.start()
+    process.join()
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)  # Whatever a failed test left running.
+    if process.exitcode == pytest.ExitCode.OK:
+        return None
+    lines = Path(folder, "output").read_text().splitlines()
+    failed = [
+        line.split(" - ")[0].split(maxsplit=1)[1] for line in lines if line.startswith(("FAILED ", "ERROR "))
+    ]
+    if not failed and process.exitcode == pytest.ExitCode.USAGE_ERROR and "ImportError" not in "".join(lines):
+        raise RuntimeError("\n".join(lines))
+    return failed[0] if failed else "a hang or a crash"
+
+
+def caught_by(mutant, rounds, reach):
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("configs", "controller", "docs", "examples", "firmware_protocol", "simulator", "tests"):
+            shutil.copytree(ROOT / name, Path(folder, name))
+        for name in ("Makefile", "README.md", "pyproject.toml"):
+            shutil.copy(ROOT / name, folder)
+        Path(folder, "benchmarks").symlink_to(ROOT / "benchmarks")
+        Path(folder, mutant.path.relative_to(ROOT)).write_text(mutant.source)
+        failures = (first_failure(folder, tests, reach) for tests in rounds if tests)
+        failure = next(filter(None, failures), None)
+    print(f"{f'caught by {failure}' if failure else 'SURVIVED'}: {mutant.name}", flush=True)
+    return failure
+
+
+def main(count, seed, folder):
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    multiprocessing.set_forkserver_preload(["__main__", *PRELOADED])
+    if not (folder / "reports").exists():
+        record(folder)
+    reach, named = Reach(folder), mutations.named()
+    unchanged = named[0]._replace(
+        name="no change at all, which must survive", source=named[0].path.read_text()
+    )
+    mutants = [unchanged, *named, *mutations.drawn(count, seed)]
+    rounds = [list(rounds_for(mutant, reach)) for mutant in mutants]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        baseline, *failures = pool.map(lambda *work: caught_by(*work, reach), mutants, rounds)
+    caught = list(filter(None, failures[len(named) :]))
+    figure("failures with no change", bool(baseline), at_most=0)
+    figure("named changes caught", sum(map(bool, failures[: len(named)])), at_least=len(named))
+    figure(f"drawn mutants caught, of {count}", len(caught), at_least=round(LEAST_CAUGHT * count))
+    figure("  of those, only by the pinned runs", sum(each.startswith(PINNED) for each in caught))
+    finish()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        count, seed, folder = [*sys.argv[1:], *(150, 0, scratch)[len(sys.argv) - 1 :]]
+        Path(folder).mkdir(exist_ok=True)
+        main(int(count), int(seed), Path(folder).resolve())
