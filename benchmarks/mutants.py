@@ -112,7 +112,7 @@ def main(count, seed, folder):
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     multiprocessing.set_forkserver_preload(["__main__", *PRELOADED])
     if not (folder / "reports").exists():
-        record(folder)
+        record(folder, [*mutations.PACKAGES, "cli"])
     reach, named = Reach(folder), mutations.named()
     unchanged = named[0]._replace(
         name="no change at all, which must survive", source=named[0].path.read_text()

@@ -56,6 +56,7 @@ NAMED = {
         "self._loaded.require_shutters_that_shut()",
         "pass",
     ),
+    "a second Ctrl-C that ends the wait for safety": ("api/engine.py", "interrupted = True", "return True"),
     "a second Ctrl-C that cuts parking short": (
         "api/session.py",
         "engine.call_to_the_end(self.control.holder.park)",

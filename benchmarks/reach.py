@@ -14,9 +14,17 @@ from coverage import CoverageData
 ROOT = Path(__file__).parents[1]
 
 
-def record(folder):
+def record(folder, packages):
     """Run the whole suite, which must pass. It leaves in `folder` what `Reach` reads."""
-    options = ["-q", "-n", "3", "--dist=worksteal", "--cov=controller", "--cov-context=test", "--cov-report="]
+    options = [
+        "-q",
+        "-n",
+        "4",
+        "--dist=worksteal",
+        *(f"--cov=controller/{name}" for name in packages),
+        "--cov-context=test",
+        "--cov-report=",
+    ]
     environment = os.environ | {"COVERAGE_FILE": str(folder / "coverage"), "PYTHONPATH": str(ROOT)}
     command = [sys.executable, "-m", "pytest", *options, f"--report-log={folder / 'unfinished'}"]
     subprocess.run(command, cwd=ROOT, env=environment, check=True)

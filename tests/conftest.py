@@ -1,12 +1,16 @@
 import gc
 import json
+import subprocess
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
 from matplotlib.figure import Figure
 
+from controller import testing
 from controller.cli import invoke
+from tests.support import processes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -40,6 +44,16 @@ def _unrendered_figures(request, monkeypatch):
     """Rendering is slow. Every figure is still built, and a test that is marked `renders` renders its own."""
     if not request.node.get_closest_marker("renders") and request.path.name != "test_fit.py":
         monkeypatch.setattr(Figure, "savefig", lambda figure, file, **_: file.write(repr(figure).encode()))
+
+
+@pytest.fixture
+def lcx_rig(lcx_rig, request, monkeypatch):
+    """The product's own fixture, serving from a fork. The manual's examples get it as it is shipped."""
+    if request.path.name != "test_docs.py":
+        monkeypatch.setattr(
+            testing, "subprocess", SimpleNamespace(Popen=processes.forked, PIPE=subprocess.PIPE)
+        )
+    return lcx_rig
 
 
 def pytest_collection_finish():

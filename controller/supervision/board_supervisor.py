@@ -33,14 +33,17 @@ _HEAD_START_S = 0.004
 host's jitter covers it."""
 _OPEN_PATIENCE_S = 0.5
 """How long a reconnection waits for the port to open."""
+_MOST_SAMPLES = 100
+"""Of one move. A short bus could give a thousand, and its time would be known no better."""
 _JUST_AFTER_S = 1e-6
 """A status confirms a move only if it is asked for once the move is over."""
 
 
 class _Sampling(NamedTuple):
-    """A request to poll without pause from `first` on, and the statuses that it has gathered."""
+    """A request to poll quickly from `first` on, and the statuses that it has gathered."""
 
     first: float
+    every_s: float
     statuses: list[BoardStatus]
 
 
@@ -146,9 +149,9 @@ class BoardSupervisor:
                 self._interrupt(self._fail(error))
 
     async def sample(self, first: float, last: float) -> list[BoardStatus]:
-        """Poll as fast as the link allows between these times, and give every status."""
+        """Poll quickly between these times, and give every status."""
         statuses: list[BoardStatus] = []
-        self._sampling = _Sampling(first, statuses)
+        self._sampling = _Sampling(first, (last - first) / _MOST_SAMPLES, statuses)
         self._poll_alarm.ring()
         try:
             await self._clock.sleep_until(last)
@@ -278,7 +281,7 @@ class BoardSupervisor:
         latest = asked + POLL_STRETCH * self.timing.poll_s
         due = self._shafts.next_to_confirm
         if self._sampling:
-            return min(self._sampling.first, latest)
+            return min(max(self._sampling.first, asked + self._sampling.every_s), latest)
         if self.board.reads_in_turn:
             # Look before the move ends as well, to learn whom the confirmation should ask first.
             look_at = due - _EARLY_LOOK_STATUSES * self.board.status_s

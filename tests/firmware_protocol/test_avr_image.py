@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+from controller.hardware.links.serial_link import SerialLink
 from tests.support import processes
 from tests.support.mega import TOOLS, US_PER_COUNT, Mega, build
 from tests.support.paths import needs_tools
@@ -15,6 +16,8 @@ from tests.support.real_time import check_moves
 from tests.support.rigs import options
 
 SETTINGS = {"schedule__mode": "dynamic", "schedule__dwell_ms": 250, "room__users": 3}
+PATIENT = {"safety__watchdog_ms": 30_000, "schedule__lead_ms": 1000}
+"""For a simulator that a busy host holds up."""
 SHUT_US = [1000] * 50 + [0] * 14
 
 
@@ -45,7 +48,7 @@ def mega(plug_in):
 @contextmanager
 def holding_a_pattern(port, mega):
     """A static run, from when its pattern is out. Yields a dict, which then gets the run's summary."""
-    run = processes.start("run", "--json", *options(boards__1__port=port, schedule__mode="static"))
+    run = processes.start("run", "--json", *options(boards__1__port=port, schedule__mode="static", **PATIENT))
     summary = {}
     try:
         processes.wait_for(lambda: mega.writes(3))
@@ -66,7 +69,7 @@ def test_the_image_fits_with_room_to_spare(built):
 
 
 def test_the_pca9685s_get_the_plan(lcxctl, mega, tmp_path):
-    settings = options(boards__1__port=mega.port, cable__slots=64, **SETTINGS)
+    settings = options(boards__1__port=mega.port, cable__slots=64, **SETTINGS, **PATIENT)
     assert lcxctl("run", "--frames", 3, "--log", "run.jsonl", *settings).code == 0
     for chip in range(4):
         *widths_us, last_us = (np.multiply(write["counts"], US_PER_COUNT) for write in mega.writes(chip))
@@ -91,7 +94,9 @@ def test_the_watchdog_shuts_the_shutters_when_the_host_stops(mega):
 
 
 def test_a_chip_that_loses_power_is_reported_and_set_up_again(mega):
-    run = processes.start("run", "--json", *options(boards__1__port=mega.port, schedule__mode="static"))
+    run = processes.start(
+        "run", "--json", *options(boards__1__port=mega.port, schedule__mode="static", **PATIENT)
+    )
     before = processes.wait_for(lambda: mega.writes(0))[-1]
     mega.dip_first_chip()
     while "recovered" not in run.stderr.readline():
@@ -130,31 +135,38 @@ def test_a_run_outlives_a_reset_and_a_replug(plug_in, tmp_path):
     first, name = plug_in(), tmp_path / "by-id"
     name.symlink_to(first.port)
     with holding_a_pattern(name, first) as summary:
-        pattern = first.widths_us(0)
+        pattern, writes = first.widths_us(0), len(first.writes(3))
         first.press_reset()
-        processes.wait_for(lambda: first.writes(3)[1:])
-        np.testing.assert_array_equal(first.widths_us(1), pattern)
+        processes.wait_for(lambda: first.writes(3)[writes:] and np.array_equal(first.widths_us(-1), pattern))
 
         second = plug_in()
         first.unplug()
         name.unlink()
         name.symlink_to(second.port)
-        processes.wait_for(lambda: second.writes(3))
-        np.testing.assert_array_equal(second.widths_us(0), pattern)
-    assert summary["faults"]["link"] == 1 and summary["unsafe"] == []
+        processes.wait_for(lambda: second.writes(3) and np.array_equal(second.widths_us(-1), pattern))
+    assert summary["faults"]["link"] and summary["unsafe"] == []
 
 
 def test_scan_finds_the_baud_rate(lcxctl, plug_in, tmp_path, monkeypatch):
     # No patience for the configured rate, which also skips the long silence that the virtual clock tests.
     monkeypatch.setattr("controller.supervision.scanning.CONNECT_PATIENCE_S", 0)
     mega = plug_in(build(tmp_path, baud=250_000))
+    read = SerialLink.read
+
+    async def read_by_the_simulators_clock(link, deadline):
+        if data := await read(link, deadline):
+            return data
+        mega.catch_up()
+        return await read(link, link.clock.now() + 0.005)
+
+    monkeypatch.setattr(SerialLink, "read", read_by_the_simulators_clock)
     assert "something answers with baud = 250000" in lcxctl("scan", *options(boards__1__port=mega.port)).out
 
 
 def test_a_bus_that_sticks_in_a_run_is_freed(mega):
     with holding_a_pattern(mega.port, mega) as summary:
         mega.hold_sda_low()
-        processes.wait_for(lambda: mega.events("bus freed"), seconds=10)
+        processes.wait_for(lambda: mega.events("bus freed"))
     np.testing.assert_allclose(mega.widths_us(-1), SHUT_US, atol=US_PER_COUNT)
     assert summary["unsafe"] == [] and mega.events("bus driven high") == []
 

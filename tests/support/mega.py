@@ -48,6 +48,12 @@ class Mega:
     def hold_sda_low(self) -> None:
         self._process.send_signal(signal.SIGUSR2)
 
+    def catch_up(self) -> None:
+        """Wait until the simulator has reached what is now the present. A busy host leaves it behind."""
+        before = len(self.events("caught up"))
+        self._process.send_signal(signal.SIGWINCH)
+        processes.wait_for(lambda: self.events("caught up")[before:])
+
     def events(self, name: str) -> list[dict]:
         return [event for _, event in read_records(self._log) if event and event["event"] == name]
 

@@ -1,5 +1,7 @@
 """Checks of a run on the wall clock. A busy host may miss any dwell, so none of them requires punctuality."""
 
+from itertools import groupby
+
 import numpy as np
 
 from controller.files.jsonl import read_records
@@ -23,7 +25,10 @@ def check_moves(moves, log, actuators=slice(None), tolerance=0):
         return plan["positions"][plan["users"].index(dwell["user"])]
 
     stood, rest = [positions_in(dwell) for dwell in dwells if not dwell["missed"]], iter(moves)
-    assert stood and all(any(is_at(move, positions) for move in rest) for positions in stood)
+    changes = [
+        positions for positions, _ in groupby(stood)
+    ]  # After missed dwells, there may be no move to make.
+    assert stood and all(any(is_at(move, positions) for move in rest) for positions in changes)
     planned = [positions for plan in plans.values() for positions in plan["positions"]]
     assert all(any(is_at(move, positions) for positions in planned) for move in moves)
     if len(stood) == len(dwells) and not records[-1]["faults"]:

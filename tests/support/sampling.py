@@ -1,6 +1,8 @@
-"""Goodput and radiated power from the emulator's true blades, each millisecond. It shares no scoring."""
+"""Goodput and radiated power from the emulator's true blades, through each grant. It shares no scoring."""
 
 import numpy as np
+
+MOVING_STEP_S, STILL_STEP_S = 0.001, 0.02
 
 
 class Sampler:
@@ -24,16 +26,24 @@ class Sampler:
                     self._sample(grant, stop_s, event.turns)
 
     def _sample(self, grant, stop_s, turns):
-        count = int(np.ceil((stop_s - grant.start_s) * 1e3))
+        is_moving, length_s = getattr(grant, "moving", False), stop_s - grant.start_s
+        if length_s <= 0:
+            return
+        start, shutters = (
+            self._events.epoch + grant.start_s,
+            [each.shutters for each in self._emulator.devices],
+        )
+        count = int(np.ceil(length_s / (MOVING_STEP_S if is_moving else STILL_STEP_S)))
+        times = start + (np.arange(count) + 0.5) * length_s / count
         channel = np.atleast_2d(self._emulator.channels[grant.user])
-        for step in range(count):
-            time = self._events.epoch + grant.start_s + (step + 0.5) * (stop_s - grant.start_s) / count
-            shutters = [device.shutters for device in self._emulator.devices]
+        for time in times:
             amplitudes = np.concatenate([each.amplitudes(time) for each in shutters])
             amplitudes = np.repeat(amplitudes, channel.shape[1] // len(amplitudes))
             rate = np.log2(1 + self._snr * grant.feed_gain * np.abs(channel @ amplitudes) ** 2).mean()
-            self.bits += rate * (stop_s - grant.start_s) / count
+            self.bits += rate * length_s / count
             self.most_radiated = max(self.most_radiated, grant.feed_gain * np.sum(np.abs(amplitudes) ** 2))
             self.worst_shortfall = max(self.worst_shortfall, grant.expected_rate * turns - rate)
-            if not getattr(grant, "moving", False):
+        if not is_moving:
+            edge_s = min(MOVING_STEP_S, length_s) / 2
+            for time in (start + edge_s, *times, start + length_s - edge_s):
                 self.moving_under_still_grants += any(each.moving(time).any() for each in shutters)

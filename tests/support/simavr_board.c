@@ -192,12 +192,13 @@ static void on_uart_flow(avr_irq_t *irq, uint32_t value, void *has_room) { uart_
 
 /* ---- Running ---- */
 
-static volatile sig_atomic_t reset_wanted, supply_dipped, sda_stuck;
+static volatile sig_atomic_t reset_wanted, supply_dipped, sda_stuck, time_asked;
 
 static void on_signal(int number) {
     if (number == SIGHUP) reset_wanted = 1;
     if (number == SIGUSR1) supply_dipped = 1;
     if (number == SIGUSR2) sda_stuck = 1;
+    if (number == SIGWINCH) time_asked = 1;
 }
 
 static void no_sleep(avr_t *core, avr_cycle_count_t cycles) {}
@@ -206,6 +207,13 @@ static avr_cycle_count_t keep_pace(avr_t *core, avr_cycle_count_t when, void *un
     double ahead_s = simulated_s() - wall_s();
     if (ahead_s > 0) usleep(ahead_s * 1e6);
     listen_to_host();
+    static double asked_s;
+    if (time_asked) asked_s = wall_s();
+    time_asked = 0;
+    if (asked_s && simulated_s() >= asked_s) {
+        asked_s = 0;
+        print_event("caught up");
+    }
     for (; !reset_wanted && inbox_tail != inbox_head && inbox[inbox_tail].at_s <= simulated_s(); inbox_tail++) {
         if (inbox[inbox_tail].byte == OPENED) {
             reset_wanted = 1;
@@ -264,6 +272,7 @@ int main(int count, char **arguments) {
     signal(SIGHUP, on_signal);
     signal(SIGUSR1, on_signal);
     signal(SIGUSR2, on_signal);
+    signal(SIGWINCH, on_signal);
     for (int chip = 0; chip < 4; chip++) power_on(registers[chip]);
 
     avr = avr_make_mcu_by_name("atmega2560");

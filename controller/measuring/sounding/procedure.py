@@ -20,6 +20,7 @@ from controller.measuring.sounding.result import SoundingResult
 from controller.measuring.sounding.slot_search import SlotSearch
 from controller.planning.planner import levels_for
 from controller.planning.problem import Problem
+from controller.planning.shortfall import ShortfallDetector
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.settled_readings import APERTURE_DECIMALS, Progress, measure_across_band
 
@@ -240,7 +241,11 @@ class _Sounder:
             excess_db = decibels(max(measured, 0) / (predicted + TINY))
             found[user] = replace(each, planned_vector_db=excess_db)
             # Without a calibration, the warning that there is none says it all.
-            if excess_db < -_SHORTFALL_DB and model.has_known_curves and each.trust is Trust.PASSED:
+            if (
+                ShortfallDetector(_SHORTFALL_DB).is_short(-excess_db)
+                and model.has_known_curves
+                and each.trust is Trust.PASSED
+            ):
                 found[user] = found[user].noting(
                     f"its planned vector measured {-excess_db:.1f} dB below the prediction; "
                     "calibrate again, or lower schedule.most_open in case open slots load the cable"

@@ -41,7 +41,8 @@ def test_frames_reach_the_true_shutters_of_another_process(lcxctl, lcx_rig, tmp_
 
 def test_several_boards_on_mixed_links(lcxctl, lcx_rig, tmp_path):
     config = ROOT / "configs" / "several-boards.toml"
-    one_record_a_move = options(emulator__feedback=True)  # The firmware's stand-in has one for each chip.
+    # Without feedback, the firmware's stand-in has a record for each chip.
+    one_record_a_move = options(emulator={"ideal": True, "feedback": True})
     emulator = lcx_rig.serve(config, "--listen", "pty", "--listen", "tcp://127.0.0.1:0", *one_record_a_move)
     serial, zeromq = emulator.endpoints
     ports = options(boards__1__port=serial, boards__2__port=serial, boards__3__port=zeromq, **QUICK)
@@ -95,7 +96,7 @@ def test_exit_codes(lcxctl, tmp_path):
 
 
 def test_a_reader_that_goes_away_is_no_failure():
-    run = processes.start("run", "--frames", 40, *options(**SMALL, clock="virtual"))
+    run = processes.start("run", "--frames", 40, *options(**SMALL, clock="virtual", emulator__ideal=True))
     run.stdout.readline()
     run.stdout.close()
     assert (run.stderr.read(), run.wait(30)) == ("", 0)

@@ -33,7 +33,7 @@ def servos(lcx_rig):
 
 def ends_shut(run, emulator, number):
     try:
-        processes.wait_for(lambda: len({tuple(move["positions"]) for move in emulator.moves()}) > 3, 20)
+        processes.wait_for(lambda: len({tuple(move["positions"]) for move in emulator.moves()}) > 3)
         run.send_signal(number)
         code = run.wait(20)
     finally:
@@ -58,7 +58,7 @@ def test_a_terminal_that_hangs(servos):
     emulator, rig = servos
     ours, theirs = os.pipe()
     fill(theirs)
-    run = processes.subprocess.Popen([*processes.LCXCTL, "run", *rig], stdout=theirs)
+    run = processes.forked([*processes.LCXCTL, "run", *rig], stdout=theirs)
     assert ends_shut(run, emulator, signal.SIGTERM)
     os.close(ours)
     os.close(theirs)

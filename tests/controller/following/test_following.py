@@ -154,7 +154,7 @@ def test_with_no_room_in_the_dwell_everyone_is_paused_but_only_after_a_long_wait
     rig = {"cable__slots": 12, "room": {"length_m": 12, "width_m": 8, "users": 2}, "schedule__dwell_ms": 400}
     run = Recording(
         **rig, **IDEAL, **FOLLOWING, **SCRAMBLE, actuators__stroke_ms=450, actuators__levels=2
-    ).run(130)
+    ).run(250)
     assert not run.summary["sounding_dwells"] and run.of(Paused)[0].time_s > 60
     assert last_rate(run) == pytest.approx(run.plans[-1].rates[run.plans[-1].users.index(2)], rel=0.02)
 
@@ -197,7 +197,6 @@ def test_python_gives_positions_before_a_run_and_during_one():
     assert np.mean(rates[-8:]) > 7  # Fifteen metres on, the first slot would give 1.
 
 
-@pytest.mark.renders
 def test_the_report_shows_paths_and_drift(lcxctl, tmp_path):
     rig = options(**SMALL, **IDEAL, **FOLLOWING, **walking(1, users=1), clock="virtual")
     assert lcxctl("run", "--frames", 3, "--log", "run.jsonl", *rig).code == 0

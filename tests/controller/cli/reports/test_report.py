@@ -8,6 +8,7 @@ import pytest
 from controller.cli.reports.history import read_history
 from tests.support import processes
 from tests.support.paths import DATA
+from tests.support.people import TAGS, walking
 from tests.support.rigs import options
 
 SMALL = options(clock="virtual", cable__slots=8, room__users=2, room__length_m=8)
@@ -24,12 +25,15 @@ def tags(page):
 @pytest.mark.renders
 def test_the_page_is_self_contained_and_keeps_text_as_text(lcxctl, tmp_path):
     faults = options(name="<script>alert(1)</script>", emulator__faults=[{"kind": "restart", "at_s": 2}])
-    summary = lcxctl("run", "--frames", 5, "--log", "run.jsonl", "--json", *SMALL, *faults).json
+    every_figure = options(schedule__glide=True, **walking(1, users=1), **TAGS)
+    summary = lcxctl(
+        "run", "--frames", 5, "--log", "run.jsonl", "--json", *SMALL, *faults, *every_figure
+    ).json
     assert lcxctl("report", "run.jsonl", "--json").json["files"] == ["run.html"]
     page = (tmp_path / "run.html").read_text()
     assert [attributes["src"][:14] for tag, attributes in tags(page) if tag == "img"] == [
         "data:image/png"
-    ] * 4
+    ] * 6
     assert "script" not in dict(tags(page)) and not re.search("https?:", page)
     assert f"<b>{summary['goodput']:.2f}</b>" in page and "it restarted" in page
 

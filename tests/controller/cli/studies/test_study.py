@@ -13,14 +13,21 @@ def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-@pytest.mark.renders
 def test_every_study_writes_a_table_and_a_plot(lcxctl, tmp_path):
     files = lcxctl("study", "all", "--trials", 1, "--jobs", 1, "--out", "s", "--json", *SMALL).json["files"]
-    assert len(files) == 14 and all((tmp_path / file).stat().st_size > 300 for file in files)
+    assert len(files) == 14 and all((tmp_path / file).exists() for file in files)
+    assert all((tmp_path / file).stat().st_size > 300 for file in files if file.endswith(".csv"))
     rows = table(tmp_path / "s" / "power.csv")
     assert len({row["scheme"] for row in rows}) == 10
     rates = [float(row["sum_rate"]) for row in rows if row["scheme"] == "dynamic, best"]
     assert rates == sorted(rates) and rows[0]["sum_rate_ci95"] == ""
+
+
+@pytest.mark.renders
+def test_a_studys_plot_is_a_picture(lcxctl, tmp_path):
+    assert lcxctl("study", "groups", "--trials", 1, "--jobs", 1, "--out", ".", *SMALL).code == 0
+    picture = (tmp_path / "groups.png").read_bytes()
+    assert picture.startswith(b"\x89PNG") and len(picture) > 300
 
 
 def test_the_numbers_do_not_depend_on_how_the_work_is_spread(lcxctl, tmp_path):

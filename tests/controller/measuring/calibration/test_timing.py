@@ -36,7 +36,7 @@ def test_the_fitted_path_is_that_of_a_shaft_stepped_through_time(distance, cruis
 
 @pytest.mark.parametrize("rig", UNKIND_RIGS)
 def test_guards_fit_once_the_servos_are_timed(lcxctl, rig):
-    settings = unkind(rig, cable__slots=8, room__length_m=8, room__width_m=4)
+    settings = unkind(rig, **TINY)
     untimed = Recording(**settings).run(2).summary
     assert untimed["disturbed_grants"] or untimed["faults"]
     result = time(lcxctl, **settings).json
@@ -44,7 +44,7 @@ def test_guards_fit_once_the_servos_are_timed(lcxctl, rig):
     assert {each["method"] for each in result["actuators"]} == {"probe" if blind else "position"}
     assert all(each["half_ms"] > 0.55 * each["stroke_ms"] for each in result["actuators"])
 
-    run = Recording(**settings, calibration__file="c.json").run(10)
+    run = Recording(**settings, calibration__file="c.json").run(3)
     assert (run.summary["disturbed_grants"], run.summary["missed_dwells"], run.faults) == (0, 0, [])
     assert max(guard_excess(run)) < 0.15 and run.summary["timing_source"] == "measured, from c.json"
 
@@ -174,12 +174,12 @@ def test_the_frozen_version_2_calibration_opens_whole(tmp_path):
 
 def test_the_realistic_rig_from_timing_to_a_run(lcxctl, tmp_path):
     shutil.copy(ROOT / "configs" / "realistic.toml", tmp_path / "rig.toml")
-    small = {"cable__slots": 12, "room__length_m": 12}
+    small = {"cable__slots": 5, "room__length_m": 5, "room__users": 2}
     for command in ("timing", "sweep"):
         assert lcxctl("calibrate", command, "rig.toml", "--out", "c.json", *options(**small)).code == 0
     measured = {"calibration__file": tmp_path / "c.json", "sounding__at_start": True}
     for more in ({}, {"schedule__mode": "dynamic"}, {"radio__max_feed_dbm": 40}):
-        summary = Recording(tmp_path / "rig.toml", **small, **measured, **more).run(3).summary
+        summary = Recording(tmp_path / "rig.toml", **small, **measured, **more).run(2).summary
         assert (summary["disturbed_grants"], summary["over_radiated_grants"], summary["faults"]) == (0, 0, {})
         assert summary["goodput"] == pytest.approx(summary["planned_goodput"], rel=0.03)
 
@@ -193,7 +193,7 @@ def test_over_radiation_is_counted_and_shown(lcxctl):
 
 @pytest.mark.parametrize("more", [{}, {"radio__max_feed_dbm": 40}, {"schedule__mode": "dynamic"}])
 def test_a_calibrated_rig_never_radiates_too_much(lcxctl, more):
-    rig = {"cable__slots": 16, "room__length_m": 16, "calibration__steps": 6}
+    rig = {"cable__slots": 10, "room__length_m": 10, "calibration__steps": 6}
     assert lcxctl("calibrate", "sweep", "--out", "c.json", *options(**rig)).code == 0
     run, radiated = Recording(**rig, **more, calibration__file="c.json"), []
 

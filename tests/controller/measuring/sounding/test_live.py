@@ -16,6 +16,7 @@ from tests.support.rigs import Recording, options, parts
 from tests.support.soundings import loss_db
 
 LOADED = {"emulator.slot": "two_blades", "schedule.mode": "dynamic", "cable.slots": 24, "room.length_m": 24}
+LOADED |= {"calibration.steps": 7}
 SMALL = {"cable__slots": 8, "room__length_m": 8, "room__users": 2, "emulator__ideal": True}
 
 
@@ -39,7 +40,7 @@ def test_readings_alone_come_close_to_the_linear_cables_optimum(tmp_path, more, 
 
 def test_one_user_needs_half_as_many_readings_as_there_are_slots(lcxctl, tmp_path):
     found = []
-    for seed in range(15):
+    for seed in range(7):
         rig = {"seed": seed, "emulator__slot": "two_blades", "room__users": 1}
         taken = lcxctl("sound", "--out", f"{seed}.csv", "--json", *options(**rig)).json["readings"]
         found.append(

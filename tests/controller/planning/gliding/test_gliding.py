@@ -73,8 +73,8 @@ def test_the_true_blades_give_at_least_what_is_granted_and_reported(more):
 def test_measured_ramps_and_curves_keep_every_piece(lcxctl, rig):
     rig = unkind(
         rig,
-        cable__slots=4,
-        room={"length_m": 4, "width_m": 3, "users": 2},
+        cable__slots=6,
+        room={"length_m": 8, "width_m": 4},
         calibration__steps=9,
         schedule={"glide": True, "dwell_ms": 1200},
     )
@@ -150,7 +150,6 @@ def test_a_radio_hears_the_pieces_and_none_stays_standing():
     assert len({each["dwell"] for each in state["grants"]}) <= 3
 
 
-@pytest.mark.renders
 def test_the_live_view_and_the_report_show_the_glide(lcxctl, tmp_path):
     run = Recording(**GLIDING)
     panel = _Panel(run.control, Console(width=100, height=40))
