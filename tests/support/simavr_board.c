@@ -6,7 +6,8 @@
  *
  * SIGHUP   resets the board, as its button or a brown-out would.
  * SIGUSR1  resets the first chip, as a dip in its supply would.
- * SIGUSR2  has a chip hold SDA low, as if it had been cut off at the start of a byte of zeros. */
+ * SIGUSR2  has a chip hold SDA low, as if it had been cut off at the start of a byte of zeros.
+ * SIGWINCH asks for a "caught up" event, once the simulated time has reached that of the signal. */
 #include <asm/termbits.h>
 #include <avr_ioport.h>
 #include <avr_twi.h>
