@@ -1,12 +1,10 @@
 """`lossy_link.py [FRAMES]`: dynamic mode over a link that loses 5% of its packets and corrupts 5%."""
 
-import sys
-
-from common import figure, finish
+from common import figure, finish, size
 
 from tests.support.rigs import Recording
 
-FRAMES = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+FRAMES = size(1000)
 
 run = Recording(emulator__link={"drop": 0.05, "corrupt": 0.05}, schedule__mode="dynamic").run(FRAMES)
 link, dwells = run.summary["links"][0], run.summary["dwells"]

@@ -42,7 +42,7 @@ def lcxctl(capsys, tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def _unrendered_figures(request, monkeypatch):
     """Rendering is slow. Every figure is still built, and a test that is marked `renders` renders its own."""
-    if not request.node.get_closest_marker("renders") and request.path.name != "test_fit.py":
+    if not request.node.get_closest_marker("renders"):
         monkeypatch.setattr(Figure, "savefig", lambda figure, file, **_: file.write(repr(figure).encode()))
 
 

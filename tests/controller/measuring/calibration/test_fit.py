@@ -56,6 +56,7 @@ def test_five_points_on_a_steep_curve_are_neither_noise_nor_verified(lcxctl, tmp
 
 
 @pytest.mark.parametrize("with_phase", [False, True])
+@pytest.mark.renders
 def test_bad_slots_are_named_and_never_good(lcxctl, tmp_path, with_phase):
     rng = np.random.default_rng(1)
     shapes = [X**2] * 4 + [0.6 + 0 * X, (1 - X) ** 2, np.sin(0.8 * np.pi * X), 0.002 * X]
