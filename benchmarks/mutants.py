@@ -12,14 +12,15 @@ import sys
 import tempfile
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
 
 import mutations
 import pytest
 from common import figure, finish
 from mutations import ROOT
-from reach import Reach, is_about, record
+from reach import Reach, is_about, is_current, record
 
 LEAST_CAUGHT = 140 / 150
 ROUNDS = (0.002, 0.01, 0.05)
@@ -93,36 +94,48 @@ def first_failure(folder, tests, reach):
     return failed[0] if failed else "a hang or a crash"
 
 
-def caught_by(mutant, rounds, reach):
+@contextmanager
+def copy_of_the_project():
     with tempfile.TemporaryDirectory() as folder:
         for name in ("configs", "controller", "docs", "examples", "firmware_protocol", "simulator", "tests"):
             shutil.copytree(ROOT / name, Path(folder, name))
         for name in ("Makefile", "README.md", "pyproject.toml"):
             shutil.copy(ROOT / name, folder)
         Path(folder, "benchmarks").symlink_to(ROOT / "benchmarks")
+        yield folder
+
+
+@cache
+def passes_unchanged(tests, reach):
+    with copy_of_the_project() as folder:
+        return first_failure(folder, tests, reach) is None
+
+
+def caught_by(mutant, rounds, reach):
+    """A failure counts only if it does not come with no change too."""
+    with copy_of_the_project() as folder:
         Path(folder, mutant.path.relative_to(ROOT)).write_text(mutant.source)
-        failures = (first_failure(folder, tests, reach) for tests in rounds if tests)
-        failure = next(filter(None, failures), None)
-    print(f"{f'caught by {failure}' if failure else 'SURVIVED'}: {mutant.name}", flush=True)
-    return failure
+        for tests in filter(None, rounds):
+            failure = first_failure(folder, tests, reach)
+            if failure and passes_unchanged((failure,) if failure in tests else tuple(tests), reach):
+                print(f"caught by {failure}: {mutant.name}", flush=True)
+                return failure
+    print(f"SURVIVED: {mutant.name}", flush=True)
+    return None
 
 
 def main(count, seed, folder):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     multiprocessing.set_forkserver_preload(["__main__", *PRELOADED])
-    if not (folder / "reports").exists():
+    if not is_current(folder):
         record(folder, [*mutations.PACKAGES, "cli"])
     reach, named = Reach(folder), mutations.named()
-    unchanged = named[0]._replace(
-        name="no change at all, which must survive", source=named[0].path.read_text()
-    )
-    mutants = [unchanged, *named, *mutations.drawn(count, seed)]
+    mutants = [*named, *mutations.drawn(count, seed)]
     rounds = [list(rounds_for(mutant, reach)) for mutant in mutants]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        baseline, *failures = pool.map(lambda *work: caught_by(*work, reach), mutants, rounds)
+        failures = list(pool.map(partial(caught_by, reach=reach), mutants, rounds))
     caught = list(filter(None, failures[len(named) :]))
-    figure("failures with no change", bool(baseline), at_most=0)
     figure("named changes caught", sum(map(bool, failures[: len(named)])), at_least=len(named))
     figure(f"drawn mutants caught, of {count}", len(caught), at_least=round(LEAST_CAUGHT * count))
     figure("  of those, only by the pinned runs", sum(each.startswith(PINNED) for each in caught))

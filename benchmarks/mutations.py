@@ -51,6 +51,11 @@ NAMED = {
         " and rig.interruptions == interruptions",
         "",
     ),
+    "a worse measurement that replaces a better": (
+        "measuring/replacement.py",
+        "trust < earlier[number]",
+        "False",
+    ),
     "a run from Python on leaky shutters": (
         "api/rig.py",
         "self._loaded.require_shutters_that_shut()",

@@ -1,6 +1,7 @@
 """Which tests reach which lines of the controller, and how long each takes, from one run under coverage."""
 
 import ast
+import hashlib
 import json
 import os
 import subprocess
@@ -26,9 +27,19 @@ def record(folder, packages):
         "--cov-report=",
     ]
     environment = os.environ | {"COVERAGE_FILE": str(folder / "coverage"), "PYTHONPATH": str(ROOT)}
-    command = [sys.executable, "-m", "pytest", *options, f"--report-log={folder / 'unfinished'}"]
+    command = [sys.executable, "-m", "pytest", *options, f"--report-log={folder / 'reports'}"]
     subprocess.run(command, cwd=ROOT, env=environment, check=True)
-    (folder / "unfinished").rename(folder / "reports")
+    (folder / "digest").write_text(_digest())
+
+
+def is_current(folder):
+    """Whether `folder` has a record of the source as it is now. Line numbers mean nothing otherwise."""
+    return (folder / "digest").exists() and (folder / "digest").read_text() == _digest()
+
+
+def _digest():
+    files = sorted([*(ROOT / "controller").rglob("*.py"), *(ROOT / "tests").rglob("*.py")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
 class Reach:

@@ -45,7 +45,7 @@ def punctuality(rig: EmulatedRig) -> None:
     due = np.array([dwell.start_s for dwell in dwells]) + control.events.epoch + control.config.skew_s
     moved = np.array([move["time_s"] for move in emulator.moves("move")[1:]])
     errors_ms = np.abs(moved[:, None] - due).min(1) * 1e3
-    print(f"over a pty beside a busy process, {summary['missed_dwells']} dwells missed")
+    none_of("dwells missed over a pty, beside a busy process", summary["missed_dwells"], summary["dwells"])
     figure("  moves that were timed", len(moved), at_least=FRAMES * USERS / 2)
     figure(
         "  error of the board's clock as the host knows it, 99th percentile, ms",

@@ -38,11 +38,7 @@ def open_rig(
     """
     _check_arguments(settings, receivers, timeout_s)
     loaded, channels_to_come = _load(config, dict(settings or {}), has_own_receivers=bool(receivers))
-    # Someone trying the built-in emulator need not hear that it is uncalibrated.
-    if loaded.config.calibration.file or not loaded.config.emulated:
-        for warning in warnings.calibration_warnings(loaded):
-            warn(warning)
-    for warning in warnings.config_warnings(loaded.config):
+    for warning in (*warnings.calibration_warnings(loaded), *warnings.config_warnings(loaded.config)):
         warn(warning)
     parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
     control = Control(parts)

@@ -3,7 +3,7 @@
 import asyncio
 import os
 from collections.abc import Callable, Iterable
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack, ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -51,8 +51,7 @@ class Rig:
         self._channels_to_come = channels_to_come
         self._session, self._control = session, session.control
         self._loaded, self._timeout_s = loaded, timeout_s
-        runs_on_file = loaded.config.channels and not sources.sounds_first(loaded.config)
-        self._kept = KeptChannels(loaded.known.by_user() if runs_on_file else {})
+        self._kept = KeptChannels()
         self._last_sounding: Channels | None = None
         self._needs = dict(loaded.config.user)
         self._positions: dict[int, PositionReport] = {}
@@ -291,7 +290,7 @@ class Rig:
         found = self._session.call(partial(self._control.sound, receivers, _no_progress))
         self._park()
         notes = [f"user {user}: {note}" for user, each in found.items() for note in each.notes]
-        for user in self._kept.add(found):
+        for user in self._kept.add(found, self._channels_on_file()):
             notes.append(f"user {user} keeps the channel that it had, which is better than this sounding")
         for note in notes:
             warn(note)
@@ -302,14 +301,23 @@ class Rig:
         )
         return self._last_sounding
 
+    def _channels_on_file(self) -> dict[int, UserChannel]:
+        """Those that `run` would use with no sounding, if they come from a file that can be read."""
+        config = self._loaded.config
+        if self._channels_to_come:
+            with suppress(InputError):
+                return self._read_channels(self._channels_to_come).by_user()
+        return self._loaded.known.by_user() if config.channels and not sources.sounds_first(config) else {}
+
+    def _read_channels(self, path: Path) -> Channels:
+        return checks.channels(read_channels(path, array_choice(self._loaded.config)), self.slots)
+
     def _kept_channels(self) -> tuple[Channels, str]:
         """With their source, for the summary."""
-        config, from_file = self._loaded.config, self._kept.from_file
-        source = sources.SOUNDED
-        if len(from_file) == len(self._kept.channels):
-            source = sources.channels_source(config)
-        elif from_file:
-            source += f", but for {listed('user', from_file, MAX_USERS)}: {sources.channels_source(config)}"
+        config, source = self._loaded.config, sources.SOUNDED
+        if from_file := self._kept.from_file:
+            file = self._channels_to_come or sources.channels_source(config)
+            source += f", but for {listed('user', from_file, MAX_USERS)}: {file}"
         return config.band.stack(self._kept.channels), source
 
     def _channels_to_plan_on(self, given: object) -> tuple[dict[int, UserChannel], str]:
@@ -320,13 +328,10 @@ class Rig:
             channels = checks.channels(given, self.slots)
             source = sources.SOUNDED if given is self._last_sounding else "given from Python"
             _warn_of_poor_fits(channels)
-        elif self._kept.channels:
+        elif self._kept.has_a_sounding:
             channels, source = self._kept_channels()
         elif self._channels_to_come:
-            channels = checks.channels(
-                read_channels(self._channels_to_come, array_choice(config)), self.slots
-            )
-            source = str(self._channels_to_come)
+            channels, source = self._read_channels(self._channels_to_come), str(self._channels_to_come)
         elif sources.sounds_first(config, has_own_receivers):
             self._sound(self._receivers(None))
             channels, source = self._kept_channels()

@@ -54,9 +54,8 @@ from controller.supervision.stopping import stop_socket
 from controller.supervision.stopping.emergency_stop import EmergencyStop
 from controller.supervision.stopping.making_safe import BoardSafety
 
-if (
-    TYPE_CHECKING
-):  # Calibrating needs SciPy's optimisers, which would double the time that `run` takes to start.
+# Calibrating needs SciPy's optimisers, which would double the time that `run` takes to start.
+if TYPE_CHECKING:
     from controller.measuring.calibration.fitting import Sweep
     from controller.measuring.calibration.timing_moves import TimingResult
 
@@ -105,13 +104,13 @@ class Control:
 
         Leaving the block waits for it to catch up.
         """
-        background = ConsumerThread(listener, patient=self.clock.is_virtual)
-        self.events.listeners.append(background.put)
+        consumer = ConsumerThread(listener, patient=self.clock.is_virtual)
+        self.events.listeners.append(consumer.put)
         try:
             yield
         finally:
-            self.events.remove(background.put)
-            background.finish()
+            self.events.remove(consumer.put)
+            consumer.finish()
 
     # Without connecting.
 
@@ -145,7 +144,7 @@ class Control:
         await self._in_charge(settled_readings.move_only(self.rig, targets, pause_s))
 
     async def hold(self, positions: Ints) -> Ints:
-        """Go there, and go back after any fault for as long as `holding.keep` runs."""
+        """Go there, and go back after any fault for as long as `holder.keep` runs."""
         return await self.rig.unless_stopped(self.holder.go(positions))
 
     async def read(self, receivers: Sequence[Receiver]) -> list[complex]:

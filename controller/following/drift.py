@@ -3,13 +3,12 @@
 from controller.faults import FaultKind
 from controller.following.tracker import UserTracker
 from controller.planning.plan import Plan
-from controller.planning.shortfall import ShortfallDetector
+from controller.planning.shortfall import REPORT_SHORTFALL_DB, ShortfallDetector
 from controller.planning.solvers.metrics import snr_db_of
 from controller.serving.roster import Roster
 from controller.supervision.shafts import Report
 
 _IN_A_ROW = 3
-_DEFAULT_DROP_DB = 3.0
 _MOST_OFFSET_DB = 6.0
 """A user's first report may be this low for no better reason than the radio's own calibration."""
 
@@ -36,7 +35,7 @@ class DriftWatch:
             offset_db = shortfall_db if 0 < shortfall_db <= _MOST_OFFSET_DB else 0.0
             self._trends[user] = (
                 offset_db,
-                ShortfallDetector(self._on_drop_db or _DEFAULT_DROP_DB, _IN_A_ROW),
+                ShortfallDetector(self._on_drop_db or REPORT_SHORTFALL_DB, _IN_A_ROW),
             )
         offset_db, detector = self._trends[user]
         has_fallen = detector.has_fallen(shortfall_db)

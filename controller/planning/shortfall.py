@@ -2,8 +2,12 @@
 
 from controller.planning.solvers.metrics import snr_db_of
 
-USUAL_THRESHOLD_DB = 2.0
-"""A sound plan is within half a decibel, and one reading may be off by as much again."""
+READING_SHORTFALL_DB = 2.0
+"""For a receiver under a grant. A sound plan is within half a decibel, and a reading as much again."""
+REPORT_SHORTFALL_DB = 3.0
+"""For a radio's reports of power, which are coarser, unless `sounding.on_drop_db` is set."""
+PREDICTION_SHORTFALL_DB = 1.0
+"""Where nothing has had time to change: a sounding's check of its own plan, or the emulator's of a glide."""
 
 
 def shortfall_db(planned_rate: float, rate: float, turns: float) -> float:
@@ -14,7 +18,7 @@ def shortfall_db(planned_rate: float, rate: float, turns: float) -> float:
 class ShortfallDetector:
     """Watches one user. A fall is `in_a_row` readings that are each over `threshold_db` short."""
 
-    def __init__(self, threshold_db: float = USUAL_THRESHOLD_DB, in_a_row: int = 1) -> None:
+    def __init__(self, threshold_db: float = READING_SHORTFALL_DB, in_a_row: int = 1) -> None:
         self.falls = 0
         self._threshold_db, self._in_a_row = threshold_db, in_a_row
         self._low_in_a_row = 0

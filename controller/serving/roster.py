@@ -30,8 +30,6 @@ class Roster:
         self._rig, self._plans, self._rng = rig, plans, rng
         self._tickets: dict[int, object] = {}
         """Of those who wait to be sounded. A result counts only if its user still holds the same ticket."""
-        self._trusts: dict[int, Trust] = {}
-        """Of the channels in use that came from this run's soundings."""
         self.in_order = asyncio.Lock()
         """Held by each change, so that they take effect in the order in which they came."""
         self._retry_at, self._retry_s = -np.inf, _FIRST_RETRY_S
@@ -106,7 +104,6 @@ class Roster:
                 channels = {user: found[user].channel for user in current if self._accept(user, found[user])}
                 if channels:
                     await self._plans.change_channels(channels, insist)
-                self._trusts |= {user: found[user].trust for user in channels}
                 for user in current:
                     del self._tickets[user]
             self.retry_soon()
@@ -134,7 +131,8 @@ class Roster:
         """Report its notes. A result that is trusted less than the channel in use does not replace it."""
         for note in sounded.notes:
             self._rig.report(FaultKind.SOUNDING, f"user {user}: {note}")
-        in_use = {each: self._trusts.get(each, Trust.PASSED) for each in self._plans.channels}
+        # A user with a channel is sounded again only once they are lost, which puts that channel in doubt.
+        in_use = dict.fromkeys(self._plans.channels, Trust.DOUBTFUL)
         if worse_than_before({user: sounded.trust}, in_use):
             self._rig.report(FaultKind.SOUNDING, f"user {user} keeps the channel that it had")
             return False
@@ -153,4 +151,3 @@ class Roster:
             )
         await self._plans.change_channels({user: channel}, insist=channel is None, needs=needs)
         self._tickets.pop(user, None)
-        self._trusts.pop(user, None)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from controller.arrays import Floats
 from controller.config.schema import Config
 from controller.planning.plan import Dwell
-from controller.planning.shortfall import shortfall_db
+from controller.planning.shortfall import PREDICTION_SHORTFALL_DB, ShortfallDetector, shortfall_db
 from controller.planning.solvers.metrics import goodputs, over_cases, rates
 from controller.serving.dispatched_dwell import DispatchedDwell, GrantedSpan
 from controller.serving.events import DwellEnded
@@ -26,7 +26,6 @@ class GroundTruth(Protocol):
     def place_of_mover(self, user: int, time: float) -> Floats | None: ...
 
 
-SHORT_PIECE_DB = 1.0
 _ROUNDING_DB = 1e-6
 
 
@@ -97,7 +96,9 @@ def _judged(span: GrantedSpan, dispatched: DispatchedDwell, config: Config, trut
 
 
 def _falls_short(scored: _Scored, turns: float) -> bool:
-    return shortfall_db(scored.span.rate, scored.rate, turns) > SHORT_PIECE_DB
+    return ShortfallDetector(PREDICTION_SHORTFALL_DB).is_short(
+        shortfall_db(scored.span.rate, scored.rate, turns)
+    )
 
 
 def _as_piece(scored: _Scored, start: float) -> tuple[float, float, float, float, bool]:

@@ -33,8 +33,8 @@ _HEAD_START_S = 0.004
 host's jitter covers it."""
 _OPEN_PATIENCE_S = 0.5
 """How long a reconnection waits for the port to open."""
-_MOST_SAMPLES = 100
-"""Of one move. A short bus could give a thousand, and its time would be known no better."""
+SAMPLE_EVERY_S = 0.004
+"""While a move is timed. A short bus could be read more often, but the time would be known no better."""
 _JUST_AFTER_S = 1e-6
 """A status confirms a move only if it is asked for once the move is over."""
 
@@ -43,7 +43,6 @@ class _Sampling(NamedTuple):
     """A request to poll quickly from `first` on, and the statuses that it has gathered."""
 
     first: float
-    every_s: float
     statuses: list[BoardStatus]
 
 
@@ -82,7 +81,7 @@ class BoardSupervisor:
         """Whether we have asked for a stop and not resumed since, and so may lift the board's latch."""
         self._owes_latch = False
         """Whether a stop was overtaken before the board was seen to have taken it."""
-        self._suspicion: PositionMismatch | None = None
+        self._mismatch: PositionMismatch | None = None
         self._status_when_stopped: BoardStatus | None = None
         self._obstacle: str | None = None
         self._sampling: _Sampling | None = None
@@ -151,7 +150,7 @@ class BoardSupervisor:
     async def sample(self, first: float, last: float) -> list[BoardStatus]:
         """Poll quickly between these times, and give every status."""
         statuses: list[BoardStatus] = []
-        self._sampling = _Sampling(first, (last - first) / _MOST_SAMPLES, statuses)
+        self._sampling = _Sampling(first, statuses)
         self._poll_alarm.ring()
         try:
             await self._clock.sleep_until(last)
@@ -271,8 +270,8 @@ class BoardSupervisor:
             answered = self._clock.now()
             if self._sampling:
                 self._sampling.statuses.append(status)
-            self._suspicion = self._shafts.check(status, asked, answered)
-            if self._suspicion:
+            self._mismatch = self._shafts.check(status, asked, answered)
+            if self._mismatch:
                 return Trigger.ASTRAY
             self._on_change()
 
@@ -281,7 +280,7 @@ class BoardSupervisor:
         latest = asked + POLL_STRETCH * self.timing.poll_s
         due = self._shafts.next_to_confirm
         if self._sampling:
-            return min(max(self._sampling.first, asked + self._sampling.every_s), latest)
+            return min(max(self._sampling.first, asked + SAMPLE_EVERY_S), latest)
         if self.board.reads_in_turn:
             # Look before the move ends as well, to learn whom the confirmation should ask first.
             look_at = due - _EARLY_LOOK_STATUSES * self.board.status_s
@@ -292,9 +291,9 @@ class BoardSupervisor:
         return min(answered + self.timing.poll_s, latest)
 
     async def _diagnose(self) -> Trigger:
-        assert self._suspicion
+        assert self._mismatch
         status = await wait_until_still(self._read_status, self._clock, self._shafts.still_at)
-        self._shafts.diagnose(self._suspicion, status, self._clock.now())
+        self._shafts.diagnose(self._mismatch, status, self._clock.now())
         return Trigger.DONE
 
     async def _make_safe(self) -> Trigger:

@@ -96,19 +96,19 @@ class ShaftWatch:
             self._retry_jammed_and_slow()
         return None
 
-    def diagnose(self, suspicion: PositionMismatch, at_rest: BoardStatus, now: float) -> None:
+    def diagnose(self, mismatch: PositionMismatch, at_rest: BoardStatus, now: float) -> None:
         """An actuator that got there in the end is slow. One that stopped short is jammed."""
         self._retry_at = now + self._retry_s
         known = [*self._jammed, *at_rest.dead]
         short = self._lagging(at_rest, self._windows[-1])
-        for index in np.flatnonzero(suspicion.lagging | short).tolist():
+        for index in np.flatnonzero(mismatch.lagging | short).tolist():
             if index in known:
                 continue
             if short[index]:
                 self._jammed[index] = position = at_rest.positions[index]
                 self._tell(FaultKind.JAM, [index], self._as_jammed(index, position))
             else:
-                self._slow_down(index, suspicion)
+                self._slow_down(index, mismatch)
 
     def goals_to_stop_pushing(self, at_rest: BoardStatus) -> Ints | None:
         """A move of each jammed shaft to where it is, if there are any. One that has shifted is free."""
@@ -170,11 +170,11 @@ class ShaftWatch:
         under_way = np.flatnonzero(self._lagging(status, window))
         self._board.read_first(under_way[np.argsort(-arrivals[under_way], kind="stable")])
 
-    def _slow_down(self, index: int, suspicion: PositionMismatch) -> None:
-        row, window = self._span.start + index, suspicion.window
-        covered = abs(suspicion.status.positions[index] - window.before[index])
+    def _slow_down(self, index: int, mismatch: PositionMismatch) -> None:
+        row, window = self._span.start + index, mismatch.window
+        covered = abs(mismatch.status.positions[index] - window.before[index])
         expected_s = self._state.model.travel_s(np.array(covered))[row]
-        sampled_at = suspicion.status.sampled_at
+        sampled_at = mismatch.status.sampled_at
         assert sampled_at is not None
         seen_at = sampled_at[index]
         slowness = (seen_at - window.start) / expected_s if expected_s > 0 else _SLOWDOWN_IF_UNMOVED

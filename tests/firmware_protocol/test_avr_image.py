@@ -144,7 +144,7 @@ def test_a_run_outlives_a_reset_and_a_replug(plug_in, tmp_path):
         name.unlink()
         name.symlink_to(second.port)
         processes.wait_for(lambda: second.writes(3) and np.array_equal(second.widths_us(-1), pattern))
-    assert summary["faults"]["link"] and summary["unsafe"] == []
+    assert summary["faults"]["link"] == 1 and summary["unsafe"] == []
 
 
 def test_scan_finds_the_baud_rate(lcxctl, plug_in, tmp_path, monkeypatch):

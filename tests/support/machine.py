@@ -68,7 +68,7 @@ class SupervisedRig(RuleBasedStateMachine):
             emulator={"ideal": True, "feedback": "without" not in self.rig_name},
         )
         self.control, self.loop, self.last_words = self.run.control, self.run.parts.clock.loop, last_words
-        self.audit, self.desk = Audit(self.run, self.sounding_s, max(SHARES)), RequestHandler(self.control)
+        self.audit, self.handler = Audit(self.run, self.sounding_s, max(SHARES)), RequestHandler(self.control)
         self.joined, self.last_frame_of = set(WITH_RECEIVERS), {}
         self.by_operator, self.tasks = False, []
         self.control.events.listeners.append(self._check_user)
@@ -83,7 +83,7 @@ class SupervisedRig(RuleBasedStateMachine):
         self._wait(then)
 
     async def _ask(self, op, **fields):
-        return await self.desk.answer(json.dumps({"op": op, **fields}).encode())
+        return await self.handler.answer(json.dumps({"op": op, **fields}).encode())
 
     def _fault(self, set_off, *arguments):
         # A fault before the run has begun ends it with an error, which other tests cover.

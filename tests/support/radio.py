@@ -59,7 +59,7 @@ class DirectRadio(Radio):
     """Its requests skip the socket, so that each arrives at a moment that repeats from run to run."""
 
     async def send(self, data):
-        return json.loads(json.dumps(await self.run.radio.desk.answer(data)))
+        return json.loads(json.dumps(await self.run.radio.handler.answer(data)))
 
 
 def converse(script, early=False, radio_class=Radio, **settings):

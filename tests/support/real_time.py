@@ -1,4 +1,4 @@
-"""Checks of a run on the wall clock. A busy host may miss any dwell, so none of them requires punctuality."""
+"""Checks of a run on the wall clock. A busy host may miss dwells, so they allow for all but one."""
 
 from itertools import groupby
 

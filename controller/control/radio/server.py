@@ -31,7 +31,7 @@ class RadioServer:
     def __init__(self, control: Control) -> None:
         self.endpoints: dict[str, str] = {}
         self._config, self._events = control.config, control.events
-        self.desk = RequestHandler(control, self._published_state)
+        self.handler = RequestHandler(control, self._published_state)
         self._sequence = 0
         self._plan: dict[str, Any] | None = None
         self._standing_grants: dict[int, dict[str, Any]] = {}
@@ -116,7 +116,7 @@ class RadioServer:
             await asyncio.sleep(0)  # A flood of requests must leave room for the frame loop.
 
     async def _answer(self, envelope: list[bytes], data: bytes) -> None:
-        reply = await self.desk.answer(data) | {"version": VERSION}
+        reply = await self.handler.answer(data) | {"version": VERSION}
         self._requests.send_multipart([*envelope, json.dumps(reply).encode()])
 
     def _published_state(self) -> dict[str, Any]:

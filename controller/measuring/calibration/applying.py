@@ -29,7 +29,8 @@ _LEAST_OVERLAP = 0.25
 """The least change of amplitude that a curve must show within the config's travel."""
 
 _TREATMENT = {
-    "weak": "too weak to measure, so the median curve stands in, or a straight line if there is none",
+    "weak": "too weak to measure, so the median curve stands in, or a straight line if there is none; "
+    "which end is shut is unchecked",
     "stuck": "stuck, and planned around",
     "reversed": "mounted the other way from the config, and driven as measured; flip `reversed` there",
     "non-monotone": "non-monotone, and used up to the peak",
@@ -109,6 +110,13 @@ def _curve_warnings(
             numbers = (np.flatnonzero(measured_layout.shut != layout.shut) + 1).tolist()
         else:
             numbers = [curve.actuator for curve in curves.values() if finding in curve.findings]
+        if finding == "unverified" and (
+            unused := [each for each in numbers if curves[each - 1].residual is None]
+        ):
+            warnings.append(
+                f"{name}: {listed('actuator', unused)}: unverified, and its own curve is not used"
+            )
+            numbers = sorted(set(numbers) - set(unused))
         if numbers:
             warnings.append(f"{name}: {listed('actuator', numbers)}: {treatment}")
     return warnings

@@ -14,6 +14,7 @@ from controller.hardware.boards.board import BoardStatus
 from controller.hardware.receivers.receiver import Receiver
 from controller.measuring.calibration.motion import MotionFit, MoveTrace, fit_motion, outlasts_its_watch
 from controller.measuring.calibration.stored import MoveTime
+from controller.supervision.board_supervisor import SAMPLE_EVERY_S
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.settled_readings import Progress, require_every_board
 
@@ -187,7 +188,7 @@ class _Stopwatch:
     async def _read_shafts(self, rows: list[int], at: float) -> dict[int, tuple[Floats, Floats, np.ndarray]]:
         rig = self._rig
         supervisors = [each for each in rig.supervisors if each.board.abilities.feedback]
-        first = at + rig.timing.delay_s + self._dither() * rig.timing.link_s
+        first = at + rig.timing.delay_s + self._dither() * max(rig.timing.link_s, SAMPLE_EVERY_S)
         seen: Sequence[list[BoardStatus]] = await asyncio.gather(
             *(each.sample(first, rig.still_at) for each in supervisors)
         )

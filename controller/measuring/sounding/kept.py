@@ -10,27 +10,30 @@ from controller.measuring.sounding.result import SoundingResult
 class KeptChannels:
     """A channel for each user who has been sounded: the latest that was allowed to replace the one before."""
 
-    def __init__(self, on_file: Mapping[int, UserChannel]) -> None:
-        """`on_file` are channels that were measured earlier, and that a poor sounding must not replace."""
+    def __init__(self) -> None:
         self.channels: dict[int, UserChannel] = {}
-        self._on_file = on_file
-        self._trusts = dict.fromkeys(on_file, Trust.PASSED)
+        self._trusts: dict[int, Trust] = {}
         self._sounded: set[int] = set()
+
+    @property
+    def has_a_sounding(self) -> bool:
+        return bool(self._sounded)
 
     @property
     def from_file(self) -> list[int]:
         """The users whose every sounding has been worse than the file."""
         return sorted(self.channels.keys() - self._sounded)
 
-    def add(self, found: Mapping[int, SoundingResult]) -> list[int]:
-        """Gives the users who keep the channel that they had."""
+    def add(self, found: Mapping[int, SoundingResult], on_file: Mapping[int, UserChannel]) -> list[int]:
+        """Gives the users who keep the channel that they had. `on_file` are those measured on another day."""
+        for user in (found.keys() & on_file.keys()) - self._sounded:
+            self.channels[user] = on_file[user]
+            self._trusts.setdefault(user, Trust.PASSED)
         worse = worse_than_before({user: each.trust for user, each in found.items()}, self._trusts)
-        for user, each in found.items():
-            if user not in worse:
-                self.channels[user], self._trusts[user] = each.channel, each.trust
-                self._sounded.add(user)
-            elif user not in self.channels:
-                self.channels[user] = self._on_file[user]
+        for user in found.keys() - set(worse):
+            self.channels[user], self._trusts[user] = found[user].channel, found[user].trust
+            self._sounded.add(user)
+        self.channels = dict(sorted(self.channels.items()))
         return worse
 
     def doubt_all(self) -> None:

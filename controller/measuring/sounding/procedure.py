@@ -20,7 +20,7 @@ from controller.measuring.sounding.result import SoundingResult
 from controller.measuring.sounding.slot_search import SlotSearch
 from controller.planning.planner import levels_for
 from controller.planning.problem import Problem
-from controller.planning.shortfall import ShortfallDetector
+from controller.planning.shortfall import PREDICTION_SHORTFALL_DB, ShortfallDetector
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.settled_readings import APERTURE_DECIMALS, Progress, measure_across_band
 
@@ -36,8 +36,6 @@ _LEAST_PHASE_SHIFT = 0.01
 """Shutters whose amplitudes have no larger imaginary part cannot tell a channel from its conjugate."""
 _PART_OPEN = 0.4
 """The aperture whose phase shift is used to tell them apart."""
-_SHORTFALL_DB = 1.0
-"""A planned vector that measures this far below its prediction gets a warning."""
 
 
 async def sound(
@@ -242,7 +240,7 @@ class _Sounder:
             found[user] = replace(each, planned_vector_db=excess_db)
             # Without a calibration, the warning that there is none says it all.
             if (
-                ShortfallDetector(_SHORTFALL_DB).is_short(-excess_db)
+                ShortfallDetector(PREDICTION_SHORTFALL_DB).has_fallen(-excess_db)
                 and model.has_known_curves
                 and each.trust is Trust.PASSED
             ):

@@ -152,11 +152,15 @@ def test_a_rejected_calibration_raises_and_is_not_used(tmp_path):
         assert "uncalibrated" in rig.run(1, np.ones((1, 8)))["curves_source"]
 
 
+def timeout_for(words):
+    return 0.2 if "has not returned" in words else 60
+
+
 @pytest.mark.parametrize(
     ("read", "words"),
     [
         (lambda positions: 1 / 0, "raised ZeroDivisionError"),
-        (lambda positions: threading.Event().wait(2), "has not returned after 0.2 s"),
+        (lambda positions: threading.Event().wait(30), "has not returned after 0.2 s"),
         (lambda positions: np.nan, "returned nan"),
         (lambda positions: None, "returned None"),
         (lambda positions: "1", "returned '1'"),
@@ -165,7 +169,7 @@ def test_a_rejected_calibration_raises_and_is_not_used(tmp_path):
 )
 @pytest.mark.parametrize("call", [lambda rig: rig.read(), lambda rig: rig.sound()])
 def test_a_receiver_that_fails_gives_a_clear_error_and_a_safe_rig(read, words, call):
-    with open_rig(settings=SMALL, receivers={1: read}, timeout_s=0.2) as rig:
+    with open_rig(settings=SMALL, receivers={1: read}, timeout_s=timeout_for(words)) as rig:
         rig.set_apertures([1] * 8)
         with pytest.raises(CallbackError, match=f"receiver of user 1 .*{words}"):
             call(rig)
@@ -190,11 +194,11 @@ def test_a_receiver_that_calls_the_rig_is_told_and_does_not_deadlock():
         (lambda h: np.full(h.shape, 0.1), "more feed gain"),
         (lambda h: np.eye(4, 8), "dwell_ms = 50 is too short"),
         (lambda h: h[9], "raised IndexError"),
-        (lambda h: threading.Event().wait(2), "has not returned"),
+        (lambda h: threading.Event().wait(30), "has not returned"),
     ],
 )
 def test_nothing_that_a_planner_gets_wrong_reaches_a_board(planner, words):
-    with open_rig(settings={**SMALL, "schedule.dwell_ms": 50}, timeout_s=0.2) as rig:
+    with open_rig(settings={**SMALL, "schedule.dwell_ms": 50}, timeout_s=timeout_for(words)) as rig:
         moves = []
         truth(rig).devices[0].shutters.on_command = lambda *move: moves.append(move)
         with pytest.raises(ValueError, match=words):

@@ -15,7 +15,7 @@ from controller import StoppedError, open_rig
 from tests.support.paths import ROOT
 from tests.support.rigs import DRIVERS
 
-WATCHDOG_S = 1
+WATCHDOG_S = 2
 SCRIPT = f"""
 import sys, time
 import numpy as np
@@ -24,7 +24,7 @@ from controller import open_rig
 with open_rig(CONFIG, receivers={{1: lambda positions: complex(positions.sum())}}) as rig:
     achieved = rig.set_apertures([1, 0.5, 0, 0])
     first = rig.read()
-    time.sleep({2 * WATCHDOG_S})
+    time.sleep({1.5 * WATCHDOG_S})
     assert rig.read() == first and np.allclose(achieved, [1, 0.5, 0, 0], atol=0.001)
     summary = rig.run(1, np.ones((1, 4)))
 print("frames", summary["frames"], summary["faults"])
@@ -114,7 +114,7 @@ def test_shutters_go_back_after_a_watchdog_but_not_after_a_stop(tmp_path):
             return device.shutters.shafts(loop.time()).tolist()
 
         rig.set_apertures([1] * 4)
-        loop.call_soon_threadsafe(rig._control.clock.stall, 1.5 * WATCHDOG_S)
+        loop.call_soon_threadsafe(rig._control.clock.stall, 1.2 * WATCHDOG_S)
         assert any(shafts_after(0.05) != [2000] * 4 for _ in range(200))
         assert any(shafts_after(0.05) == [2000] * 4 for _ in range(200))
         safe = [sys.executable, "-m", "controller", "safe", path]

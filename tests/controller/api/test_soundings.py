@@ -82,23 +82,10 @@ def test_users_sounded_one_at_a_time_are_all_served_whatever_their_cases(probes)
     assert source == SOUNDED
 
 
-def test_a_failed_sounding_does_not_replace_the_configs_channels(probes, tmp_path):
-    np.save(tmp_path / "h.npy", 3 * GAINS)
-    probes[2].trouble = "failed"
-    with opened(probes, channels=tmp_path / "h.npy") as rig:
-        rig.sound([2])
-        assert planned_on(rig)[1].startswith(str(tmp_path / "h.npy"))
-        rig.sound()
-        told, source = planned_on(rig)
-    np.testing.assert_allclose(told, [GAINS[0], 3 * GAINS[1]])
-    assert source.startswith(f"{SOUNDED}, but for user 2: {tmp_path / 'h.npy'}")
-
-
 @pytest.mark.parametrize("backwards", [[], [2]])
 def test_a_calibration_casts_doubt_on_earlier_soundings_only_if_it_turns_a_shutter_round(
-    backwards, tmp_path, caplog, monkeypatch
+    backwards, tmp_path, caplog
 ):
-    monkeypatch.setattr("controller.measuring.calibration.plot.calibration_png", lambda curves: b"")
     settings = {"cable.slots": SLOTS, "room.length_m": SLOTS, "room.users": 1, "calibration.steps": 4}
     jam = {"kind": "jam", "actuator": 1, "at_s": 1000}
     faults = [jam, jam | {"actuator": 3}]
@@ -110,3 +97,18 @@ def test_a_calibration_casts_doubt_on_earlier_soundings_only_if_it_turns_a_shutt
         doubtful = rig.sound()
     assert "did not move" in " ".join(doubtful.notes)
     assert ("keeps the channel" in doubtful.notes[-1]) != bool(backwards)
+
+
+@pytest.mark.parametrize("is_written_later", [False, True])
+def test_after_only_rejected_soundings_a_run_serves_everyone_in_the_file(probes, tmp_path, is_written_later):
+    probes[2].trouble = "failed"
+    if not is_written_later:
+        np.save(tmp_path / "h.npy", 3 * GAINS)
+    with opened(probes, channels=tmp_path / "h.npy") as rig:
+        np.save(tmp_path / "h.npy", 3 * GAINS)
+        assert "user 2 keeps" in rig.sound([2]).notes[-1]
+        np.testing.assert_allclose(planned_on(rig)[0], 3 * GAINS)
+        rig.sound()
+        told, source = planned_on(rig)
+    np.testing.assert_allclose(told, [GAINS[0], 3 * GAINS[1]])
+    assert source.startswith(f"{SOUNDED}, but for user 2: {tmp_path / 'h.npy'}")

@@ -20,6 +20,11 @@ def test_a_shortfall_is_told_of_whoever_reads_it():
     assert faults(None) == faults({1: lambda positions: 1e-4j}) == {"shortfall": 1}
 
 
+def test_an_emulated_rig_is_told_that_it_has_no_calibration(caplog):
+    open_rig(settings=RIG).close()
+    assert "no calibration" in caplog.text
+
+
 @pytest.mark.parametrize("clock", [None, "virtual", "wall"])
 def test_a_log_has_a_start_time_only_on_the_wall_clock(tmp_path, clock):
     settings = RIG | {"schedule.dwell_ms": 50} | ({"clock": clock} if clock else {})

@@ -26,22 +26,21 @@ def keeps_its_channel(between, **sounding):
     return any("user 1 keeps the channel" in fault.message for fault in run.faults)
 
 
-def test_a_doubtful_sounding_does_not_replace_one_that_passed(monkeypatch):
+@pytest.mark.parametrize(("background", "keeps"), [(0, True), (1, False)], ids=["failed", "doubtful"])
+def test_a_user_who_is_lost_takes_any_sounding_that_has_not_failed(monkeypatch, background, keeps):
     rng = np.random.default_rng(0)
 
-    async def drowned(self):
-        return 1 + 1e-3 * rng.normal(size=2).view(complex)
+    async def noise(self):
+        return background + 1e-3 * rng.normal(size=2).view(complex)
 
-    async def drown(radio):
-        monkeypatch.setattr(InProcessReceiver, "read_band", drowned)
+    async def spoil(radio):
+        monkeypatch.setattr(InProcessReceiver, "read_band", noise)
 
-    assert keeps_its_channel(drown)
+    assert keeps_its_channel(spoil) == keeps
 
 
-@pytest.mark.parametrize("is_given", [False, True])
-def test_an_unchecked_sounding_replaces_another_but_not_a_channel_from_the_radio(is_given):
+def test_an_unchecked_sounding_replaces_a_channel_that_was_given_and_no_longer_holds():
     async def give(radio):
-        if is_given:
-            await radio.ask("channel", user=1, channel=[[1e-3, 0]] * 4)
+        await radio.ask("channel", user=1, channel=[[1e-3, 0]] * 4)
 
-    assert keeps_its_channel(give, readings=5) == is_given
+    assert not keeps_its_channel(give, readings=5)

@@ -7,10 +7,8 @@ from tests.support.rigs import SMALL, Recording
 bus_servos = pytest.mark.parametrize("driver", ["dynamixel", "feetech"])
 
 
-@pytest.mark.parametrize(
-    ("driver", "mode", "dwell_ms", "frames"),
-    [("dynamixel", "dynamic", 500, 10), ("feetech", "auto", 2000, 16)],
-)
+@bus_servos
+@pytest.mark.parametrize(("mode", "dwell_ms", "frames"), [("dynamic", 500, 10), ("auto", 2000, 16)])
 def test_a_slow_group_read_does_not_hide_a_late_servo(driver, mode, dwell_ms, frames):
     run = Recording(
         boards__1__driver=driver,

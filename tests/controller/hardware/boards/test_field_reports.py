@@ -109,7 +109,7 @@ def test_4_a_late_reply_is_not_taken_for_the_next(driver, late_s):
         return answer
 
     run.device.receive = now_and_then_late
-    assert ends_well(run, 4) == [] and run.summary["links"][0]["retries"] > 0
+    assert ends_well(run) == [] and run.summary["links"][0]["retries"] > 0
 
 
 @bus_servos

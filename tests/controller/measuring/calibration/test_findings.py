@@ -7,8 +7,9 @@ import pytest
 
 from controller import open_rig
 from controller.measuring.calibration.fitting import Sweep
-from controller.measuring.calibration.stored import Calibration
+from controller.measuring.calibration.stored import Calibration, Curve
 from controller.measuring.calibration.verdicts import judge
+from tests.support.rigs import parts
 
 X = np.linspace(0, 1, 21)
 GOOD, PEAKED = X**2, np.sin(0.8 * np.pi * X)
@@ -109,3 +110,17 @@ def test_a_failed_check_does_not_hide_a_fit_too_poor_to_use():
 def test_a_reversed_shutter_lends_its_curve_as_a_good_one_does():
     weak = judge([sweep(1, GOOD, backwards=True), sweep(2, NOISE)])[1]
     assert weak.borrowed and weak.position_at(0.25) == pytest.approx(1500, abs=10)
+
+
+def test_a_curve_that_is_borrowed_is_not_also_said_to_be_used(tmp_path):
+    ends = {"positions": [1000, 2000], "amplitudes": [0, 1], "phases_deg": [0, 0]}
+    curves = [
+        Curve(actuator=1, status="weak", other_findings=("unverified",), borrowed=True, **ends),
+        Curve(actuator=2, status="unverified", borrowed=True, **ends),
+        Curve(actuator=3, status="unverified", residual=0.01, **ends),
+    ]
+    (tmp_path / "c.json").write_text(Calibration(rig=None, actuators=curves).as_json())
+    warnings = "\n".join(parts(cable__slots=3, calibration__file=tmp_path / "c.json").loaded.warnings)
+    assert "actuator 3: unverified, and used all the same" in warnings
+    assert "actuators 1, 2: unverified, and its own curve is not used" in warnings
+    assert "actuator 1: too weak to measure" in warnings and "which end is shut is unchecked" in warnings

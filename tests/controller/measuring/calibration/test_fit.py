@@ -56,7 +56,6 @@ def test_five_points_on_a_steep_curve_are_neither_noise_nor_verified(lcxctl, tmp
 
 
 @pytest.mark.parametrize("with_phase", [False, True])
-@pytest.mark.renders
 def test_bad_slots_are_named_and_never_good(lcxctl, tmp_path, with_phase):
     rng = np.random.default_rng(1)
     shapes = [X**2] * 4 + [0.6 + 0 * X, (1 - X) ** 2, np.sin(0.8 * np.pi * X), 0.002 * X]
@@ -85,6 +84,7 @@ def test_backlash_from_a_table_with_directions(lcxctl, tmp_path):
     assert "row 23: slot 1, position 1000 repeats row 2" in lcxctl("calibrate", "fit", "t.csv").err
 
 
+@pytest.mark.renders
 def test_a_table_that_lists_files(lcxctl, tmp_path):
     (tmp_path / "lab" / "замер").mkdir(parents=True)
     rows = ["slot;position;file"]

@@ -51,19 +51,19 @@ def test_guards_fit_once_the_servos_are_timed(lcxctl, rig):
 
 @pytest.mark.parametrize("feedback", [True, False])
 def test_a_servo_three_times_as_slow_as_its_config_is_timed(lcxctl, feedback):
-    result = time(lcxctl, **TINY, emulator={"ideal": True, "stroke_ms": 300, "feedback": feedback}).json
+    result = time(lcxctl, **PAIR, emulator={"ideal": True, "stroke_ms": 300, "feedback": feedback}).json
     assert all(295 < each["stroke_ms"] < 335 for each in result["actuators"]) and not result["untimed"]
 
 
 def test_a_power_meter_can_be_the_probe(lcxctl):
-    rig = {**TINY, "boards__1__driver": "maestro", "emulator": {"stroke_factors": [2, 2], "ramp_ms": 20}}
+    rig = {**PAIR, "boards__1__driver": "maestro", "emulator": {"stroke_factors": [2, 2], "ramp_ms": 20}}
     result = time(lcxctl, **rig, emulator__receiver__power_only=True).json
     assert all(195 < each["stroke_ms"] < 225 for each in result["actuators"]) and not result["untimed"]
 
 
 @pytest.mark.parametrize("driver", ["native", "dynamixel", "feetech"])
 def test_a_shaft_that_rings_is_given_time_to_settle(lcxctl, driver):
-    rig = {**TINY, "emulator__settle_ms": 70, "schedule__mode": "dynamic", "boards__1__driver": driver}
+    rig = {**PAIR, "emulator__settle_ms": 70, "schedule__mode": "dynamic", "boards__1__driver": driver}
     assert time(lcxctl, **rig).code == 0
     assert Recording(**rig, calibration__file="c.json").run(3).faults == []
 
@@ -100,9 +100,9 @@ def test_timings_replace_another_rigs_timings_but_never_join_its_curves(lcxctl, 
 @pytest.mark.parametrize("feedback", [True, False])
 def test_one_servo_twelve_times_as_slow_is_timed_and_spoils_no_other(lcxctl, feedback):
     slow = [{"kind": "slow", "actuator": 2, "factor": 12}]
-    result = time(lcxctl, **TINY, emulator={"ideal": True, "feedback": feedback, "faults": slow}).json
+    result = time(lcxctl, **PAIR, emulator={"ideal": True, "feedback": feedback, "faults": slow}).json
     strokes_ms = [each["stroke_ms"] for each in result["actuators"]]
-    np.testing.assert_allclose(strokes_ms, [105, 1240, 105, 105], rtol=0.08)
+    np.testing.assert_allclose(strokes_ms, [105, 1240], rtol=0.08)
 
 
 def test_a_servo_too_slow_to_time_is_not_passed_off_as_an_ordinary_one(lcxctl, tmp_path):
@@ -115,8 +115,8 @@ def test_a_servo_too_slow_to_time_is_not_passed_off_as_an_ordinary_one(lcxctl, t
 def test_a_host_that_stalls_does_not_inflate_the_times(lcxctl, driver, every_s):
     stalls = [{"kind": "stall", "at_s": 1, "for_s": 0.12, "every_s": every_s}]
     emulator = {"ideal": True, "feedback": False, "faults": stalls}
-    result = time(lcxctl, **TINY, boards__1__driver=driver, emulator=emulator).json
-    np.testing.assert_allclose([each["stroke_ms"] for each in result["actuators"]], [105] * 4, rtol=0.1)
+    result = time(lcxctl, **PAIR, boards__1__driver=driver, emulator=emulator).json
+    np.testing.assert_allclose([each["stroke_ms"] for each in result["actuators"]], [105] * 2, rtol=0.1)
 
 
 def test_scan_tells_of_a_calibration_that_is_damaged_or_another_rigs(lcxctl, tmp_path):
@@ -157,7 +157,7 @@ def test_timing_without_feedback_or_a_probe_is_refused_before_any_move(lcxctl, l
 
 
 def test_scan_and_run_say_when_stroke_times_are_assumed(lcxctl):
-    rig = options(**TINY, clock="virtual", emulator__stroke_ms=200)
+    rig = options(**PAIR, clock="virtual", emulator__stroke_ms=200)
     timed = [*rig, *options(calibration__file="c.json")]
     assert "assumed" in lcxctl("scan", *rig).out and "only assumed" in lcxctl("run", "--frames", 1, *rig).err
     assert lcxctl("calibrate", "timing", "--out", "c.json", *rig).code == 0

@@ -1,14 +1,15 @@
 """Live soundings, and runs that check themselves, on a cable that its slots load."""
 
+import asyncio
 import json
 import re
-import time
 
 import numpy as np
 import pytest
 
 from controller import InputError, open_rig, solve
 from controller.files.channels import read_channels
+from controller.hardware.receivers.receiver import InProcessReceiver
 from controller.measuring.calibration.stored import Calibration
 from tests.support.paths import DATA
 from tests.support.radio import converse_directly
@@ -40,7 +41,7 @@ def test_readings_alone_come_close_to_the_linear_cables_optimum(tmp_path, more, 
 
 def test_one_user_needs_half_as_many_readings_as_there_are_slots(lcxctl, tmp_path):
     found = []
-    for seed in range(7):
+    for seed in range(15):
         rig = {"seed": seed, "emulator__slot": "two_blades", "room__users": 1}
         taken = lcxctl("sound", "--out", f"{seed}.csv", "--json", *options(**rig)).json["readings"]
         found.append(
@@ -149,12 +150,17 @@ def test_another_rooms_channels_on_hardware_are_a_notice_and_never_headed_delive
         assert "measured rate" in text and "delivered" not in text
 
 
-def test_checking_takes_no_airtime_and_a_slow_receiver_is_given_up():
+def test_checking_takes_no_airtime_and_a_slow_receiver_is_given_up(monkeypatch):
     sounded = {**SMALL, "sounding__at_start": True}
     checked, unchecked = (Recording(**sounded, sounding__during_grants=on).run(2) for on in (True, False))
     assert checked.grants == unchecked.grants and unchecked.summary["measured_sum_rate"] is None
-    settings = {"cable.slots": 4, "clock": "wall", "schedule.dwell_ms": 50}
-    with open_rig(settings=settings, receivers={1: lambda positions: time.sleep(0.08) or 1j}) as rig:
+
+    async def slow(self):
+        await asyncio.sleep(0.08)
+        return np.array([1j])
+
+    monkeypatch.setattr(InProcessReceiver, "read_band", slow)
+    with open_rig(settings={"cable.slots": 4, "room.users": 1, "schedule.dwell_ms": 50}) as rig:
         summary = rig.run(12, np.ones((1, 4)))
     assert summary["faults"]["unchecked"] == 1 and summary["measured_sum_rate"] is None
 
