@@ -32,6 +32,7 @@ PINNED = "tests/test_seeded_runs.py"
 HUNG_AFTER = 10
 """Times as long as a test took with no change, and never under as many seconds."""
 PRELOADED = [
+    "cvxpy",
     "hypothesis.stateful",
     "matplotlib.figure",
     "pydantic",
@@ -46,6 +47,9 @@ PRELOADED = [
 
 def rounds_for(mutant, reach):
     """A test's further parameters wait until other tests have had a turn."""
+    if mutant.tests:
+        yield sorted((test for test in reach.seconds if test.startswith(mutant.tests)), key=reach.seconds.get)
+        return
     tests, taken, costs = sorted(reach.tests_of(mutant.path, mutant.line)), Counter(), {}
     for test in tests:
         function = test.partition("[")[0]

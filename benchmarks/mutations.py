@@ -15,60 +15,104 @@ ROOT = Path(__file__).parents[1]
 PACKAGES = ("api", "control", "following", "planning", "serving", "supervision")
 
 NAMED = {
-    "no withdrawal on a stop": ("control/control.py", 'self._run.ledger.withdraw_all("stopped")', "pass"),
+    "no withdrawal on a stop": (
+        "control/control.py",
+        'self._run.ledger.withdraw_all("stopped")',
+        "pass",
+        "supervision/stopping/test_stopping.py",
+    ),
     "no withdrawal on a long stall": (
         "serving/stalls.py",
         "ledger.withdraw_all(FaultKind.STALL.value)",
         "pass",
+        "supervision/test_reconciling.py",
     ),
     "no withdrawal at the end of a run": (
         "serving/frame_loop.py",
         'ledger.withdraw_all("the run has ended")',
         "pass",
+        "supervision/stopping/test_stopping.py",
     ),
     "a grant despite an unacknowledged move": (
         "serving/grant_ledger.py",
         "if dispatched.withdrawn_at is not None:",
         "if False:",
+        "supervision/test_reconciling.py",
     ),
     "readback that ignores `moving`": (
         "supervision/shafts.py",
         "self._tolerance) | status.moving",
         "self._tolerance)",
+        "supervision/test_rig.py",
     ),
-    "no shield round the safe state": ("supervision/rig_supervisor.py", "asyncio.shield(leaving)", "leaving"),
-    "no SIGHUP handler": ("cli/operating.py", "numbers.append(signal.SIGHUP)", "pass"),
-    "no cap on the feed gain": ("planning/problem.py", "with_strays), self.min_norm)", "with_strays), 1e-9)"),
-    "a glide from the wrong origin": ("serving/frame_loop.py", " and rig.state.is_at(glide.origin)", ""),
-    "a glide while an earlier move still runs": ("serving/frame_loop.py", " and rig.still_at <= begins", ""),
+    "no shield round the safe state": (
+        "supervision/rig_supervisor.py",
+        "asyncio.shield(leaving)",
+        "leaving",
+        "supervision/test_rig.py",
+    ),
+    "no SIGHUP handler": (
+        "cli/operating.py",
+        "numbers.append(signal.SIGHUP)",
+        "pass",
+        "control/test_nothing_slow.py",
+    ),
+    "no cap on the feed gain": (
+        "planning/problem.py",
+        "with_strays), self.min_norm)",
+        "with_strays), 1e-9)",
+        "serving/test_users.py",
+    ),
+    "a glide from the wrong origin": (
+        "serving/frame_loop.py",
+        " and rig.state.is_at(glide.origin)",
+        "",
+        "serving/test_glide_dispatch.py",
+    ),
+    "a glide while an earlier move still runs": (
+        "serving/frame_loop.py",
+        " and rig.still_at <= begins",
+        "",
+        "serving/test_glide_dispatch.py",
+    ),
     "a search while the rig is not ready": (
         "serving/frame_loop.py",
         "not rig.ready or rig.still_at",
         "rig.still_at",
+        "following/test_searches.py",
     ),
     "search readings kept across a fault": (
         "following/search_runner.py",
         " and rig.interruptions == interruptions",
         "",
+        "following/test_searches.py",
     ),
     "a worse measurement that replaces a better": (
         "measuring/replacement.py",
         "trust < earlier[number]",
         "False",
+        "api/test_soundings.py",
     ),
     "a run from Python on leaky shutters": (
         "api/rig.py",
         "self._loaded.require_shutters_that_shut()",
         "pass",
+        "api/test_guards.py",
     ),
-    "a second Ctrl-C that ends the wait for safety": ("api/engine.py", "interrupted = True", "return True"),
+    "a second Ctrl-C that ends the wait for safety": (
+        "api/engine.py",
+        "interrupted = True",
+        "return True",
+        "api/test_guards.py",
+    ),
     "a second Ctrl-C that cuts parking short": (
         "api/session.py",
         "engine.call_to_the_end(self.control.holder.park)",
         "engine.call(self.control.holder.park)",
+        "api/test_guards.py",
     ),
 }
-"""Each must be caught. It is a file under controller/, some text in it, and what replaces that text."""
+"""Each is a file under controller/, some text in it, what replaces that, and the tests that must notice."""
 
 
 class Mutant(NamedTuple):
@@ -76,15 +120,19 @@ class Mutant(NamedTuple):
     path: Path
     line: int
     source: str
+    tests: str | None = None
+    """A file of them. By default, any that reach its line."""
 
 
 def named():
     mutants = []
-    for name, (file, old, new) in NAMED.items():
+    for name, (file, old, new, tests) in NAMED.items():
         path = ROOT / "controller" / file
         before, found, after = path.read_text().partition(old)
         assert found, f"{name}: the code has changed"
-        mutants.append(Mutant(name, path, before.count("\n") + 1, before + new + after))
+        mutants.append(
+            Mutant(name, path, before.count("\n") + 1, before + new + after, f"tests/controller/{tests}")
+        )
     return mutants
 
 

@@ -16,6 +16,17 @@ SMALL = {"cable.slots": 12, "room.length_m": 12, "room.width_m": 6}
 IDEAL = SMALL | {"emulator.ideal": True}
 RESEAT = {"sounding.on_drop_db": 1.5, "emulator.people": [{"user": 2, "kind": "reseat", "at_s": 2.3}]}
 WALK = {"sounding.on_drop_db": 1.5, "emulator.people": [{"user": 1, "kind": "walk", "speed_m_per_s": 1}]}
+CALIBRATED = {"cable.slots": 6, "room.length_m": 6, "calibration.file": DATA / "calibration-v1.json"}
+TROUBLE = {
+    "boards": [{"driver": "dynamixel"}, {"driver": "maestro"}],
+    "schedule.mode": "dynamic",
+    "actuators.max_starts": 5,
+    "emulator.faults": [
+        {"kind": "slow", "actuator": 3, "at_s": 1.5, "factor": 2.5},
+        {"kind": "jam", "actuator": 5, "at_s": 3},
+        {"kind": "vanish", "board": 2, "at_s": 5, "for_s": 3},
+    ],
+}
 RUNS = {
     "emulated.toml": (2, {}),
     "grouped.toml": (2, {}),
@@ -26,6 +37,9 @@ RUNS = {
     "shares": (1, IDEAL | {"user.1.share": 2, "user.3.min_rate": 2, "room.background_db": 0}),
     "crowded": (1, IDEAL | {"room.users": 7, "schedule.mode": "static", "schedule.min_rate": 1.1}),
     "binary": (1, IDEAL | {"schedule.binary": True, "radio.bandwidth_hz": 1e7}),
+    "calibrated": (2, CALIBRATED | {"schedule.glide": True, "sounding.at_start": True}),
+    "calibrated, dynamic": (1, CALIBRATED | {"schedule.mode": "dynamic", "room.background_db": -10}),
+    "a servo bus in trouble": (5, IDEAL | TROUBLE),
     "reseat": (7, IDEAL | RESEAT | {"cable.slots": 24, "room.length_m": 24}),
     "reseat, by power": (7, IDEAL | RESEAT | {"emulator.receiver.power_only": True}),
     "a walker with no tag": (6, IDEAL | WALK | {"schedule.glide": True}),
