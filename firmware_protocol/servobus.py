@@ -43,9 +43,10 @@ class Register(NamedTuple):
 
     def unpack(self, block: bytes | bytearray, start: int = 0) -> int:
         """The value within a `block` of the table that begins at address `start`."""
-        data = block[self.address - start : self.end - start]
-        value = int.from_bytes(data, "little", signed=self.sign == "twos complement")
-        if self.sign == "top bit" and value & self._top_bit:
+        address, size, sign = self
+        data = block[address - start : address - start + size]
+        value = int.from_bytes(data, "little", signed=sign == "twos complement")
+        if sign == "top bit" and value & self._top_bit:
             return -(value - self._top_bit)
         return value
 

@@ -175,7 +175,7 @@ class Shutters:
         )
 
     def shafts(self, time: float) -> Floats:
-        return self._shafts_and_blades(self._motion_at(time), time)[0]
+        return self._shafts(self._motion_at(time), time)
 
     def moving(self, time: float) -> NDArray[np.bool_]:
         return self._motion_at(time).rest_at > time
@@ -199,9 +199,9 @@ class Shutters:
         return self._openings(self._shafts_and_blades(self._motion_at(time), time)[1])
 
     def _openings(self, blades: Floats) -> Floats:
-        x = np.clip((blades - self._shut) / self._span, 0, 1)
+        x = ((blades - self._shut) / self._span).clip(0, 1)
         if self._curve == "varied":
-            x = np.clip((x - _END_MARGIN - self._misplaced) / (1 - 2 * _END_MARGIN), 0, 1)
+            x = ((x - _END_MARGIN - self._misplaced) / (1 - 2 * _END_MARGIN)).clip(0, 1)
         return x
 
     def response(self, blades: Floats, leakage: float = 0.0) -> NDArray[np.complex128]:
@@ -222,15 +222,20 @@ class Shutters:
         return 2 * self._half_play
 
     def _motion_at(self, time: float) -> _Motion:
-        return next((motion for motion in reversed(self._history) if motion.at <= time), self._history[0])
+        for motion in reversed(self._history):
+            if motion.at <= time:
+                break
+        return motion
+
+    def _shafts(self, motion: _Motion, time: float) -> Floats:
+        if time >= motion.all_rest_at:
+            return motion.target
+        elapsed_s = np.maximum(time - motion.began, 0) / motion.slowed
+        reach = self._reach(np.abs(motion.target - motion.origin), elapsed_s)
+        return np.minimum(np.maximum(motion.target, motion.origin - reach), motion.origin + reach)
 
     def _shafts_and_blades(self, motion: _Motion, time: float) -> tuple[Floats, Floats]:
-        shaft = motion.target
-        if time < motion.all_rest_at:
-            reach = self._reach(
-                np.abs(shaft - motion.origin), np.maximum(time - motion.began, 0) / motion.slowed
-            )
-            shaft = np.minimum(np.maximum(shaft, motion.origin - reach), motion.origin + reach)
+        shaft = self._shafts(motion, time)
         return shaft, np.minimum(np.maximum(motion.blade, shaft - self._half_play), shaft + self._half_play)
 
     def _reach(self, distance: Floats, elapsed_s: Floats) -> Floats:
@@ -239,11 +244,10 @@ class Shutters:
             return self._top_speed * elapsed_s
         total_s, acceleration = self.travel_s(distance), self._top_speed / self._ramp_s
         ramp_s, left_s = np.minimum(self._ramp_s, total_s / 2), total_s - elapsed_s
-        return np.select(
-            [left_s <= 0, left_s < ramp_s, elapsed_s < ramp_s],
-            [np.inf, distance - acceleration * left_s**2 / 2, acceleration * elapsed_s**2 / 2],
-            self._top_speed * (elapsed_s - ramp_s / 2),
-        )
+        reach = self._top_speed * (elapsed_s - ramp_s / 2)
+        reach = np.where(elapsed_s < ramp_s, acceleration * elapsed_s**2 / 2, reach)
+        reach = np.where(left_s < ramp_s, distance - acceleration * left_s**2 / 2, reach)
+        return np.where(left_s <= 0, np.inf, reach)
 
 
 def _s_shape(x: Floats) -> Floats:

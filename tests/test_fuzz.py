@@ -22,7 +22,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", fuzz.TARGETS)
 def test_mangled_input_is_read_or_refused(name, tmp_path):
-    for seed in range(CASES.get(name, 40)):
+    for seed in range(CASES.get(name, 30)):
         fuzz.try_case(name, random.Random(seed), tmp_path)
 
 

@@ -60,6 +60,8 @@ _COMMANDS: list[Callable[..., None]] = [
 for command in _COMMANDS:
     app.command()(command)
 app.add_typer(calibrate.app, name="calibrate")
+_PARSER = typer.main.get_command(app)
+"""Calling `app` would build this again for every command that a process runs."""
 
 
 class _WarningPrinter(logging.Handler):
@@ -75,7 +77,7 @@ def invoke(arguments: list[str]) -> int:
     logger, printer = logging.getLogger("controller"), _WarningPrinter()
     logger.addHandler(printer)
     try:
-        code = app(arguments or ["--help"], prog_name="lcxctl", standalone_mode=False) or 0
+        code = _PARSER(arguments or ["--help"], prog_name="lcxctl", standalone_mode=False) or 0
         if code == _INTERRUPTED:  # Typer's answer to Ctrl-C.
             raise KeyboardInterrupt
         return code

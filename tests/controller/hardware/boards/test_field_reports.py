@@ -156,7 +156,8 @@ def test_6_an_adapter_that_comes_back_under_its_stable_name(driver, lcx_rig, tmp
     )
     try:
         processes.wait_for(lambda: len({tuple(move["positions"]) for move in first.moves()}) > 1)
-        lcx_rig._processes[0].terminate()
+        lcx_rig._processes[0].kill()  # As abruptly as a plug is pulled.
+        lcx_rig._processes[0].wait()
         name.unlink()
         name.symlink_to(second.endpoint)
         processes.wait_for(lambda: len({tuple(move["positions"]) for move in second.moves()}) > 2)

@@ -36,7 +36,7 @@ def test_the_fitted_path_is_that_of_a_shaft_stepped_through_time(distance, cruis
 
 @pytest.mark.parametrize("rig", UNKIND_RIGS)
 def test_guards_fit_once_the_servos_are_timed(lcxctl, rig):
-    settings = unkind(rig, **TINY)
+    settings = unkind(rig, **PAIR, room__users=3)
     untimed = Recording(**settings).run(2).summary
     assert untimed["disturbed_grants"] or untimed["faults"]
     result = time(lcxctl, **settings).json
@@ -70,7 +70,7 @@ def test_a_shaft_that_rings_is_given_time_to_settle(lcxctl, driver):
 
 @pytest.mark.parametrize("feedback", [True, False])
 def test_a_jammed_servo_is_named_and_taken_for_the_slowest(lcxctl, feedback):
-    rig = {**TINY, "emulator__feedback": feedback, "emulator__stroke_ms": 200}
+    rig = {**PAIR, "emulator__feedback": feedback, "emulator__stroke_ms": 200}
     result = time(lcxctl, **rig, emulator__faults=[{"kind": "jam", "actuator": 2}]).json
     loaded = parts(**rig, calibration__file="c.json").loaded
     assert result["untimed"] == [2] and any("no timing for actuator 2" in each for each in loaded.warnings)

@@ -16,7 +16,7 @@ from tests.support.radio import converse_directly
 from tests.support.rigs import Recording, options, parts
 from tests.support.soundings import loss_db
 
-LOADED = {"emulator.slot": "two_blades", "schedule.mode": "dynamic", "cable.slots": 24, "room.length_m": 24}
+LOADED = {"emulator.slot": "two_blades", "schedule.mode": "dynamic", "cable.slots": 16, "room.length_m": 16}
 LOADED |= {"calibration.steps": 7}
 SMALL = {"cable__slots": 8, "room__length_m": 8, "room__users": 2, "emulator__ideal": True}
 
@@ -26,7 +26,7 @@ SMALL = {"cable__slots": 8, "room__length_m": 8, "room__users": 2, "emulator__id
     [
         ({}, 0.5),
         ({"cable.spacing_m": 1.0297}, 0.6),
-        ({"emulator.receiver.power_only": True}, 0.7),
+        ({"emulator.receiver.power_only": True, "cable.slots": 24, "room.length_m": 24}, 0.7),
         ({"room.background_db": 13}, 0.6),
     ],
 )

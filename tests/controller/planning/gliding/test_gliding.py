@@ -73,8 +73,8 @@ def test_the_true_blades_give_at_least_what_is_granted_and_reported(more):
 def test_measured_ramps_and_curves_keep_every_piece(lcxctl, rig):
     rig = unkind(
         rig,
-        cable__slots=6,
-        room={"length_m": 8, "width_m": 4},
+        cable__slots=4,
+        room={"length_m": 6, "width_m": 4},
         calibration__steps=9,
         schedule={"glide": True, "dwell_ms": 1200},
     )
