@@ -3,8 +3,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 RIG = configs/realistic.toml
 CALIBRATED = --set calibration.file=out/calibration.json
+# The tests start many processes, each of which would otherwise compile the whole source again.
+PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q --dist worksteal
 
-.PHONY: install demo test lint firmware
+.PHONY: install demo test soak lint firmware
 
 install: $(VENV)/.installed
 
@@ -22,9 +24,11 @@ demo: install
 		--set sounding.at_start=true --set schedule.glide=true --set clock=virtual
 	$(BIN)/lcxctl report out/demo.jsonl
 
-# The tests start many processes, each of which would otherwise compile the whole source again.
 test: $(VENV)/.installed-for-tests
-	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 4 --dist worksteal
+	$(PYTEST) -n 4 -m "not soak"
+
+soak: $(VENV)/.installed-for-tests
+	$(PYTEST) -n 2 -m soak
 
 lint: $(VENV)/.installed-for-tests
 	$(BIN)/pip install --quiet --editable '.[lint]'

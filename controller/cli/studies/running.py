@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, FiniteFloat, ValidationError
-from scipy.stats import t as student
+from scipy.special import stdtrit
 
 from controller.arrays import Floats
 from controller.cli.studies.catalogue import STUDIES, run_trial
@@ -101,7 +101,8 @@ def _half_widths(values: Floats) -> Floats:
     trials = len(values)
     if trials == 1:
         return np.full(values.shape[1:], np.nan)
-    return student.ppf(_UPPER_QUANTILE, trials - 1) * values.std(0, ddof=1) / np.sqrt(trials)
+    students_t = stdtrit(trials - 1, _UPPER_QUANTILE)
+    return students_t * values.std(0, ddof=1) / np.sqrt(trials)
 
 
 def _kept(journal: Path, points: int) -> Iterator[_Trial]:

@@ -9,8 +9,7 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy.optimize import isotonic_regression
-from scipy.special import betainc
+import scipy
 
 from controller.arrays import Floats
 
@@ -43,7 +42,7 @@ def _family() -> tuple[Floats, Floats]:
     rises = np.array([0.7, 1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 3, 3.5, 4, 5])
     falls = np.array([0.7, 0.85, 1, 1.25, 1.5, 2, 2.5, 3, 4])
     start, end, rise, fall = np.array(list(product(starts, ends, rises, falls))).T
-    shapes = betainc(rise, fall, np.clip((GRID[:, None] - start) / (end - start), 0, 1))
+    shapes = scipy.special.betainc(rise, fall, np.clip((GRID[:, None] - start) / (end - start), 0, 1))
     log_prior = np.zeros(len(start))
     log_prior[start == 0] += _LOG_ODDS_OF_NO_DEAD_START
     log_prior[end == 1] += _LOG_ODDS_OF_NO_DEAD_END
@@ -56,7 +55,8 @@ def fit_rising(x: Floats, y: Floats) -> Floats:
     """The curve's values on GRID, for points with x in 0..1 and y in roughly 0..1."""
     if len(np.unique(x)) < FEWEST_FOR_A_SHAPE:
         knots, which = np.unique(x, return_inverse=True)
-        return isotonic_regression(np.interp(GRID, knots, np.bincount(which, y) / np.bincount(which))).x
+        means = np.bincount(which, y) / np.bincount(which)
+        return scipy.optimize.isotonic_regression(np.interp(GRID, knots, means)).x
     if len(x) > _MOST_POINTS:
         bins = np.array_split(np.argsort(x), _MOST_POINTS)
         x, y = (np.array([values[part].mean() for part in bins]) for values in (x, y))
@@ -71,7 +71,7 @@ def fit_rising(x: Floats, y: Floats) -> Floats:
             correction, likelihood = _correct(x, y - np.interp(x, GRID, curve), variances, envelope)
             evidence.append(likelihood)
             curves.append(curve + correction)
-    return isotonic_regression(curves[int(np.argmax(evidence))]).x
+    return scipy.optimize.isotonic_regression(curves[int(np.argmax(evidence))]).x
 
 
 def _family_at(x: Floats) -> Floats:

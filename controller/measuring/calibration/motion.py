@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import OptimizeResult, least_squares
+import scipy
 
 from controller.arrays import Floats
 from controller.planning.actuators import ramped_progress, ramped_s
@@ -133,21 +133,21 @@ def _bounds(guess_s: float, delay_s: float) -> tuple[list[float], list[float]]:
     return low, high
 
 
-def _fit_with_one_lag(model: "_Model", guess_s: float, delay_s: float) -> OptimizeResult:
+def _fit_with_one_lag(model: "_Model", guess_s: float, delay_s: float) -> "scipy.optimize.OptimizeResult":
     guesses = [
         np.array([np.log(factor * guess_s), np.log(_USUAL_RAMP * factor * guess_s), delay_s / 2, _USUAL_PLAY])
         for factor in _CRUISE_GUESSES
     ]
     start = min(guesses, key=lambda guess: float(np.sum(model.misfit(guess) ** 2)))
     scales = [1, 1, guess_s, _MOST_PLAY]
-    return least_squares(
+    return scipy.optimize.least_squares(
         model.misfit, start, bounds=_bounds(guess_s, delay_s), x_scale=scales, ftol=_TOLERANCE
     )
 
 
 def _fit_with_jitter(
-    model: "_Model", first: OptimizeResult, guess_s: float, delay_s: float
-) -> OptimizeResult:
+    model: "_Model", first: "scipy.optimize.OptimizeResult", guess_s: float, delay_s: float
+) -> "scipy.optimize.OptimizeResult":
     """Let each move have a start of its own. A servo waits for its next pulse, and that blurs the ramps."""
     shared = len(first.x)
     low, high = _bounds(guess_s, delay_s)
@@ -158,7 +158,7 @@ def _fit_with_jitter(
         return np.append(model.misfit(unknowns[:shared], jitters_s - jitters_s.mean()), weight * jitters_s)
 
     most_s = [delay_s] * model.moves
-    return least_squares(
+    return scipy.optimize.least_squares(
         misfit,
         np.append(first.x, np.zeros(model.moves)),
         bounds=([*low, *np.negative(most_s)], [*high, *most_s]),

@@ -136,9 +136,8 @@ def test_a_calibration_takes_a_reversed_shutter_to_its_true_shut_end(tmp_path):
 
 
 def test_timing_from_python_makes_guards_fit(tmp_path):
-    with open_rig(
-        settings={**SMALL, "emulator.stroke_ms": 200, "emulator.feedback": False, "schedule.mode": "dynamic"}
-    ) as rig:
+    slow = {"emulator.stroke_ms": 200, "emulator.feedback": False, "schedule.mode": "dynamic"}
+    with open_rig(settings={**SMALL, "cable.slots": 4, **slow}) as rig:
         assert rig.run(2)["disturbed_grants"]
         rig.calibrate(tmp_path / "c.json", timing=True)
         summary = rig.run(2)

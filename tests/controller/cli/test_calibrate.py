@@ -183,6 +183,7 @@ def test_a_sweep_that_is_cut_short_shuts_a_shutter_known_to_be_reversed(lcxctl, 
     assert "reversed" in lcxctl("safe", *options(**SMALL, clock="virtual", calibration__file="gone.json")).err
 
 
+@pytest.mark.soak
 def test_a_curve_that_a_reference_out_of_phase_has_bent_is_not_used(lcxctl):
     """In this room, the sounding by power gives three weak slots wrong phases."""
     rig = options(seed=239, emulator__receiver__power_only=True)
@@ -191,6 +192,7 @@ def test_a_curve_that_a_reference_out_of_phase_has_bent_is_not_used(lcxctl):
     assert sum(slot["status"] == "good" for slot in slots) >= 45
 
 
+@pytest.mark.soak
 def test_a_calibration_by_power_alone_leaves_margin_enough_not_to_radiate_too_much(lcxctl):
     rig = options(seed=109, emulator__receiver__power_only=True, clock="virtual")
     assert lcxctl("calibrate", "sweep", "--out", "c.json", *rig).code == 0

@@ -150,6 +150,7 @@ def test_the_first_sounding_is_no_pause():
     assert run.summary["paused_s"] == 0 and not run.of(Paused)
 
 
+@pytest.mark.soak
 def test_with_no_room_in_the_dwell_everyone_is_paused_but_only_after_a_long_wait():
     rig = {"cable__slots": 12, "room": {"length_m": 12, "width_m": 8, "users": 2}, "schedule__dwell_ms": 400}
     run = Recording(

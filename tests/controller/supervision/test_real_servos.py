@@ -9,6 +9,7 @@ bus_servos = pytest.mark.parametrize("driver", ["dynamixel", "feetech"])
 
 @bus_servos
 @pytest.mark.parametrize(("mode", "dwell_ms", "frames"), [("dynamic", 500, 8), ("auto", 2000, 11)])
+@pytest.mark.soak
 def test_a_slow_group_read_does_not_hide_a_late_servo(driver, mode, dwell_ms, frames):
     run = Recording(
         boards__1__driver=driver,

@@ -64,6 +64,7 @@ def test_a_full_disk_stops_the_log_and_not_the_run(tmp_path):
     assert 0 < read_history(tmp_path / "run.jsonl", None).tally.dwells < 100
 
 
+@pytest.mark.soak
 def test_a_long_run_is_binned_without_changing_its_mean(lcxctl, tmp_path):
     summary = lcxctl(
         "run", "--frames", 1300, "--log", "l", "--json", *SMALL, *options(schedule__dwell_ms=5)

@@ -1,7 +1,6 @@
 import csv
 
 import pytest
-from distributed import LocalCluster
 
 from controller.cli.studies import running
 from tests.support.rigs import options
@@ -13,6 +12,7 @@ def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.soak
 def test_every_study_writes_a_table_and_a_plot(lcxctl, tmp_path):
     files = lcxctl("study", "all", "--trials", 1, "--jobs", 1, "--out", "s", "--json", *SMALL).json["files"]
     assert len(files) == 14 and all((tmp_path / file).exists() for file in files)
@@ -31,6 +31,8 @@ def test_a_studys_plot_is_a_picture(lcxctl, tmp_path):
 
 
 def test_the_numbers_do_not_depend_on_how_the_work_is_spread(lcxctl, tmp_path):
+    from distributed import LocalCluster  # Slow to import, and each worker collects every test.
+
     command = ("study", "groups", "--trials", 3, *SMALL)
     with LocalCluster(
         n_workers=2,

@@ -98,6 +98,7 @@ def test_timings_replace_another_rigs_timings_but_never_join_its_curves(lcxctl, 
 
 
 @pytest.mark.parametrize("feedback", [True, False])
+@pytest.mark.soak
 def test_one_servo_twelve_times_as_slow_is_timed_and_spoils_no_other(lcxctl, feedback):
     slow = [{"kind": "slow", "actuator": 2, "factor": 12}]
     result = time(lcxctl, **PAIR, emulator={"ideal": True, "feedback": feedback, "faults": slow}).json
@@ -105,6 +106,7 @@ def test_one_servo_twelve_times_as_slow_is_timed_and_spoils_no_other(lcxctl, fee
     np.testing.assert_allclose(strokes_ms, [105, 1240], rtol=0.08)
 
 
+@pytest.mark.soak
 def test_a_servo_too_slow_to_time_is_not_passed_off_as_an_ordinary_one(lcxctl, tmp_path):
     slow = [{"kind": "slow", "actuator": 2, "factor": 150}]
     outcome = time(lcxctl, **PAIR, emulator={"ideal": True, "feedback": False, "faults": slow})

@@ -30,6 +30,7 @@ SMALL = {"cable__slots": 8, "room__length_m": 8, "room__users": 2, "emulator__id
         ({"room.background_db": 13}, 0.6),
     ],
 )
+@pytest.mark.soak
 def test_readings_alone_come_close_to_the_linear_cables_optimum(tmp_path, more, loss_db):
     with open_rig(settings=LOADED | more) as rig:
         rig.calibrate(tmp_path / "c.json")
@@ -39,6 +40,7 @@ def test_readings_alone_come_close_to_the_linear_cables_optimum(tmp_path, more, 
     assert summary["measured_sum_rate"] == pytest.approx(delivered, rel=0.01) == summary["planned_sum_rate"]
 
 
+@pytest.mark.soak
 def test_one_user_needs_half_as_many_readings_as_there_are_slots(lcxctl, tmp_path):
     found = []
     for seed in range(15):

@@ -70,6 +70,7 @@ def test_the_true_blades_give_at_least_what_is_granted_and_reported(more):
 
 
 @pytest.mark.parametrize("rig", ["native without feedback", "feetech"])
+@pytest.mark.soak
 def test_measured_ramps_and_curves_keep_every_piece(lcxctl, rig):
     rig = unkind(
         rig,
