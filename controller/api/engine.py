@@ -21,10 +21,13 @@ _ABANDONED_CHECK_S = 0.01
 
 
 class Job(Generic[T]):
-    """One piece of work, and its messages to the thread that waits for it."""
+    """One piece of work, and its messages to the thread that waits for it.
 
-    def __init__(self, work: Callable[[], Awaitable[T]]) -> None:
-        self._work = work
+    A message or a signal handler may itself wait for the job, and so take the messages that are left.
+    """
+
+    def __init__(self, work: Callable[[], Awaitable[T]], server: threading.Thread) -> None:
+        self._work, self._server = work, server
         self._messages: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
         self._task: asyncio.Future[T] | None = None
         self._done = self.abandoned = False
@@ -42,9 +45,10 @@ class Job(Generic[T]):
         self._done = True
         self._messages.put(None)
 
-    def refuse(self) -> None:
-        self._done = True
-        self._messages.put(None)
+    @property
+    def _is_over(self) -> bool:
+        """A job that comes after the engine's end is never begun."""
+        return self._done or not self._server.is_alive()
 
     def cancel(self) -> None:
         if self._task:
@@ -64,14 +68,13 @@ class Job(Generic[T]):
 
     def result(self) -> T:
         """Call each message as it comes, until the work is done."""
-        while True:
+        while not (self._is_over and self._messages.empty()):
             try:
                 message = self._messages.get(timeout=_SIGNAL_CHECK_S)
             except queue.Empty:
                 continue
-            if not message:
-                break
-            message()
+            if message:
+                message()
         return self.outcome()
 
     def outcome(self) -> T:
@@ -82,12 +85,13 @@ class Job(Generic[T]):
     def wait_through_interrupts(self) -> bool:
         """Gives True if there was one."""
         interrupted = False
-        while not self._done:
+        while not self._is_over:
             try:
                 with suppress(queue.Empty):
                     self._messages.get(timeout=_SIGNAL_CHECK_S)
             except (KeyboardInterrupt, SystemExit):
                 interrupted = True
+        self._messages.put(None)  # A `get` that a handler has kept past its timeout waits for ever.
         return interrupted
 
 
@@ -98,14 +102,15 @@ class Engine:
         self._clock, self._while_idle = clock, while_idle
         self._jobs: queue.SimpleQueue[Job[Any] | None] = queue.SimpleQueue()
         self._current: Job[Any] | None = None
+        self._called: Job[Any] | None = None
+        """The latest call's, which may not have begun."""
         self._alarm = Alarm(clock)
-        self._is_closed, self._submitting = False, threading.Lock()
         self._thread = threading.Thread(target=lambda: clock.run(self._serve()), name="lcxctl", daemon=True)
         self._thread.start()
 
     def call(self, work: Callable[[], Awaitable[T]]) -> T:
         """If the wait is interrupted, or a message raises, the work is cancelled and has ended on return."""
-        job = Job(work)
+        job = self._called = Job(work, self._thread)
         try:
             self._submit(job)
             return job.result()
@@ -115,7 +120,7 @@ class Engine:
 
     def call_to_the_end(self, work: Callable[[], Awaitable[T]]) -> T:
         """For the way to safety, which no Ctrl-C may cut short. One that comes is raised afterwards."""
-        job = Job(work)
+        job = Job(work, self._thread)
         self._submit(job)
         if job.wait_through_interrupts():
             raise KeyboardInterrupt
@@ -126,8 +131,8 @@ class Engine:
         if self._current:
             self._current.post(message, wait=self._clock.is_virtual)
 
-    def cancel_current(self) -> None:
-        if job := self._current:
+    def cancel_call(self) -> None:
+        if job := self._called:
             self._abandon(job)
 
     def close(self) -> None:
@@ -141,11 +146,7 @@ class Engine:
             job.wait_through_interrupts()
 
     def _submit(self, job: Job[Any] | None) -> None:
-        with self._submitting:
-            if job and self._is_closed:
-                return job.refuse()
-            self._is_closed = job is None
-            self._jobs.put(job)
+        self._jobs.put(job)
         if not self._clock.is_virtual:
             with suppress(RuntimeError):  # It has seen the last job already, and ended.
                 self._clock.loop.call_soon_threadsafe(self._alarm.ring)

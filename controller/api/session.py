@@ -1,6 +1,7 @@
 """A Control that stays connected between a caller's blocking calls, and is left safe by any that fails."""
 
 import asyncio
+import os
 import sys
 import threading
 from collections.abc import Awaitable, Callable, Iterator, Mapping
@@ -23,8 +24,10 @@ class Session:
         self.control, self.receivers = control, receivers
         self.engine = Engine(control.clock, control.holder.keep)
         self._connection, self._cleanup = AsyncExitStack(), ExitStack()
-        self._in_use, self._closing = threading.Lock(), threading.Lock()
+        self._in_use = threading.Lock()
+        self._closing = threading.RLock()  # A signal's handler may close the rig while it is being closed.
         self._closed = False
+        self._process = os.getpid()
 
     def open(self) -> None:
         """Connect, and go to the safe state, so that every shutter's place is known."""
@@ -45,6 +48,10 @@ class Session:
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """For the whole of one public call."""
+        if os.getpid() != self._process:
+            raise InputError(
+                "this rig belongs to the process that opened it; call it there, and pass workers its results"
+            )
         if self._closed:
             raise InputError("this rig has been closed; open it again with open_rig")
         if not self._in_use.acquire(blocking=False):
@@ -76,12 +83,14 @@ class Session:
             return []
 
     def close(self) -> None:
+        if os.getpid() != self._process:
+            return
         with self._closing:
             if self._closed:
                 return
             self._closed = True
             with self._cleanup:
-                self.engine.cancel_current()  # Another thread may be in the middle of a run.
+                self.engine.cancel_call()  # A run may be under way, in this thread or another.
                 self.engine.call_to_the_end(self._connection.aclose)
         if self.control.unsafe:
             raise RigError(not_safe(self.control.unsafe))

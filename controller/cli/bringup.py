@@ -121,13 +121,13 @@ def safe(
     control = Control(RigParts(loaded))  # On the wall clock, which a running controller answers by.
     boards = run_until_signalled(control.clock, control.make_safe(clear))
     show({"boards": [board._asdict() for board in boards]}, as_json, _describe_safety)
-    if not all(board.safe for board in boards):
+    if not all(board.safe or board.left_running for board in boards):
         raise typer.Exit(1)
 
 
 def _describe_safety(result: dict[str, Any]) -> Iterator[str]:
     for board in result["boards"]:
-        state = board["state"] if board["safe"] else f"NOT SAFE: {board['state']}"
+        state = board["state"] if board["safe"] or board["left_running"] else f"NOT SAFE: {board['state']}"
         yield f"Board {board['board']} on {board['port']}: {state}."
     if blind := [board["board"] for board in result["boards"] if board["safe"] and not board["feedback"]]:
         yield f"{listed('Board', blind)}: with no position feedback, a jammed shutter would not show."

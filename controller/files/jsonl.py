@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import InputError
+from controller.forks import kept_from_forks
 
 _LONGEST_LINE = 2**24
 _ENOUGH_TO_TELL = 4096
@@ -30,11 +31,12 @@ class Appender:
         try:
             with ExitStack() as on_failure:
                 self._file = on_failure.enter_context(path.open("a+b", buffering=0))
+                on_failure.enter_context(kept_from_forks(self._file.fileno()))
                 if path.is_file():
                     self._lock(kind)
                     require_kind(path, kind, opening)
                     self._torn = self._file.seek(0, os.SEEK_END) > 0 and self._last_byte() != b"\n"
-                on_failure.pop_all()
+                self._opened = on_failure.pop_all()
         except OSError as error:
             raise InputError(f"{path}: cannot be written ({error.strerror}); pick another") from None
 
@@ -49,7 +51,7 @@ class Appender:
         self._torn = False
 
     def close(self) -> None:
-        self._file.close()
+        self._opened.close()
 
     def _lock(self, kind: str) -> None:
         """The system lifts the lock when the process ends, however it ends."""

@@ -11,13 +11,14 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import serial
 
 from controller.clock import Clock
 from controller.errors import BoardError, InputError
 from controller.faults import FaultKind
+from controller.forks import kept_from_forks
 from controller.hardware.links.bootloader import BootloaderGuard
 from controller.hardware.links.link import Link
 
@@ -116,8 +117,11 @@ class _PortThreads:
         except Exception as error:  # noqa: BLE001  It is raised again for whoever waits.
             self.opened.set_exception(error)
         else:
-            self.opened.set_result(None)
-            self._use(port)
+            with _kept_from_forks(port):
+                self.opened.set_result(None)
+                self._use(port)
+            with suppress(OSError):
+                port.close()
         finally:
             self.closed.set_result(None)
 
@@ -137,8 +141,6 @@ class _PortThreads:
         with suppress(OSError, AttributeError):  # Only some kinds of port can cut a read short.
             port.cancel_read()  # type: ignore[attr-defined]
         reader.join()
-        with suppress(OSError):
-            port.close()
 
     def _read(self, port: serial.Serial) -> None:
         try:
@@ -175,6 +177,13 @@ def _open_port(name: str, baud: int) -> serial.SerialBase:
     except _TERMINAL_ERRORS as error:
         raise BoardError(FaultKind.LINK, f"cannot set up {name} ({error}); check its cable") from None
     return port
+
+
+def _kept_from_forks(port: serial.SerialBase) -> AbstractContextManager[None]:
+    try:
+        return kept_from_forks(port.fileno())
+    except OSError:  # A port on Windows has no descriptor, and nor have some URLs.
+        return nullcontext()
 
 
 def _keep_dtr_up(port: serial.SerialBase) -> None:

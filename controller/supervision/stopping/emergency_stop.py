@@ -7,7 +7,7 @@ from controller.faults import FaultKind
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.shafts import Report
 from controller.supervision.states import Wanted
-from controller.supervision.stopping.making_safe import BoardSafety, verdict
+from controller.supervision.stopping.making_safe import BoardSafety, left_running, verdict
 
 STOP_PATIENCE_S = 1.0
 """Beyond a stroke, how long the answer to a stop waits for boards in doubt. The stop stays wanted."""
@@ -55,10 +55,11 @@ class EmergencyStop:
 
     async def for_operator(self, clear: bool) -> list[BoardSafety]:
         """What `lcxctl safe` does to a running controller. `clear` lifts a stop that stood already."""
-        was_stopped, requests = self.is_wanted or self._rig.latched_by_others, self._requests
-        is_news = not self._is_operators
+        if clear and not (self.is_wanted or self._rig.latched_by_others):
+            return [left_running(board) for board in self._rig.boards]
+        requests, is_news = self._requests, not self._is_operators
         await self.request(after_frame=False, by_operator=True)
-        lifts = clear and was_stopped and self._requests == requests + 1  # A later stop outranks it.
+        lifts = clear and self._requests == requests + 1  # A later stop outranks it.
         verdicts = []
         for each in self._rig.supervisors:
             outcome = "its emergency stop is now latched, until --clear"

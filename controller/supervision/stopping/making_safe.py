@@ -27,6 +27,8 @@ class BoardSafety(NamedTuple):
     state: str
     feedback: bool
     """Whether the verdict rests on the shafts. If not, it rests on the outputs and on a stroke's time."""
+    left_running: bool = False
+    """Whether `--clear` found a controller at work, with no stop to lift."""
 
 
 def verdict(board: Board, config: Config, doubt: str | None, remark: str = "") -> BoardSafety:
@@ -37,6 +39,11 @@ def verdict(board: Board, config: Config, doubt: str | None, remark: str = "") -
     if remark:
         state += f"; {remark}"
     return BoardSafety(board.spec.number, board.spec.port, not doubt, state, board.abilities.feedback)
+
+
+def left_running(board: Board) -> BoardSafety:
+    state = "a controller is running it and has not been stopped, so --clear has changed nothing"
+    return BoardSafety(board.spec.number, board.spec.port, False, state, board.abilities.feedback, True)
 
 
 async def make_safe(
@@ -68,6 +75,8 @@ async def _try_once(
     """Under a cap on starts, boards hold `in_turn` while they set their servos off."""
     check = SafetyCheck(board, board.tolerance(config.actuators), board.status)
     lifts_stop = survey.stopped and clear
+    if survey.claimed and clear and not survey.stopped:
+        return left_running(board)
     if survey.claimed and not lifts_stop:
         status = await check.make_safe(board.stop, stroke_s)
         remark = "another controller has it, so its emergency stop is now latched"

@@ -187,7 +187,7 @@ async def _verdicts_from(folder: Path, loaded: RigDescription, clear: bool) -> l
     verdicts = []
     for spec in loaded.layout.boards:
         if verdict := theirs.get((_resolved_port(spec, loaded), spec.address)):
-            if reply.safety_state != loaded.config.safety.state:
+            if reply.safety_state != loaded.config.safety.state and not verdict.left_running:
                 states = f"its safety.state is {reply.safety_state}, not {loaded.config.safety.state}"
                 verdict = verdict._replace(safe=False, state=f"{states}: {verdict.state}")
             verdicts.append(verdict._replace(board=spec.number, port=spec.port))

@@ -34,9 +34,7 @@ def test_an_operators_stop_outranks_the_radio():
     async def script(radio):
         control = radio.run.control
         await radio.frames(1)
-        (verdict,) = await control.emergency_stop.for_operator(
-            clear=True
-        )  # With no stop to lift, it is a stop.
+        (verdict,) = await control.emergency_stop.for_operator(clear=False)
         assert verdict.safe and "latched" in verdict.state and is_shut(radio.run)
         await radio.ask("stop")
         assert not (await radio.try_to("resume"))["ok"]

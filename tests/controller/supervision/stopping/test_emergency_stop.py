@@ -44,8 +44,10 @@ def test_a_stop_after_the_frame_is_carried_out_once_when_frames_end():
 @pytest.mark.parametrize(("remembers", "ending"), [(False, "or its exit"), (True, "controller has gone)")])
 def test_an_operators_stop_is_told_once_and_lifted_only_by_a_later_clear(remembers, ending):
     async def script(stop, board):
-        for clear in (True, False):
-            (verdict,) = await stop.for_operator(clear)
+        (verdict,) = await stop.for_operator(clear=True)
+        assert verdict.left_running and not (verdict.safe or stop.is_wanted)
+        for _ in range(2):
+            (verdict,) = await stop.for_operator(clear=False)
             assert verdict.safe and verdict.state.endswith(ending)
         await stop.request(after_frame=False)
         with pytest.raises(InputError):

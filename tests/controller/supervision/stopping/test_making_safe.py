@@ -47,7 +47,7 @@ def test_a_board_gets_three_tries_and_its_failure_spares_the_others(failures, ve
 @pytest.mark.parametrize(
     ("claimed", "stopped", "clear", "commands", "remark"),
     [
-        (True, False, True, "stop", "; another controller has it, so its emergency stop is now latched"),
+        (True, False, False, "stop", "; another controller has it, so its emergency stop is now latched"),
         (True, True, False, "stop", "; another controller has it, so its emergency stop is now latched"),
         (True, True, True, "connect resume move release", ""),
         (False, True, False, "connect release", "; its emergency stop is latched; --clear lifts that"),
@@ -60,6 +60,15 @@ def test_only_a_stop_that_stood_already_is_cleared(claimed, stopped, clear, comm
     board.claimed, board.stopped = claimed, stopped
     assert made_safe(rig, clear)[0].state == f"shut{remark}"
     assert [name for name, _ in board.calls if name not in ("survey", "status")] == commands.split()
+
+
+def test_a_clear_leaves_another_controllers_board_running():
+    rig = bench()
+    board = rig.boards[0]
+    board.claimed = True
+    (verdict,) = made_safe(rig, clear=True)
+    assert (verdict.safe, verdict.left_running) == (False, True)
+    assert [name for name, _ in board.calls] == ["survey"]
 
 
 def test_an_output_that_does_not_take_the_safe_position_is_blamed_on_the_wiring():

@@ -67,6 +67,9 @@ def test_safe_stops_a_run_that_holds_the_port_and_clear_lets_it_go_on(lcxctl, lc
     assert all(move["positions"] == shut for move in emulator.moves()[moves - 1 :])
     assert "lifted" in lcxctl("safe", "--clear", *rig).out
     wait_for_moves(emulator)
+    again = lcxctl("safe", "--clear", *rig)
+    assert again.code == 0 and "changed nothing" in again.out and "NOT SAFE" not in again.out
+    wait_for_moves(emulator)
 
 
 def test_safe_cuts_a_sweep_short_under_any_name_of_its_port(lcxctl, lcx_rig, start, tmp_path):
