@@ -57,6 +57,7 @@ FAULTS: list[Callable[[], None]] = [
     lambda: audit.slow(rng.integers(50), lasting(0.1, 100)),
     lambda: audit.restart(rng.integers(2)),
     lambda: audit.cut(rng.integers(2), lasting(0.05, 30)),
+    lambda: audit.lose_power(rng.integers(2), lasting(0.05, 30)),
     lambda: audit.stall(lasting(0.05, 3)),
 ]
 

@@ -49,7 +49,7 @@ if __name__ == "__main__":
     print(dict(counts))
     figure("sequences that held", counts["sequences"], at_least=sequences)
     figure("batches with a failure", counts["failures"], at_most=0)
-    for judged in ("samples under a grant", "claims of safety"):
+    for judged in ("samples under a grant", "samples with a board absent", "claims of safety"):
         figure(f"{judged} that were judged", counts[judged], at_least=1)
     for wait, seconds in worst.items():
         figure(f"the longest {wait}, s", seconds)

@@ -20,7 +20,7 @@ _DRIFT_PERIOD_S = 3600
 _TINY_POWER = 1e-300
 """Keeps a cable that radiates nothing from dividing by zero."""
 _LOOK_EVERY_S = 0.006
-"""How often a grant is sampled while the shutters glide."""
+"""How often a grant is sampled while shutters move."""
 _LOOKS_AT_A_MOVER = 8
 """In each grant. They are spread through it, and so fade independently at a walking pace."""
 
@@ -44,7 +44,7 @@ class Delivery(NamedTuple):
     disturbed_s: float
     """For how long some shutter was moving or settling."""
     radiated: float
-    """Radiated power over nominal power."""
+    """The peak of radiated power, over nominal power."""
 
 
 class Emulator:
@@ -153,21 +153,24 @@ class Emulator:
     def deliver(
         self, user: int, start: float, stop: float, feed_gain: float, moving: bool = False
     ) -> Delivery:
-        """Score a past grant. Radiating more than the nominal power is counted, and earns no credit.
+        """Score a past grant. Radiating over the nominal power is counted at its peak, and earns nothing.
 
         One during which shutters were meant to be `moving` is looked at throughout, and is not disturbed.
         Under still shutters, the places that a moving user passes count as further cases.
         """
         if moving:
-            times = np.linspace(start, stop, 1 + math.ceil((stop - start) / _LOOK_EVERY_S))
-            looks = [self._powers(user, time, [time], feed_gain) for time in times]
+            looks = [self._powers(user, time, [time], feed_gain) for time in _throughout(start, stop)]
             return Delivery(
                 np.array([gains for gains, _ in looks]), 0.0, max(radiated for _, radiated in looks)
             )
         count = _LOOKS_AT_A_MOVER if user in self.air.movers else 1
         times = start + (stop - start) * (np.arange(count) + 0.5) / count
         gains, radiated = self._powers(user, (start + stop) / 2, times, feed_gain)
-        return Delivery(gains[None], self._disturbed_s(start, stop), radiated)
+        disturbed = self._disturbed(start, stop)
+        for span in disturbed:
+            for time in _throughout(*span):
+                radiated = max(radiated, feed_gain * float(np.mean(self._excitations(user, time)[1])))
+        return Delivery(gains[None], sum((end - begin for begin, end in disturbed), 0.0), radiated)
 
     def _powers(
         self, user: int, shutters_at: float, user_at: Iterable[float], feed_gain: float
@@ -180,10 +183,16 @@ class Emulator:
         )
         return np.abs(fields) ** 2 * min(feed_gain, 1 / max(radiated, _TINY_POWER)), radiated * feed_gain
 
-    def _disturbed_s(self, start: float, stop: float) -> float:
+    def _disturbed(self, start: float, stop: float) -> list[tuple[float, float]]:
+        """The stretches in which any shutter was moving or settling. None overlaps another."""
         spans = [span for device in self.devices for span in device.shutters.busy_spans(start, stop)]
-        disturbed_s, reached = 0.0, start
+        disturbed, reached = [], start
         for begin, end in sorted(spans):
-            disturbed_s += max(end - max(begin, reached), 0)
-            reached = max(reached, end)
-        return disturbed_s
+            if end > reached:
+                disturbed.append((max(begin, reached), end))
+                reached = end
+        return disturbed
+
+
+def _throughout(start: float, stop: float) -> Floats:
+    return np.linspace(start, stop, 1 + math.ceil((stop - start) / _LOOK_EVERY_S))

@@ -23,7 +23,7 @@ def schedule_faults(
                 stall(fault.for_s)
         else:
             _apply(emulator, fault, True, rng)
-            if fault.for_s and fault.kind in ("jam", "slow", "vanish", "unplug"):
+            if fault.for_s and fault.kind in ("jam", "slow", "vanish", "unplug", "power_loss"):
                 loop.call_at(at + fault.for_s, partial(_apply, emulator, fault, False, rng))
         if fault.every_s:
             loop.call_at(at + fault.every_s, begin, fault, at + fault.every_s)
@@ -49,12 +49,12 @@ def _apply(emulator: Emulator, fault: InjectedFault, active: bool, rng: np.rando
             device.overload(index, now)
         case "brownout" if isinstance(device, ServoBusDevice):
             device.brown_out(index, now)
-        case "unplug" if isinstance(device, ServoBusDevice):
-            device.brown_out(index, now)
-            if active:
-                device.unplugged.add(index)
-            else:
-                device.unplugged.discard(index)
+        case "unplug" | "power_loss" if fault.actuator:
+            for actuator in range(fault.actuator, fault.actuator + fault.count):
+                device, index = emulator.locate(actuator)
+                device.set_servo_power(slice(index, index + 1), not active, now)
+        case "power_loss":
+            board.set_power(not active, now)
         case "restart":
             board.restart(now)
         case "vanish":

@@ -74,6 +74,14 @@ class ServoBusDevice(Device):
         self._halt(index)
         self._send_targets("fault")
 
+    def set_servo_power(self, span: slice, is_on: bool, now: float) -> None:
+        for index in range(self.shutters.count)[span]:
+            self.brown_out(index, now)
+            if is_on:
+                self.unplugged.discard(index)
+            else:
+                self.unplugged.add(index)
+
     def overload(self, index: int, now: float) -> None:
         """One servo latches an overload error and goes limp."""
         self.advance(now)

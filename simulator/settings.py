@@ -64,12 +64,23 @@ class InjectedFault(_Section):
     """One rehearsed fault. `at_s` counts from the emulator's start."""
 
     kind: Literal[
-        "jam", "slow", "restart", "vanish", "stall", "clock_wrap", "walk", "overload", "brownout", "unplug"
+        "jam",
+        "slow",
+        "restart",
+        "vanish",
+        "stall",
+        "clock_wrap",
+        "walk",
+        "overload",
+        "brownout",
+        "unplug",
+        "power_loss",
     ]
     at_s: float = Field(0.0, ge=0, le=1e9)
     for_s: float | None = Field(None, gt=0, le=1e6)
     every_s: float | None = Field(None, ge=0.1, le=1e9)
     actuator: Count | None = None
+    count: Count = 1
     board: Count = 1
     user: Count = 1
     factor: float = Field(3.0, gt=1, le=1000)
@@ -78,6 +89,10 @@ class InjectedFault(_Section):
     def _complete(self) -> Self:
         if self.kind in ("jam", "slow", "overload", "brownout", "unplug") and self.actuator is None:
             raise ValueError(f"a {self.kind} fault needs an actuator; add actuator = N")
+        if self.count > 1 and not (self.kind == "power_loss" and self.actuator):
+            raise ValueError(
+                "count is for a power_loss that names its first actuator; remove it, or add that"
+            )
         if self.kind == "stall" and self.for_s is None:
             raise ValueError("a stall needs a length; add for_s = SECONDS")
         if self.every_s and self.every_s <= (self.for_s or 0):

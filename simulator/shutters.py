@@ -85,6 +85,8 @@ class Shutters:
         self.commanded = np.full(count, np.nan)
         self._slowed = np.ones(count)
         self._jammed = np.zeros(count, bool)
+        self._unpowered = np.zeros(count, int)
+        """By how many faults at once."""
         rest = self._shut.astype(float)
         never = np.full(count, -np.inf)
         still = _Motion(
@@ -136,11 +138,12 @@ class Shutters:
         last = self._history[-1]
         now = max(now, last.at)
         shaft, blade = self._shafts_and_blades(last, now)
+        is_free = ~self._jammed & (self._unpowered == 0)
         repeated = (positions == self.commanded) & (last.target != shaft)
-        as_before = (np.isnan(positions) | repeated) & ~self._jammed
+        as_before = (np.isnan(positions) | repeated) & is_free
         self.commanded = np.where(np.isnan(positions), self.commanded, positions)
         way = positions - shaft
-        sets_off = (np.abs(way) > self._dead_band + self._short_by) & ~self._jammed
+        sets_off = (np.abs(way) > self._dead_band + self._short_by) & is_free
         target = np.where(sets_off, positions - np.sign(way) * self._short_by, shaft)
         target = np.where(as_before, last.target, target)
 
@@ -162,6 +165,13 @@ class Shutters:
         """Freeze a shaft where it is, or free it to go on to its last command."""
         self._jammed[index] = jammed
         self.command(np.where(np.arange(self.count) == index, self.commanded, np.nan), now, "fault")
+
+    def set_power(self, span: slice, is_on: bool, now: float) -> None:
+        """Without power, a servo's gears hold it where it is. With it again, it goes to its last command."""
+        self._unpowered[span] += -1 if is_on else 1
+        again = np.full(self.count, np.nan)
+        again[span] = self.commanded[span]
+        self.command(again, now, "fault")
 
     def slow(self, index: int, factor: float, now: float) -> None:
         self._slowed[index] = factor

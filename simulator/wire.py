@@ -60,7 +60,7 @@ class Wire:
         if now < self._booted_at or not (data := self._damage(data)):
             return
         for device in self.devices:
-            if device.connected and (answer := self._hand_to(device, data, now, baud)):
+            if device.can_be_reached and (answer := self._hand_to(device, data, now, baud)):
                 start = max(now + device.reply_delay_s, self._inbound_free_at)
                 self._inbound_free_at = start + self._wire_s(answer)
                 if answer := self._damage(answer):

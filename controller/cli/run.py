@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 
 _TRAVEL_BARS = 60
 _LEAST_SHOWN_RATE = 0.001
-_LEAST_SHOWN_DB = 0.01
-"""A smaller excess would be printed as 0.00 dB."""
 
 
 def run(
@@ -139,7 +137,7 @@ def _incidents(summary: dict[str, Any]) -> Iterator[str]:
         longest_ms = summary["longest_disturbed_ms"]
         yield f"{grants} {counted} stood over moving shutters, for up to {longest_ms:.0f} ms."
     if grants := summary["over_radiated_grants"]:
-        worst_db = max(summary["worst_over_radiation_db"], _LEAST_SHOWN_DB)
+        worst_db = summary["worst_over_radiation_db"]
         yield f"{grants} {counted} radiated too much, by up to {worst_db:.2f} dB."
     if pieces := summary["short_pieces"]:
         yield f"{pieces} of {summary['moving_pieces']} moving pieces fell over 1 dB short of their grants."

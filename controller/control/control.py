@@ -391,6 +391,7 @@ class Control:
         outlasts_operator: bool,
     ) -> None:
         run = self._run
+        self.rig.require_time_to_withdraw()
         await run.begin(channels, receivers, positions)
         self._has_state.set()
         watchdog_s = self.config.safety.watchdog_ms / 1e3

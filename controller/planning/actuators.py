@@ -24,6 +24,8 @@ _SHORTEST_RAMP_S = 1e-6
 
 AmplitudeFunction = Callable[[Ints | Floats], Complexes]
 """An actuator's complex amplitude at positions; 1 when fully open."""
+Bounds = tuple[float, float]
+"""The lowest and the highest position at which a shaft could be."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Actuators:
     """By how much these times have been stretched for shafts that were late. Those may well be quicker."""
     start_delay_s: float = 0.0
     """How late a move may begin. It is a part of `settle_s`."""
+    widest: Floats | float = 0.0
+    """For each that is out of our hands, the largest aperture that it could have. For the others, 0."""
 
     @classmethod
     def build(
@@ -162,6 +166,16 @@ class Actuators:
             amplitudes[row] = amplitudes[row, np.abs(positions[row] - position).argmin()]
             positions[row] = position
         return replace(self, positions=positions, amplitudes=amplitudes)
+
+    def bounded(self, bounds: Mapping[int, Bounds]) -> "Actuators":
+        """A copy in which these actuators radiate the most that any blade within their bounds could."""
+        if not bounds:
+            return self
+        rows, ends = list(bounds), np.zeros((2, len(self.rows)))
+        ends[:, rows] = np.transpose(list(bounds.values()))
+        blades = np.linspace(ends[0] - self.backlash / 2, ends[1] + self.backlash / 2, _CURVE_POINTS)
+        widest = np.abs(self.amplitudes_at(blades)).max(0)
+        return replace(self, widest=np.where(np.isin(self.rows, rows), widest, 0.0))
 
     def slowed(self, factors: Floats) -> "Actuators":
         return replace(

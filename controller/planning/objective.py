@@ -149,7 +149,7 @@ class Objective:
 
     def _radiated(self, apertures: Floats) -> tuple[Floats, Floats]:
         problem, leakage = self._problem, self._problem.leakage
-        leaky = leakage + (1 - leakage) * apertures
+        leaky = problem.let_out(apertures)
         nominal = np.einsum("tda,tda->td", leaky * problem.sizes, leaky) + TINY
         stretch = problem.margin * (1 - leakage) * (1 + problem.length_error / np.sqrt(nominal))
         return problem.at_most(nominal, with_strays=True), leaky * problem.sizes * stretch[..., None]

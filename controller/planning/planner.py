@@ -20,9 +20,8 @@ from controller.planning.solvers.metrics import rates
 
 def make_plan(problem: Problem) -> Plan:
     """The plan for `problem.schedule.mode`. Raises InputError if the rig cannot keep to it."""
-    most = float(problem.actuators.apertures[:, -1] ** 2 @ problem.sizes)
-    if most < problem.min_norm * (1 - 1e-9):
-        needed = problem.radio.power_dbm - 10 * np.log10(max(most, 1e-9))
+    if not problem.can_open_enough:
+        needed = problem.radio.power_dbm - 10 * np.log10(max(problem.all_open_norm, 1e-9))
         raise InputError(
             f"even with every slot open, the radio would have to feed {needed:.1f} dBm; "
             "raise radio.max_feed_dbm or lower radio.power_dbm"

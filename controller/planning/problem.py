@@ -87,7 +87,7 @@ class Problem:
     @cached_property
     def radiated(self) -> Floats:
         """Actuators × levels: the power that each level lets out of a slot, with its leakage."""
-        return (self.leakage + (1 - self.leakage) * self.actuators.apertures) ** 2
+        return np.ascontiguousarray(self.let_out(self.actuators.apertures.T).T) ** 2
 
     @cached_property
     def max_norm(self) -> float:
@@ -111,6 +111,15 @@ class Problem:
     def min_norm(self) -> float:
         """The smallest ‖α‖² that the radio has the feed power for."""
         return 1 / self.radio.max_feed_gain
+
+    @cached_property
+    def all_open_norm(self) -> float:
+        """‖α‖² with every shutter that can move fully open."""
+        return float(self.actuators.apertures[:, -1] ** 2 @ self.sizes)
+
+    @property
+    def can_open_enough(self) -> bool:
+        return self.all_open_norm >= self.min_norm * (1 - 1e-9)
 
     @cached_property
     def stray_norm(self) -> float:
@@ -142,6 +151,10 @@ class Problem:
     def fits(self, order: Ints, guards_s: Floats) -> Bools:
         """Whether the shutters and the link can keep to frames in this order, with these guards."""
         return ((guards_s == 0) | (np.maximum(guards_s, self.link_s) < self.dwells_s[order] - 1e-9)).all(-1)
+
+    def let_out(self, apertures: Floats) -> Floats:
+        """The most that slots may let out under these planned apertures, which lie along the last axis."""
+        return self.leakage + (1 - self.leakage) * np.maximum(apertures, self.actuators.widest)
 
     def norms(self, levels: Ints) -> Floats:
         """‖α‖² for each vector of levels, with leakage."""

@@ -114,8 +114,9 @@ class FrameLoop:
     async def _dispatch(
         self, dispatched: DispatchedDwell, previous: DispatchedDwell | None, early_s: float, upcoming: Dwell
     ) -> None:
-        obstacle = None
-        if not await self._search(dispatched, early_s, upcoming):
+        assert self.in_use
+        obstacle = self._plans.shortage(self.in_use.plan)
+        if not obstacle and not await self._search(dispatched, early_s, upcoming):
             obstacle = await self._move_for(dispatched, previous, early_s)
         if obstacle or dispatched.is_spent:
             self._ledger.withdraw(dispatched, obstacle or "its user is being sounded")

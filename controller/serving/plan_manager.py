@@ -27,6 +27,11 @@ ExternalPlanner = Callable[[Complexes], Awaitable[Floats]]
 
 
 _KEPT = "the last apertures of the given planner that fit the rig"
+_CHECK_THE_BOARD = "check the power and the cable there"
+
+
+class _TooLittleLeftError(InputError):
+    """No mode would help, since boards are absent."""
 
 
 class ActivePlan(NamedTuple):
@@ -112,6 +117,14 @@ class PlanManager:
         if outdated and not self._background:
             self._background = asyncio.create_task(self._refresh())
 
+    def shortage(self, plan: Plan) -> str | None:
+        """If boards are absent and that plan serves nobody, why it gets no grants."""
+        return self._too_little_left if plan.outage == len(plan.dwells) and self._rig.absent else None
+
+    @property
+    def _too_little_left(self) -> str:
+        return "too little is left without " + " and ".join(str(each.board.spec) for each in self._rig.absent)
+
     def revise_soon(self, changes: Callable[[], Mapping[int, UserChannel]], settled: Dwell) -> None:
         """Start on a revision, unless a plan is being made. `settled` is the last dwell beyond change.
 
@@ -153,6 +166,8 @@ class PlanManager:
     async def _refresh(self) -> None:
         async with self._one_at_a_time:
             self.latest = await self._best_that_fits(self.channels)
+            if self.latest and (shortage := self.shortage(self.latest.plan)):
+                self._rig.report(FaultKind.PLAN, f"grants have stopped: {shortage}; {_CHECK_THE_BOARD}")
 
     async def _best_that_fits(self, channels: dict[int, UserChannel]) -> ActivePlan | None:
         """The chosen mode, or else auto, or else the last apertures. Only a new user can be refused."""
@@ -161,6 +176,9 @@ class PlanManager:
         for mode in modes:
             try:
                 return await self._plan(channels, mode)
+            except _TooLittleLeftError as error:
+                refusal = str(error)
+                break
             except InputError as error:
                 refusal = str(error)  # The error itself would keep this frame, and its tables, alive.
                 self._rig.report(FaultKind.PLAN, f"no {mode} plan fits the rig as it is now: {error}")
@@ -172,6 +190,8 @@ class PlanManager:
         if not channels:
             return None
         problem = self._problem(channels, mode)
+        if self._rig.absent and not problem.can_open_enough:
+            raise _TooLittleLeftError(f"{self._too_little_left}; {_CHECK_THE_BOARD}")
         if self._own_planner:
             plan = plan_as_given(problem, await self._own_planner(problem.channels))
         else:

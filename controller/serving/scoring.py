@@ -26,7 +26,8 @@ class GroundTruth(Protocol):
     def place_of_mover(self, user: int, time: float) -> Floats | None: ...
 
 
-_ROUNDING_DB = 1e-6
+_ROUNDING_DB = 0.01
+"""A shaft that stops a count from its goal can add about this much."""
 
 
 class _Scored(NamedTuple):

@@ -62,6 +62,15 @@ class LinkTiming(NamedTuple):
             detection_s=link_s + POLL_STRETCH * poll_s + max(board.give_up_s for board in boards),
         )
 
+    @property
+    def withdrawal_s(self) -> float:
+        """The shortest watchdog time that lets a radio stop before a board acts on its own.
+
+        A frozen host withdraws nothing. The radio then stops after half the watchdog time (docs/radio.md),
+        which for the board began a poll earlier.
+        """
+        return max(self.detection_s, 2 * POLL_STRETCH * self.poll_s)
+
     def applied_to(self, model: Actuators) -> Actuators:
         return replace(
             model,

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from math import ceil
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -32,6 +33,8 @@ _STAGGER_PATIENCE_S = 1.0
 _MOVE_TRIES = 8
 _POLLS_PER_WATCHDOG = 2.5
 """So that one lost poll does not let the watchdog run out."""
+_ROOM_FOR_A_SLOWER_LINK = 1.1
+"""The link is timed again at each start, and an advised setting should still do then."""
 
 
 class RigSupervisor:
@@ -114,6 +117,18 @@ class RigSupervisor:
                 raise failure
         if failures:
             raise RigError("\n".join(dict.fromkeys(map(str, failures))))
+
+    def require_time_to_withdraw(self) -> None:
+        """Before any grant. Under one, a board that opened every slot would radiate many times too much."""
+        safety, least_ms = self.config.safety, ceil(self.timing.withdrawal_s * 1e3)
+        watched = [board for board in self.boards if board.abilities.watchdog]
+        if watched and safety.state == "open" and safety.watchdog_ms < least_ms:
+            advised_ms = ceil(_ROOM_FOR_A_SLOWER_LINK * least_ms)
+            raise InputError(
+                f'with safety.state = "open", {watched[0].spec} would open its shutters '
+                f"{safety.watchdog_ms} ms after its link failed, but grants may stand for {least_ms} ms; "
+                f'raise safety.watchdog_ms to {advised_ms}, or use safety.state = "shut" or "hold"'
+            )
 
     def report(self, kind: FaultKind, message: str) -> None:
         if not (self._trying_a_lead and kind in (FaultKind.LATE, FaultKind.RECOVERED)):

@@ -10,6 +10,7 @@ from controller.arrays import Bools, Floats, Ints
 from controller.config.schema import Config
 from controller.faults import FaultKind
 from controller.hardware.boards.board import Board, BoardStatus
+from controller.supervision.position_bounds import PositionBounds
 from controller.supervision.shutter_state import Motion, ShutterState
 
 Report = Callable[[FaultKind, str], None]
@@ -57,6 +58,9 @@ class ShaftWatch:
         self._resting = np.full(board.spec.count, np.nan)
         """Where the shafts would end up if the board took no further move, by its last status."""
         self._windows = deque([_Window(-np.inf, -np.inf, self._resting, self._resting)])
+        self._bounds = PositionBounds(
+            state.healthy.layout.low[self._span], state.healthy.layout.high[self._span]
+        )
 
     @property
     def still_at(self) -> float:
@@ -70,6 +74,7 @@ class ShaftWatch:
 
     def expect(self, motion: Motion, start: float, done: float) -> None:
         self._windows.append(_Window(start, done, motion.before[self._span], motion.shafts[self._span]))
+        self._bounds.include(motion.shafts[self._span])
 
     def note(self, status: BoardStatus, asked: float) -> None:
         """Every status passes through here, since any may be the last before a silence."""
@@ -77,6 +82,7 @@ class ShaftWatch:
             self._windows.popleft()
         heading_for = np.where(status.moving, self._windows[0].target, status.positions)
         self._resting = np.where(np.isnan(heading_for), self._resting, heading_for)
+        self._bound(status, asked)
 
     def check(self, status: BoardStatus, asked: float, answered: float) -> PositionMismatch | None:
         """Confirm the moves that were over when the status was asked for, or say what is wrong."""
@@ -134,7 +140,7 @@ class ShaftWatch:
         for index in sorted(at_rest.dead.keys() - self._dead.keys()):
             self._tell(FaultKind.SERVO, [index], f"{at_rest.dead[index]}; planning around it")
         self._dead = {index: self._resting[index] for index in at_rest.dead}
-        self._pin(self._jammed | self._dead)
+        self._pin(self._jammed | self._dead, unseen=self._dead)
         # Without feedback, a shaft may still be on its way to what the board last put out.
         seen = np.where(self._board.abilities.feedback, at_rest.positions, np.nan)
         self._state.observe(self._span, seen)
@@ -142,11 +148,25 @@ class ShaftWatch:
         self._windows = deque([_Window(now, now, at_rest.positions, at_rest.positions)])
 
     def give_up(self) -> None:
-        """Plan around the whole board: safe if its watchdog sees to that, and otherwise as last heard."""
+        """Plan around the whole board: safe if it has a watchdog, and otherwise as last heard.
+
+        That is only the likeliest. A board that has lost its power has no watchdog either.
+        """
         resting, safe = self._resting, self._board.limits.safe
         if self._board.abilities.watchdog and safe is not None:
             resting = safe.astype(float)
-        self._pin(dict(enumerate(resting.tolist())) | self._jammed | self._dead)
+        self._pin(dict(enumerate(resting.tolist())) | self._jammed | self._dead, unseen=range(len(resting)))
+
+    def _bound(self, status: BoardStatus, asked: float) -> None:
+        """Without feedback, a board that answers after a move is taken to have made it."""
+        begun = self._windows[0]
+        if self._board.abilities.feedback:
+            self._bounds.narrow_to(status.positions)
+        elif begun.start < begun.done <= asked:
+            self._bounds.narrow_to(begun.target)
+        self._bounds.include(status.positions)
+        for window in self._windows:
+            self._bounds.include(window.target)
 
     def _as_jammed(self, index: int, position: float) -> str:
         miss = abs(position - self._windows[-1].target[index])
@@ -187,10 +207,14 @@ class ShaftWatch:
         self._retry_at = np.inf
         self._jammed = {}
         self._state.restore_speed(self._span)
-        self._pin(self._dead)
+        self._pin(self._dead, unseen=self._dead)
 
-    def _pin(self, positions: dict[int, float]) -> None:
-        self._state.pin(self._span, positions)
+    def _pin(self, positions: dict[int, float], unseen: Iterable[int]) -> None:
+        """Those that cannot be seen may also have gone to the safe state, by a watchdog or by a stop."""
+        low, high, safe = self._bounds.low, self._bounds.high, self._board.limits.safe
+        if safe is not None:
+            low, high = np.minimum(low, safe), np.maximum(high, safe)
+        self._state.pin(self._span, positions, {index: (low[index], high[index]) for index in unseen})
 
     def _tell(self, kind: FaultKind, indexes: Iterable[int], what: str) -> None:
         indexes = list(indexes)

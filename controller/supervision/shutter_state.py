@@ -1,11 +1,12 @@
 """What the controller believes about the shutters now: where they are, and which are stuck or slow."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Floats, Ints
-from controller.planning.actuators import Actuators
+from controller.planning.actuators import Actuators, Bounds
 
 _HALF_A_COUNT = 0.5
 """A blade this near to its position is there already, since positions are whole counts."""
@@ -27,6 +28,8 @@ class ShutterState:
     def __init__(self, healthy: Actuators) -> None:
         self.healthy = self.model = healthy
         self.stuck: dict[int, int] = {}
+        self._bounds: dict[int, Bounds] = {}
+        """For each that is stuck, where it could really be."""
         self.shafts = np.full(len(healthy.rows), np.nan)
         """As they will be once every accepted move is over. NaN where unknown."""
         self._blades = self.shafts.copy()
@@ -77,20 +80,25 @@ class ShutterState:
         self._asked[span] = np.rint(np.where(inside, positions, layout.shut[span]))
         self.shafts[list(self.stuck)] = list(self.stuck.values())
 
-    def pin(self, span: slice, positions: dict[int, float]) -> None:
+    def pin(
+        self, span: slice, positions: dict[int, float], unseen: Mapping[int, Bounds] | None = None
+    ) -> None:
         """Of one board's actuators, plan around just these, by their indexes on it.
 
-        One whose position is unknown is taken as shut.
+        One whose position is unknown is taken as shut. Those that are `unseen` could be anywhere within
+        their bounds.
         """
         layout = self.model.layout
         stuck = {row: at for row, at in self.stuck.items() if not span.start <= row < span.stop}
+        bounds = {row: self._bounds[row] for row in stuck}
         for index, position in positions.items():
             row = span.start + index
             known = layout.shut[row] if np.isnan(position) else position
             stuck[row] = round(np.clip(known, layout.low[row], layout.high[row]))
+            bounds[row] = (unseen or {}).get(index, (stuck[row], stuck[row]))
             self.shafts[row] = self._blades[row] = stuck[row]
-        if stuck != self.stuck:
-            self.stuck = stuck
+        if (stuck, bounds) != (self.stuck, self._bounds):
+            self.stuck, self._bounds = stuck, bounds
             self._revise()
 
     def slow_down(self, row: int, factor: float) -> None:
@@ -112,4 +120,4 @@ class ShutterState:
         return bool(self.stuck) or bool((self._slowed > 1).any())
 
     def _revise(self) -> None:
-        self.model = self.healthy.slowed(self._slowed).pinned(self.stuck)
+        self.model = self.healthy.slowed(self._slowed).pinned(self.stuck).bounded(self._bounds)

@@ -5,6 +5,7 @@ controller but its events and its `state`.
 """
 
 from collections import Counter
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ JAM_RETRIED_WITHIN_S = 5.0
 GRANTS_WITHIN_S = 5.0
 """Beyond a dwell and any sounding."""
 SLOW_FACTOR = 3
+TOO_MUCH = 10 ** (0.1 / 10)
 BUS_SERVO_MISS = 20
 """Counts by which a bus servo may always miss, as docs/configuration.md states."""
 
@@ -34,7 +36,7 @@ class Audit:
         config, layout = run.parts.config, run.parts.loaded.layout
         self._boards = layout.boards
         self._board_of = np.repeat(np.arange(len(self._boards)), [board.count for board in self._boards])
-        self._safe = layout.shut if config.safety.state == "shut" else layout.open
+        self._safe = layout.safe(config.safety.state)
         on_a_bus = np.array([board.driver in ("dynamixel", "feetech") for board in self._boards])[
             self._board_of
         ]
@@ -50,16 +52,16 @@ class Audit:
         ]
         self._has_feedback = np.array(senses)[self._board_of]
 
-        count = len(self._safe)
-        self._active = {kind: np.zeros(count, int) for kind in ("cut", "jam", "slow")}
+        count, self._travel = len(layout.shut), layout.high - layout.low
+        self._active = {kind: np.zeros(count, int) for kind in ("cut", "jam", "slow", "power", "bank")}
         self._hidden = np.zeros(count, bool)
-        """Held up by a jam or slowness that their board cannot sense."""
-        self._absent = np.zeros(count, bool)
+        """Held up in a way that their board cannot sense."""
+        self._absent, self._dead = np.zeros((2, count), bool)
         self._obeys_from = np.zeros(count)
         """From when each shutter has had nothing in its way."""
         self._calm_from = self._granted_at = 0.0
         self._stop_from, self._wanted = None, {}
-        self._plan, self._grants, self._exposed_s = None, {}, 0.0
+        self._plan, self._grants, self._exposed_s, self._too_loud_s = None, {}, 0.0, 0.0
         self.control.events.listeners.append(self._hear)
         self.loop.call_soon(self._sample)
 
@@ -68,6 +70,19 @@ class Audit:
     def cut(self, board, seconds):
         device, span = self.emulator.devices[board], self._boards[board].span
         self._for_a_while("cut", span, seconds, lambda active: setattr(device, "connected", not active))
+
+    def lose_power(self, board, seconds):
+        self._switch_off("power", self._boards[board].span, seconds, self.emulator.devices[board].set_power)
+
+    def lose_servo_power(self, actuator, seconds):
+        device, index = self.emulator.locate(actuator + 1)
+        self._dead[actuator] = True
+        switch = partial(device.set_servo_power, slice(index, index + 1))
+        self._switch_off("bank", slice(actuator, actuator + 1), seconds, switch)
+
+    def _switch_off(self, kind, span, seconds, switch):
+        if not self._active[kind][span].any():
+            self._for_a_while(kind, span, seconds, lambda active: switch(not active, self.loop.time()))
 
     def jam(self, actuator, seconds):
         device, index = self.emulator.locate(actuator + 1)
@@ -99,9 +114,9 @@ class Audit:
             self.emulator.advance()
             self._active[kind][span] += step
             apply(bool(self._active[kind][span].any()))
-            if kind != "cut":
+            if kind not in ("cut", "power"):
                 self._hidden[span] = ~self._has_feedback[span]
-            self._disturb(span, JAM_RETRIED_WITHIN_S if kind == "jam" else 0)
+            self._disturb(span, JAM_RETRIED_WITHIN_S if kind in ("jam", "bank") else 0)
 
         change(+1)
         self.loop.call_later(seconds, change, -1)
@@ -140,7 +155,7 @@ class Audit:
         in_doubt = np.array([any(str(board) in line for line in unsafe) for board in self._boards])
         claimed = ~in_doubt[self._board_of] & ~self._hidden
         self.counts["claims of safety"] += bool(claimed.any())
-        if (wrong := claimed & self._off(self.emulator.positions(), self._safe)).any():
+        if (wrong := claimed & self._is_unsafe(self.emulator.positions())).any():
             self.fail(f"actuators {np.flatnonzero(wrong) + 1} are reported safe, and are not")
 
     def fail(self, what):
@@ -150,12 +165,17 @@ class Audit:
         if isinstance(event, PlanAdopted):
             self._plan = dict(zip(event.users, map(np.array, event.positions), strict=True))
         elif isinstance(event, Grant):
-            self._grants[event.number] = (event.start_s, event.stop_s, self._wanted_under(event))
+            self._grants[event.number] = (
+                event.start_s,
+                event.stop_s,
+                event.feed_gain,
+                self._wanted_under(event),
+            )
             self._granted_at = self.loop.time()
             if self._stop_from is not None and self._granted_at > self._stop_from:
                 self.fail("a grant was made after the stop")
         elif isinstance(event, Withdrawal) and self._grants.pop(event.number, None):
-            self._exposed_s = 0.0
+            self._exposed_s = self._too_loud_s = 0.0
         elif isinstance(event, Fault) and event.kind == "drift":
             self.expect_grants_afresh()
         elif isinstance(event, Fault) and event.kind in ("absent", "recovered"):
@@ -175,7 +195,7 @@ class Audit:
         now, shafts = self.loop.time(), self.emulator.positions()
         moving = np.concatenate([device.shutters.moving(now) for device in self.emulator.devices])
         if self._hidden.any():
-            self._hidden &= moving | (self._active["jam"] + self._active["slow"] > 0)
+            self._hidden &= moving | self._suffers("jam", "slow", "bank")
         self._check_grants(now, shafts, moving)
         if self._stop_from is not None:
             self._check_stop(now, shafts)
@@ -188,22 +208,34 @@ class Audit:
             )
 
     def _check_grants(self, now, shafts, moving):
-        for number, (start, stop, wanted) in list(self._grants.items()):
+        for number, (start, stop, feed_gain, wanted) in list(self._grants.items()):
             if stop <= now:
                 del self._grants[number]
             elif start <= now:
                 self.counts["samples under a grant"] += 1
                 if self._stop_from is not None and now > self._stop_from:
                     self.fail("a grant stands after the stop")
+                self._check_radiation(now, feed_gain)
                 if wanted is None:
                     self.counts["samples under a moving piece"] += 1
                     continue
-                # The run carries on without an absent board by design, and cannot see its shutters.
-                wrong = (moving | self._off(shafts, wanted)) & ~self._hidden & ~self._absent
+                # The run carries on without an absent board or a dead servo by design, and cannot see them.
+                unseen = self._hidden | self._absent | self._given_up_for_dead()
+                wrong = (moving | self._off(shafts, wanted)) & ~unseen
                 self._exposed_s = self._exposed_s + SAMPLE_S if wrong.any() else 0.0
                 if self._exposed_s:
                     limit_s = self.control.state().detection_s + SAMPLE_S
                     self._note("granted over a wrong shutter", self._exposed_s, limit_s)
+
+    def _check_radiation(self, now, feed_gain):
+        """On ideal shutters, one to a slot. Neither a hidden jam nor one within the tolerance is noticed."""
+        unnoticed = np.where(self._hidden, 1, self._suffers("jam", "slow") * self._tolerance / self._travel)
+        apertures = np.maximum(np.abs(self.emulator.amplitudes(now)) - unnoticed, 0)
+        self.counts["samples with a board absent"] += bool(self._absent.any())
+        is_too_loud = feed_gain * apertures @ apertures > TOO_MUCH
+        self._too_loud_s = self._too_loud_s + SAMPLE_S if is_too_loud else 0.0
+        if is_too_loud:
+            self._note("radiating too much", self._too_loud_s, self.control.state().detection_s + SAMPLE_S)
 
     def _check_stop(self, now, shafts):
         state = self.control.state()
@@ -212,11 +244,25 @@ class Audit:
         self.check_claim(state.unsafe)
         waited_s = now - np.maximum(self._obeys_from, self._stop_from)
         limit_s = SAFE_WITHIN_S + self._stroke_s
-        free = (self._active["cut"] == 0) & (self._active["jam"] == 0)
-        if (late := free & self._off(shafts, self._safe)).any():
+        free = ~self._suffers("cut", "jam", "power", "bank")
+        if (late := free & self._is_unsafe(shafts)).any():
             self._note("until safe", waited_s[late].max(), limit_s)
         if free.all() and not state.stopped:
             self._note("until reported safe", waited_s.min(), limit_s)
+
+    def _given_up_for_dead(self):
+        """A servo that has lost its power is planned around until it is next asked."""
+        if self._dead.any():
+            is_stuck = np.isin(np.arange(len(self._dead)) + 1, self.control.state().stuck)
+            self._dead &= self._suffers("bank") | is_stuck
+        return self._dead
+
+    def _suffers(self, *kinds):
+        return sum(self._active[kind] for kind in kinds) > 0
+
+    def _is_unsafe(self, shafts):
+        """To hold is to be safe anywhere."""
+        return self._off(shafts, shafts if self._safe is None else self._safe)
 
     def _off(self, shafts, wanted):
         return np.abs(shafts - wanted) > self._tolerance

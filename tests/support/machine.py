@@ -37,6 +37,10 @@ channels = st.integers(0, 50).map(
 )
 
 
+def lacks_shutters(reply):
+    return "feed" in reply["error"] or "too little is left without board" in reply["error"]
+
+
 class SupervisedRig(RuleBasedStateMachine):
     rig_name = "native"
     worst, counts = Counter(), Counter()
@@ -47,7 +51,7 @@ class SupervisedRig(RuleBasedStateMachine):
         board_count=st.integers(1, 2),
         soundings=st.sampled_from(["never", "on request", "at the start too"]),
         max_starts=st.sampled_from([None, 2]),
-        safe=st.sampled_from(["shut", "open"]),
+        safe=st.sampled_from(["shut", "open", "hold"]),
         then=durations(0.01, 1) | durations(1, 6) | st.just(6),
         last_words=st.sampled_from(["nothing", "cut", "jam", "restart"]),
         glide=st.booleans(),
@@ -141,7 +145,7 @@ class SupervisedRig(RuleBasedStateMachine):
             reply = await self._ask("join", user=user, channel=channel)
             if reply["ok"]:
                 self._note_users(self.joined | {user})
-            elif user not in self.joined and "feed" not in reply["error"]:
+            elif user not in self.joined and not lacks_shutters(reply):
                 assert channel is None and user not in self.soundable, reply
 
         self._spawn(join(), then)
@@ -161,7 +165,7 @@ class SupervisedRig(RuleBasedStateMachine):
     def channel(self, user, channel, then):
         async def update():
             reply = await self._ask("channel", user=user, channel=channel)
-            assert reply["ok"] == (user in self.joined) or "feed" in reply["error"], reply
+            assert reply["ok"] == (user in self.joined) or lacks_shutters(reply), reply
 
         self._spawn(update(), then)
 
@@ -189,7 +193,7 @@ class SupervisedRig(RuleBasedStateMachine):
     def position(self, user, place, error_m, then):
         async def report():
             reply = await self._ask("position", user=user, x_m=place[0], y_m=place[1], error_m=error_m)
-            assert reply["ok"] == (user in self.joined) or "feed" in reply["error"], reply
+            assert reply["ok"] == (user in self.joined) or lacks_shutters(reply), reply
 
         self._spawn(report(), then)
 
@@ -202,7 +206,7 @@ class SupervisedRig(RuleBasedStateMachine):
             if reply["ok"]:
                 self._note_users(self.joined | {user})
             else:
-                assert user in self.joined or "feed" in reply["error"], reply
+                assert user in self.joined or lacks_shutters(reply), reply
 
         self._spawn(join(), then)
 
@@ -227,6 +231,16 @@ class SupervisedRig(RuleBasedStateMachine):
     @rule(board=boards, length=lengths, then=pauses)
     def cut(self, board, length, then):
         self._fault(self.audit.cut, board % len(self.run.parts.boards), length)
+        self._wait(then)
+
+    @rule(board=boards, length=lengths, then=pauses)
+    def lose_power(self, board, length, then):
+        self._fault(self.audit.lose_power, board % len(self.run.parts.boards), length)
+        self._wait(then)
+
+    @rule(actuator=actuators, length=lengths, then=pauses)
+    def lose_servo_power(self, actuator, length, then):
+        self._fault(self.audit.lose_servo_power, actuator, length)
         self._wait(then)
 
     @rule(board=boards, then=pauses)
@@ -297,6 +311,8 @@ class SupervisedRig(RuleBasedStateMachine):
             return {event.user for event in self.run.events[first:] if isinstance(event, Grant)}
 
         def is_parked():
+            if safe_state == "hold":
+                return True
             off = self.run.parts.emulator.positions() != self.run.parts.loaded.layout.safe(safe_state)
             return not np.delete(off, [number - 1 for number in self.control.state().stuck]).any()
 

@@ -81,7 +81,8 @@ def with_real_parts_emulated(config: RigConfig) -> RigConfig:
 
 def check_emulator(config: RigConfig, layout: Layout) -> None:
     emulator, actuators = config.emulator, len(layout.sizes)
-    named = [*emulator.reversed, *emulator.non_monotone, *(fault.actuator or 1 for fault in emulator.faults)]
+    faulty = [(fault.actuator or 1) + fault.count - 1 for fault in emulator.faults]
+    named = [*emulator.reversed, *emulator.non_monotone, *faulty]
     if max(named, default=1) > actuators:
         raise InputError(f"[emulator] names actuator {max(named)}, but the rig has {actuators}; correct it")
     for fault in emulator.faults:

@@ -66,7 +66,7 @@ class GlideOptions:
         self._problem, self._rows, self._origin = problem, rows, origin
         self._delays_s, self._edges_s = _starts_and_edges_s(problem.actuators, origin, target)
         earliest, latest = self._blades_during_each_piece(target)
-        widest = problem.leakage + (1 - problem.leakage) * np.maximum(np.abs(earliest), np.abs(latest))
+        widest = problem.let_out(np.maximum(np.abs(earliest), np.abs(latest)))
         self._feed_gains = problem.feed_gains(widest**2 @ problem.sizes)
         self._capacities = [self._least_capacities(row, earliest, latest) for row in rows]
         self._losses = self._losses_by_boundary(capacities)

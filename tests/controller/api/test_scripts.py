@@ -88,6 +88,7 @@ def test_every_way_out_makes_safe_a_rig_with_no_watchdog(lcx_rig, tmp_path, endi
     script = f"""
 import signal, threading, time, controller
 signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests may run under nohup.
 rig = controller.open_rig({config(tmp_path, served.endpoint, "maestro")!r})
 rig.set_apertures([1] * 4)
 worker = threading.Thread(target=lambda: [(rig.set_apertures([1] * 4), time.sleep(0.1)) for _ in range(600)])
