@@ -6,6 +6,7 @@ keeps the record of which those are, for another draw from the same code and tes
 
 import multiprocessing
 import os
+import re
 import shutil
 import signal
 import sys
@@ -31,6 +32,7 @@ PINNED = "tests/test_seeded_runs.py"
 """These notice any change in a figure, and not only a wrong one. So they run last, and are counted apart."""
 HUNG_AFTER = 10
 """Times as long as a test took with no change, and never under as many seconds."""
+FAILURE = re.compile(r"(?:FAILED|ERROR) (tests/.+?)(?: - |$)")
 PRELOADED = [
     "cvxpy",
     "hypothesis.stateful",
@@ -90,9 +92,7 @@ def first_failure(folder, tests, reach):
     if process.exitcode == pytest.ExitCode.OK:
         return None
     lines = Path(folder, "output").read_text().splitlines()
-    failed = [
-        line.split(" - ")[0].split(maxsplit=1)[1] for line in lines if line.startswith(("FAILED ", "ERROR "))
-    ]
+    failed = [found[1] for line in lines if (found := FAILURE.match(line))]
     if not failed and process.exitcode == pytest.ExitCode.USAGE_ERROR and "ImportError" not in "".join(lines):
         raise RuntimeError("\n".join(lines))
     return failed[0] if failed else "a hang or a crash"
