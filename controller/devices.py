@@ -46,6 +46,14 @@ class BoardFacts(NamedTuple):
     """Whether an emergency stop stays latched after the controller has gone."""
     baud_rates: Sequence[int] = ()
     """For `lcxctl scan` to try on a silent port."""
+    stall_a: float = 2.5
+    """What its usual servo draws as it starts. The default is a standard hobby servo's, the MG996R."""
+    running_a: float | None = 0.5
+    """And once under way. None if its maker does not say."""
+    rail_size: int | None = None
+    """How many of its servos usually share a supply rail, if not all."""
+    terminal_a: float | None = None
+    """The most that should reach one rail's servos through the board itself."""
 
 
 def board_class(driver: str) -> Any:

@@ -27,6 +27,7 @@ TROUBLE = {
         {"kind": "vanish", "board": 2, "at_s": 5, "for_s": 3},
     ],
 }
+BY_ACTUATOR = ("travel", "moves", "reversals")
 RUNS = {
     "emulated.toml": (2, {}),
     "grouped.toml": (2, {}),
@@ -60,7 +61,7 @@ def figures(name):
 def numbers_in(value, name=""):
     if isinstance(value, dict):
         for key, item in value.items():
-            yield from numbers_in(sum(item) if key == "travel" else item, f"{name} {key}".strip())
+            yield from numbers_in(sum(item) if key in BY_ACTUATOR else item, f"{name} {key}".strip())
     elif isinstance(value, list):
         yield from numbers_in(dict(enumerate(value, 1)), name)
     elif isinstance(value, int | float):

@@ -12,9 +12,10 @@ from controller.api import exits
 from controller.api.engine import Engine
 from controller.clock import SWITCH_INTERVAL_S
 from controller.control.control import Control
+from controller.control.warnings import LifeWarning
 from controller.errors import InputError, RigError, warn
 from controller.hardware.receivers.receiver import Receiver
-from controller.serving.events import warn_of_fault
+from controller.serving.events import Listener, warn_of_fault
 
 T = TypeVar("T")
 
@@ -34,7 +35,10 @@ class Session:
         if not exits.close_at_exit(self.close) and not self.control.config.emulated:
             warn("the rig was opened outside the main thread, so SIGTERM would not make its shutters safe")
         self._cleanup.callback(exits.forget, self.close)
-        self._cleanup.enter_context(self.control.listening(warn_of_fault))
+        listeners: list[Listener] = [warn_of_fault]
+        if not self.control.clock.is_virtual:  # A rehearsal wears nothing, and a script may make many.
+            listeners.append(LifeWarning(self.control.config, warn))
+        self._cleanup.enter_context(self.control.listening(*listeners))
         self._cleanup.callback(self.engine.close)
         if not self.control.clock.is_virtual and sys.getswitchinterval() > SWITCH_INTERVAL_S:
             self._cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from math import inf
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -76,9 +77,26 @@ def _describe_scan(result: dict[str, Any]) -> Iterator[str]:
         )
     for receiver in result["receivers"]:
         yield from _describe_receiver(receiver)
+    yield from _describe_supply(result["supply"])
     if result["shortest_dwell_ms"]:
         yield f"\nThe shortest dwell that holds a full stroke is {result['shortest_dwell_ms']} ms."
         yield f"Stroke times are {result['timing_source']}."
+
+
+def _describe_supply(supply: dict[str, Any]) -> Iterator[str]:
+    yield "\nSupply, calculated from the servos' stated currents:"
+    currents = "peak {peak_a:.1f} A, or {all_at_once_a:.1f} A if a stop starts them all"
+    for rail in supply["rails"]:
+        yield ("  rail {rail}, actuators {first_actuator} to {last_actuator}: " + currents).format(**rail)
+    yield "  in all: " + currents.format(**supply)
+    overloaded = [rail for rail in supply["rails"] if rail["all_at_once_a"] > (rail["terminal_a"] or inf)]
+    if overloaded:
+        rails = listed("rail", (rail["rail"] for rail in overloaded))
+        most_a = min(rail["terminal_a"] for rail in overloaded)
+        yield (
+            f"  note: a board's own terminal carries only about {most_a:g} A, "
+            f"so power the servos of {rails} through a fused bus bar (docs/hardware.md)"
+        )
 
 
 def _describe_receiver(receiver: dict[str, Any]) -> Iterator[str]:

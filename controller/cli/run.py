@@ -122,9 +122,17 @@ def _totals(summary: dict[str, Any]) -> Iterator[str]:
     if most := max(summary["travel"], default=0):
         bars = sparkline([strokes / most for strokes in summary["travel"]], _TRAVEL_BARS)
         yield f"Travel            up to {most:.2f} strokes a frame; by actuator:\n                  |{bars}|"
+    yield from _wear(summary["wear"])
     yield f"Channels          {summary['channels_source']}"
     yield f"Curves            {summary['curves_source']}"
     yield f"Stroke times      {summary['timing_source']}"
+
+
+def _wear(wear: dict[str, list[float]]) -> Iterator[str]:
+    if any(wear["moves"]):
+        moves, reversals, strokes = (max(wear[key]) for key in ("moves", "reversals", "travel"))
+        most = f"up to {moves} moves, {reversals} reversals and {strokes:.1f} strokes for a servo"
+        yield f"Wear              {most}; {sum(wear['reversals'])} reversals in all"
 
 
 def _incidents(summary: dict[str, Any]) -> Iterator[str]:

@@ -9,8 +9,9 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from controller.cli.common import sparkline
+from controller.cli.common import sparkline, warn
 from controller.control.control import Control
+from controller.control.warnings import LifeWarning
 from controller.planning.revising import REVISED
 from controller.serving.events import DwellEnded, Event, Fault, GlideGrant, Grant, PlanAdopted
 from controller.serving.rate_profile import LatestFrame, sampled
@@ -19,7 +20,7 @@ _REFRESHES_PER_S = 10
 _GRANTS_KEPT = 256
 """Grants are announced ahead of time, so the one on the air is looked for among the latest few."""
 _FAULTS_SHOWN = 4
-_OTHER_LINES = 16
+_OTHER_LINES = 19
 """Of the terminal, kept for everything but the users' rows."""
 _FEWEST_USER_ROWS = 4
 _LABEL_COLUMNS = 29
@@ -28,11 +29,11 @@ _LABEL_COLUMNS = 29
 
 @contextmanager
 def watching(control: Control, quiet: bool) -> Iterator[None]:
-    """With `quiet`, only faults are shown, on standard error."""
+    """With `quiet`, only faults and warnings are shown, on standard error."""
     console = Console()
     if quiet or not (sys.stdout.isatty() and console.is_interactive):
         stream = sys.stderr if quiet else sys.stdout
-        with control.listening(_Lines(stream, quiet)):
+        with control.listening(_Lines(stream, quiet), LifeWarning(control.config, warn)):
             yield
     else:
         panel = _Panel(control, console)
@@ -90,8 +91,11 @@ class _Panel:
         self._faults: tuple[Fault, ...] = ()
         self._delivered: dict[int, float] = {}
         self._goodput, self._latest = 0.0, LatestFrame()
+        self._warnings: list[str] = []
+        self._life_warning = LifeWarning(control.config, self._warnings.append)
 
     def note(self, event: Event) -> None:
+        self._life_warning(event)
         if isinstance(event, Grant):
             self._grants = (*self._grants, event)[-_GRANTS_KEPT:]
         elif isinstance(event, Fault):
@@ -125,8 +129,8 @@ class _Panel:
         self._add_frame_profile(text, kind)
         text.append(f"goodput {self._goodput:.3f} bit/s/Hz, {tally.missed} of {tally.dwells} dwells missed\n")
         self._add_links(text)
-        for fault in self._faults:
-            text.append("\n" + _fault_line(fault), "yellow")
+        for line in (*self._warnings, *map(_fault_line, self._faults)):
+            text.append("\n" + line, "yellow")
         return text
 
     def _add_users(self, text: Text, plan: PlanAdopted, on_air: int | None) -> None:

@@ -84,6 +84,7 @@ class Layout:
 def lay_out(config: Config, slots: int) -> Layout:
     sizes = group_sizes(config.actuators.groups, slots)
     boards = _place_boards(config.boards, len(sizes))
+    rail_sizes(config.actuators.rails, boards, len(sizes))  # A wrong list is refused with the rest.
     for number in config.actuator:
         if number > len(sizes):
             raise InputError(f"[actuator.{number}]: the rig has {len(sizes)} actuators; correct the number")
@@ -108,12 +109,22 @@ def lay_out(config: Config, slots: int) -> Layout:
     return Layout(boards, sizes, shut.astype(int), opened.astype(int), levels.astype(int), stroke_s)
 
 
-def group_sizes(groups: int | list[int], slots: int, key: str = "actuators.groups") -> Ints:
+def rail_sizes(rails: int | list[int] | None, boards: list[BoardSpec], actuators: int) -> Ints:
+    """Actuators per supply rail. Unless `rails` says otherwise, no rail serves two boards."""
+    if rails:
+        return group_sizes(rails, actuators, "actuators.rails", "actuators")
+    by_board = [group_sizes(facts_of(each.driver).rail_size or each.count, each.count) for each in boards]
+    return np.concatenate(by_board) if boards else np.array([actuators])
+
+
+def group_sizes(
+    groups: int | list[int], slots: int, key: str = "actuators.groups", of: str = "slots"
+) -> Ints:
     """Slots per actuator, from one size (the last group takes what is left) or a list of sizes."""
     if isinstance(groups, int):
         return np.diff([*range(0, slots, groups), slots])
     if sum(groups) != slots:
-        raise InputError(f"{key} adds up to {sum(groups)} slots; make it add up to {slots}")
+        raise InputError(f"{key} adds up to {sum(groups)} {of}; make it add up to {slots}")
     return np.array(groups)
 
 

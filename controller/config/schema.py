@@ -41,6 +41,7 @@ FilePath = Annotated[Path, AfterValidator(_beside_config)]
 Position = Annotated[int, Field(ge=0, lt=0xFFFF)]
 Levels = Annotated[int, Field(ge=2, le=2**16)]
 StrokeMs = Annotated[float, Field(ge=0.001, le=30_000)]
+Amperes = Annotated[float, Field(gt=0, le=1000)]
 Dbm = Annotated[float, Field(ge=-190, le=100)]
 
 
@@ -121,7 +122,15 @@ class ActuatorSettings(Mounting):
     settle_ms: float = Field(10.0, ge=0, le=10_000)
     tolerance: float = Field(0.02, gt=0, le=1)
     max_starts: Count | None = None
+    max_moving: Count | None = None
     stagger_ms: float = Field(20.0, gt=0, le=1000)
+    rails: Count | Annotated[list[Count], Field(min_length=1)] | None = None
+    max_starts_per_rail: Count | None = None
+    max_moving_per_rail: Count | None = None
+    stall_a: Amperes | None = None
+    running_a: Amperes | None = None
+    life_cycles: float = Field(100_000, ge=1, le=1e15)
+    max_cycles_per_hour: float | None = Field(None, ge=0, le=1e9)
 
 
 class Safety(Section):

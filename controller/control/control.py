@@ -40,7 +40,7 @@ from controller.measuring.calibration.journal import Journal
 from controller.measuring.receiver_checks import check_receivers
 from controller.measuring.sounding import procedure
 from controller.measuring.sounding.result import SoundingResult
-from controller.serving.events import Events, Fault, Listener
+from controller.serving.events import Event, Events, Fault, Listener
 from controller.serving.plan_manager import ExternalPlanner
 from controller.serving.run_log import RunLog
 from controller.serving.stalls import watch_for_stalls
@@ -53,6 +53,7 @@ from controller.supervision.states import State, Wanted
 from controller.supervision.stopping import stop_socket
 from controller.supervision.stopping.emergency_stop import EmergencyStop
 from controller.supervision.stopping.making_safe import BoardSafety
+from controller.supervision.wear import WearCounter
 
 # Calibrating needs SciPy's optimisers, which would double the time that `run` takes to start.
 if TYPE_CHECKING:
@@ -99,12 +100,17 @@ class Control:
         return self._run.tally
 
     @contextmanager
-    def listening(self, listener: Listener) -> Iterator[None]:
-        """Pass every event to `listener` in a thread of its own, so that it may be as slow as it likes.
+    def listening(self, *listeners: Listener) -> Iterator[None]:
+        """Pass every event to `listeners` in a thread of their own, so that they may be as slow as they like.
 
-        Leaving the block waits for it to catch up.
+        Leaving the block waits for them to catch up.
         """
-        consumer = ConsumerThread(listener, patient=self.clock.is_virtual)
+
+        def pass_on(event: Event) -> None:
+            for listener in listeners:
+                listener(event)
+
+        consumer = ConsumerThread(pass_on, patient=self.clock.is_virtual)
         self.events.listeners.append(consumer.put)
         try:
             yield
@@ -221,6 +227,7 @@ class Control:
         self._run.stop_listening()
         self._run = Run(self.parts, self.rig, self.emergency_stop, self.events, own_planner)
         self._run.plans.needs = needs
+        self.rig.wear = WearCounter(self.parts.loaded.actuators.layout)
         self.events.epoch = self.clock.now()
         self._has_state.clear()
 
@@ -361,9 +368,8 @@ class Control:
         for_all = None
 
         def summary() -> RunSummary:
-            detection_ms = self.rig.timing.detection_s * 1e3
             return run_summary.summary(
-                self.parts, self._run, channels_source, for_all, self.links(), detection_ms, unsafe
+                self.parts, self._run, self.rig, channels_source, for_all, self.links(), unsafe
             )
 
         async with AsyncExitStack() as stack:

@@ -13,6 +13,7 @@ from controller.control.sources import timing_source
 from controller.planning.solvers.metrics import over_cases, rates, sum_rate
 from controller.serving.run_log import LogHeader
 from controller.serving.summary import LinkSummary, RunSummary, Sources
+from controller.supervision.rig_supervisor import RigSupervisor
 
 
 def header(parts: RigParts, channels_source: str) -> LogHeader:
@@ -34,10 +35,10 @@ def header(parts: RigParts, channels_source: str) -> LogHeader:
 def summary(
     parts: RigParts,
     run: Run,
+    rig: RigSupervisor,
     channels_source: str,
     min_rate_for_all: float | None,
     links: list[LinkSummary],
-    detection_ms: float,
     unsafe: list[str],
 ) -> RunSummary:
     """The figures for all open are of the users who are present at the end."""
@@ -55,7 +56,8 @@ def summary(
         min_rate=config.schedule.min_rate,
         min_rate_for_all=min_rate_for_all,
         links=links,
-        detection_ms=detection_ms,
+        detection_ms=rig.timing.detection_s * 1e3,
+        wear=rig.wear.totals(),
         unsafe=unsafe,
     )
 

@@ -1,10 +1,13 @@
 """What is allowed in a config, a calibration or a set of channels, but is probably a mistake."""
 
+from collections.abc import Callable
+
 from controller.channels import Channels
 from controller.control.assembly import LoadedConfig, RigConfig
 from controller.control.assembly.physics import spacing_warning
 from controller.control.sources import sounds_first, timing_source
 from controller.errors import listed
+from controller.serving.events import Event, PlanAdopted
 
 
 def run_warnings(loaded: LoadedConfig) -> list[str]:
@@ -52,3 +55,22 @@ def room_model_warning(config: RigConfig) -> str | None:
     if config.emulated or config.channels or sounds_first(config):
         return None
     return "the channels come from the room model; on hardware, measure them with `lcxctl sound`"
+
+
+class LifeWarning:
+    """A listener that tells how long the servos will last, once: at the first plan that moves any."""
+
+    def __init__(self, config: RigConfig, tell: Callable[[str], None]) -> None:
+        self._life_cycles, self._tell = config.actuators.life_cycles, tell
+        self._has_told = False
+
+    def __call__(self, event: Event) -> None:
+        if self._has_told or not isinstance(event, PlanAdopted) or not event.cycles_per_hour:
+            return
+        self._has_told = True
+        self._tell(
+            f"the busiest servo makes {event.cycles_per_hour:,.0f} cycles an hour, so it would last "
+            f"{self._life_cycles / event.cycles_per_hour:,.1f} hours at the {self._life_cycles:,.0f} cycles "
+            "of actuators.life_cycles; a longer schedule.dwell_ms, actuators.max_cycles_per_hour or "
+            "schedule.mode = static would lengthen that"
+        )

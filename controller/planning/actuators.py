@@ -9,6 +9,7 @@ import numpy as np
 from controller.arrays import Complexes, Floats, Ints
 from controller.config.layout import Layout
 from controller.config.schema import Config
+from controller.planning.supply import SupplyCaps
 
 _MOST_LEVELS, _MOST_LEVELS_ON_LARGE_RIGS = 1024, 256
 """Finer actuators use this many of their positions, which keeps the tables small."""
@@ -50,8 +51,9 @@ class Actuators:
     """Lost motion on reversal, in counts."""
     settle_s: float
     """Everything in a guard but travel: settling, the board's output delay, and clock skew."""
-    max_starts: int | None
+    caps: SupplyCaps
     stagger_s: float
+    max_cycles_per_hour: float | None
     error: float = 0.0
     """The rms difference between a wanted amplitude and the real one."""
     leakage: float = 0.0
@@ -97,7 +99,8 @@ class Actuators:
             backlash=none,
             settle_s=settle_s,
             start_delay_s=2 * config.skew_s,
-            max_starts=settings.max_starts,
+            caps=SupplyCaps.of(layout, settings),
+            max_cycles_per_hour=settings.max_cycles_per_hour,
             stagger_s=settings.stagger_ms / 1e3,
         )
 
@@ -209,11 +212,8 @@ class Actuators:
         return float(self.stroke_s[span].max()) + self.settle_s
 
     def start_delays_s(self, travel_s: Floats) -> Floats:
-        """When each actuator sets off, so that at most `max_starts` do together. The longest go first."""
-        if self.max_starts is None:
-            return np.zeros_like(travel_s)
-        rank = np.argsort(-travel_s, axis=-1, kind="stable").argsort(-1)
-        return rank // self.max_starts * self.stagger_s * (travel_s > 0)
+        """When each actuator sets off, so that the supply's caps are kept."""
+        return self.caps.waves(travel_s / self.stagger_s, self.settle_s / self.stagger_s) * self.stagger_s
 
     def guard_s(self, travel_s: Floats) -> Floats:
         """The radio's silence for a move, over the last axis. Zero if nothing moves."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import TINY, Floats, Ints
-from controller.planning import rounding, tours
+from controller.planning import cycles, rounding, tours
 from controller.planning.gliding.glide_cost import GLIDE_PRICE
 from controller.planning.gradient_ascent import AscentStage, AscentState, GradientAscent
 from controller.planning.plan import DwellMetrics, Plan
@@ -56,6 +56,8 @@ def best_frame(goodput: Floats, served: Ints, least_goodput: float) -> int:
 def _reason(problem: Problem, plan: Plan, goodput: float, static: float, dynamic: float) -> str:
     moves = sum(dwell.guard_s > 0 for dwell in plan.dwells)
     choice = "hold one vector, since no move repays its guard"
+    if not cycles.most_per_frame(problem):
+        choice = "hold one vector, since actuators.max_cycles_per_hour is less than a cycle a frame"
     if moves:
         movers = f"{np.count_nonzero(plan.travel)} of {len(plan.travel)} actuators"
         choice = f"{moves} moves a frame, by {movers}, with guards up to {plan.longest_guard_s * 1e3:.0f} ms"
@@ -67,7 +69,8 @@ def _reason(problem: Problem, plan: Plan, goodput: float, static: float, dynamic
 
 
 def can_move(problem: Problem) -> bool:
-    return len(problem.users) > 1 and problem.dwells_s.max() > max(problem.actuators.settle_s, problem.link_s)
+    has_time = problem.dwells_s.max() > max(problem.actuators.settle_s, problem.link_s)
+    return len(problem.users) > 1 and has_time and cycles.most_per_frame(problem) > 0
 
 
 def worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -> tuple[Floats, Ints]:
@@ -83,6 +86,7 @@ def worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -
     lost_s = GLIDE_PRICE * guards_s if gliding else guards_s
     earned = goodputs(user_rates, least, 1 - lost_s / problem.dwells_s[orders])
     fits = problem.fits(orders, guards_s) & (norms >= problem.min_norm * (1 - 1e-12)).all(-1)
+    fits &= cycles.is_within_cap(problem, levels)
     served = (user_rates >= least).sum(-1) * users + (earned >= least).sum(-1)
     return np.where(fits, earned.sum(-1), -1), served
 
@@ -125,7 +129,7 @@ def rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats,
             for block in blocks
         ]
         frames.append(np.array(vectors)[moves.cumsum() - 1])
-    return np.array(frames)
+    return np.array([cycles.brought_within_cap(problem, frame) for frame in frames])
 
 
 def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding: bool) -> Ints:

@@ -7,7 +7,7 @@ from controller.errors import InputError
 from controller.planning import rounding
 from controller.planning.gliding.glide_plan import better_of, glided
 from controller.planning.plan import Plan
-from controller.planning.planner import why_too_short
+from controller.planning.planner import require_cycles_within_cap, why_too_short
 from controller.planning.problem import Problem
 
 
@@ -28,4 +28,5 @@ def plan_as_given(problem: Problem, apertures: Floats) -> Plan:
         plan = better_of(problem, plan, [glided(problem, plan)], plan.reason)
     if not plan.fits(problem):
         raise InputError(f"{why_too_short(problem, plan)}, or have the planner move less")
+    require_cycles_within_cap(problem, plan, "have the planner move less")
     return plan

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Floats, Ints
+from controller.planning.cycles import HOUR_S, cycles_per_frame
 from controller.planning.gliding.glide_pieces import Glide
 from controller.planning.problem import Problem
 from controller.planning.solvers.metrics import goodputs, rates, snr_under_feed
@@ -93,6 +94,12 @@ class Plan:
     @property
     def longest_guard_s(self) -> float:
         return max(dwell.guard_s for dwell in self.dwells)
+
+    @property
+    def cycles_per_hour(self) -> Floats:
+        """For each actuator."""
+        cycles = cycles_per_frame(np.array([dwell.positions for dwell in self.dwells]))
+        return cycles * HOUR_S / sum(dwell.length_s for dwell in self.dwells)
 
     @property
     def outage(self) -> int:

@@ -1,7 +1,7 @@
 """Makes the plan that a schedule mode calls for."""
 
 from dataclasses import replace
-from math import floor
+from math import ceil, floor
 
 import numpy as np
 
@@ -32,7 +32,19 @@ def make_plan(problem: Problem) -> Plan:
         plan = min(plan, _plan(replace(problem, with_margin=False)), key=lambda each: each.outage)
     if not plan.fits(problem):
         raise InputError(f"{why_too_short(problem, plan)}, or schedule.mode = auto or static")
+    require_cycles_within_cap(problem, plan, "use schedule.mode = auto or static")
     return plan
+
+
+def require_cycles_within_cap(problem: Problem, plan: Plan, other_cure: str) -> None:
+    cap = problem.actuators.max_cycles_per_hour
+    if cap is None or (most := plan.cycles_per_hour.max()) <= cap * (1 + 1e-9):
+        return
+    longer = f"use a dwell of {ceil(problem.schedule.dwell_ms * most / cap)} ms, " if cap else ""
+    raise InputError(
+        f"actuator {plan.cycles_per_hour.argmax() + 1} would make {most:.0f} cycles an hour, and "
+        f"actuators.max_cycles_per_hour is {cap:g}; {longer}raise the cap, or {other_cure}"
+    )
 
 
 def _plan(problem: Problem) -> Plan:

@@ -26,6 +26,8 @@ class PlanAdopted:
     positions: list[list[int]]
     apertures: list[list[float]]
     travel: list[float]
+    cycles_per_hour: float | None = None
+    """Of the busiest actuator. An old log does not say."""
 
 
 @dataclass(frozen=True)

@@ -191,6 +191,7 @@ class FrameLoop:
                 positions=[dwell.positions.tolist() for dwell in plan.dwells],
                 apertures=[dwell.apertures.round(4).tolist() for dwell in plan.dwells],
                 travel=plan.travel.round(4).tolist(),
+                cycles_per_hour=float(plan.cycles_per_hour.max()),
             )
         )
 

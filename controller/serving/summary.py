@@ -2,6 +2,8 @@
 
 from typing import TypedDict
 
+from controller.supervision.wear import Wear
+
 
 class UserSummary(TypedDict):
     user: int
@@ -67,4 +69,5 @@ class RunSummary(Totals, Sources):
     min_rate_for_all: float | None
     links: list[LinkSummary]
     detection_ms: float
+    wear: Wear
     unsafe: list[str]

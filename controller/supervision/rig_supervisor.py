@@ -21,6 +21,7 @@ from controller.supervision.link_timing import LinkTiming
 from controller.supervision.shafts import Report
 from controller.supervision.shutter_state import Motion, ShutterState
 from controller.supervision.states import State, Wanted
+from controller.supervision.wear import WearCounter
 
 T = TypeVar("T")
 
@@ -43,6 +44,7 @@ class RigSupervisor:
     def __init__(self, boards: list[Board], actuators: Actuators, config: Config, clock: Clock) -> None:
         self.boards, self.config, self.clock = boards, config, clock
         self.state = ShutterState(actuators)
+        self.wear = WearCounter(actuators.layout)
         self.wanted = Wanted.SERVICE
         self.on_fault: Report = lambda kind, message: None
         self.on_unready: Callable[[], None] = lambda: None
@@ -142,6 +144,7 @@ class RigSupervisor:
         self._to_come = [(begins, held) for begins, held in self._to_come if begins > self.clock.now()]
         self._to_come.append((at, self.state.positions))
         self.state.commit(motion)
+        self.wear.note(motion.before, motion.shafts)
         self.still_at = at + motion.guard_s
         parts = [(each, each.expect(motion, at + self._skew_s, self.still_at)) for each in self.supervisors]
         await asyncio.gather(*(each.send(waves) for each, waves in parts if waves))
@@ -238,6 +241,9 @@ class RigSupervisor:
             self._stoppable.discard(task)
 
     def _want(self, wanted: Wanted) -> None:
+        safe = self.state.healthy.layout.safe(self.config.safety.state)
+        if self.wanted is Wanted.SERVICE and safe is not None:
+            self.wear.note(self.state.shafts, safe.astype(float))
         self.wanted = wanted
         for each in self.supervisors:
             each.want(wanted)
@@ -318,9 +324,9 @@ class RigSupervisor:
             await asyncio.gather(*(link.close() for link in {board.link for board in self.boards}))
 
     async def _stagger_to_safety(self) -> None:
-        """A release starts every servo together, so under a cap on starts, get there in waves first."""
+        """A release starts every servo together, so under the supply's caps, get there in waves first."""
         model = self.state.model
-        if model.max_starts and self.ready:
+        if model.caps.exist and self.ready:
             begins = max(self.clock.now() + self.timing.lead_s, self.still_at)
             deadline = begins + float(model.guard_s(model.stroke_s)) + _STAGGER_PATIENCE_S
             with suppress(RigError, TimeoutError):

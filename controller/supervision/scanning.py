@@ -18,6 +18,7 @@ from controller.faults import FaultKind
 from controller.hardware.boards.board import CONNECT_PATIENCE_S, Board, BoardLimits
 from controller.hardware.links.link import Link
 from controller.planning.actuators import Actuators
+from controller.planning.supply import peak_currents
 from controller.supervision.link_timing import LinkTiming
 
 _SLOW_ROUND_TRIP_S = 0.008
@@ -41,7 +42,8 @@ async def scan(
     shortest_ms = None
     if all(report["found"] for report in reports):
         shortest_ms = _shortest_dwell_ms(LinkTiming.of(boards, config), actuators)
-    return {"boards": reports, "shortest_dwell_ms": shortest_ms}
+    supply = peak_currents(actuators.layout, config.actuators)
+    return {"boards": reports, "shortest_dwell_ms": shortest_ms, "supply": supply}
 
 
 def _shortest_dwell_ms(timing: LinkTiming, actuators: Actuators) -> int:

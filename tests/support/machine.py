@@ -50,13 +50,13 @@ class SupervisedRig(RuleBasedStateMachine):
     @initialize(
         board_count=st.integers(1, 2),
         soundings=st.sampled_from(["never", "on request", "at the start too"]),
-        max_starts=st.sampled_from([None, 2]),
+        caps=st.sampled_from([{}, {"max_starts": 2}, {"rails": 2, "max_starts_per_rail": 1}]),
         safe=st.sampled_from(["shut", "open", "hold"]),
         then=durations(0.01, 1) | durations(1, 6) | st.just(6),
         last_words=st.sampled_from(["nothing", "cut", "jam", "restart"]),
         glide=st.booleans(),
     )
-    def start(self, board_count, soundings, max_starts, safe, then, last_words, glide):
+    def start(self, board_count, soundings, caps, safe, then, last_words, glide):
         # With no receivers, nothing excuses a late grant.
         self.soundable = () if soundings == "never" else WITH_RECEIVERS
         self.sounding_s = SOUNDING_S if self.soundable else 0
@@ -68,7 +68,7 @@ class SupervisedRig(RuleBasedStateMachine):
             schedule={"mode": "dynamic", "dwell_ms": DWELL_S * 1e3, "glide": glide},
             sounding=sounding,
             safety={"state": safe, "retry_stuck_s": 8},
-            actuators={"max_starts": max_starts} if max_starts else {},
+            actuators=caps,
             emulator={"ideal": True, "feedback": "without" not in self.rig_name},
         )
         self.control, self.loop, self.last_words = self.run.control, self.run.parts.clock.loop, last_words

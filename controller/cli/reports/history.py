@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict, deque
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
@@ -15,6 +15,7 @@ from controller.serving.events import DwellEnded, Event, Fault, Paused, PlanAdop
 from controller.serving.rate_profile import LatestFrame
 from controller.serving.run_log import LogHeader
 from controller.serving.tally import Tally
+from controller.supervision.wear import Wear
 
 _MOST_BINS = 600
 """Points on a plot against time. When they are used up, neighbours are merged in pairs."""
@@ -35,6 +36,7 @@ class History:
         self.damaged_lines = 0
         self.ended = False
         self.all_open_goodput: float | None = None
+        self.wear: Wear | None = None
         self.tally = Tally(header.min_rate)
         self.plan: PlanAdopted | None = None
         """The last one that a dwell used."""
@@ -101,6 +103,7 @@ def read_history(path: Path, run: int | None) -> History:
                 history.ended = True
                 if isinstance(all_open := record.get("all_open_goodput"), float):
                     history.all_open_goodput = all_open
+                history.wear = _wear(record, history.header)
             elif record and (event := _event(record, history.header)):
                 history.add(event)
             else:
@@ -135,6 +138,19 @@ def _event(record: dict[str, Any], header: LogHeader) -> Event | None:
     except (KeyError, TypeError, ValidationError):
         return None
     return event if _in_bounds(list(vars(event).values())) and _is_consistent(event, header) else None
+
+
+def _wear(end: dict[str, Any], header: LogHeader) -> Wear | None:
+    """None for an old log, and for a damaged record."""
+    wear = end.get("wear")
+    if not isinstance(wear, dict):
+        return None
+    for series in (wear.get(key) for key in Wear.__annotations__):
+        if not isinstance(series, list) or len(series) != len(header.sizes):
+            return None
+        if not all(isinstance(each, int | float) and _in_bounds(each) for each in series):
+            return None
+    return cast(Wear, wear)
 
 
 def _is_consistent(event: Event, header: LogHeader) -> bool:

@@ -14,6 +14,7 @@ from controller.files.figures import png
 from controller.limits import MAX_USERS
 from controller.serving.summary import Totals
 
+_BUSIEST_SHOWN = 5
 _HEAD = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -38,7 +39,8 @@ th, td:not(:last-child) { white-space: nowrap; }
 
 
 def render(history: History, room: run_plots.FloorPlan | None) -> str:
-    return "\n".join([_HEAD, *_summary(history), *_plots(history, room), *_faults(history), "</html>\n"])
+    sections = [*_summary(history), *_plots(history, room), *_wear(history), *_faults(history)]
+    return "\n".join([_HEAD, *sections, "</html>\n"])
 
 
 def _summary(history: History) -> Iterator[str]:
@@ -163,6 +165,21 @@ def _apertures_and_coverage(history: History, room: run_plots.FloorPlan | None) 
         yield _image(coverage, "SNR over the floor during each user's dwell")
     else:
         yield _text("The room's geometry is not known, so there is no map.")
+
+
+def _wear(history: History) -> Iterator[str]:
+    if not history.wear:
+        return
+    moves, reversals, travel = history.wear["moves"], history.wear["reversals"], history.wear["travel"]
+    busiest = sorted(range(len(moves)), key=lambda row: (-reversals[row], -travel[row]))[:_BUSIEST_SHOWN]
+    rows = [(row + 1, moves[row], reversals[row], f"{travel[row]:.2f}") for row in busiest]
+    yield "<h2>Wear</h2>" + _text(
+        "Over the whole run, the busiest actuators first. Two reversals make a cycle."
+    )
+    yield _table(
+        ["actuator", "moves", "reversals", "travel (strokes)"],
+        [*rows, (f"all {len(moves)}", sum(moves), sum(reversals), f"{sum(travel):.2f}")],
+    )
 
 
 def _faults(history: History) -> Iterator[str]:

@@ -36,6 +36,7 @@ class Maestro(UntimedBoard):
         usual_travel=(4000, 8000),
         addresses=range(128),
         first_address=12,
+        terminal_a=6.0,
     )
     abilities = Abilities(timed_moves=False, feedback=False, watchdog=False)
 

@@ -90,6 +90,8 @@ class NativeBoard(Board):
         usual_travel=(1000, 2000),
         remembers_a_stop=True,
         baud_rates=(115_200, 250_000, 500_000, 1_000_000, 57_600, 9600),
+        rail_size=16,  # Those of one PCA9685.
+        terminal_a=3.0,
     )
 
     def __init__(self, spec: BoardSpec, link: Link, limits: BoardLimits) -> None:

@@ -324,6 +324,8 @@ class DynamixelBus(ServoBus):
         addresses=range(253),
         is_bus=True,
         baud_rates=FAMILIES["dynamixel"].baud_rates,
+        stall_a=1.47,  # An XL330 at 5 V.
+        running_a=None,
     )
 
 
@@ -333,4 +335,5 @@ class FeetechBus(ServoBus):
         capacity=253,
         addresses=range(254),
         baud_rates=FAMILIES["feetech"].baud_rates,
+        stall_a=2.7,  # An STS3215 at 12 V.
     )

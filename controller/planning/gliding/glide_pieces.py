@@ -132,10 +132,10 @@ def _starts_and_edges_s(actuators: Actuators, origin: Ints, target: Ints) -> tup
 
 
 def _timings(actuators: Actuators, travel_s: Floats, opens: np.ndarray) -> Floats:
-    """Timings × actuators: when each sets off. Every timing keeps to the cap on starts."""
+    """Timings × actuators: when each sets off. Every timing keeps to the supply's caps."""
     together = actuators.start_delays_s(travel_s)
     opening_s, closing_s = travel_s * opens, travel_s * ~opens
-    if not (opening_s.any() and closing_s.any()):
+    if actuators.caps.limit_moving or not (opening_s.any() and closing_s.any()):
         return together[None]
     first, second = actuators.start_delays_s(opening_s), actuators.start_delays_s(closing_s)
     soonest_s = first.max() + actuators.stagger_s

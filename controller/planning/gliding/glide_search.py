@@ -4,6 +4,7 @@ import numpy as np
 
 from controller.arrays import Ints
 from controller.planning.auto import can_move, search_frames, worth
+from controller.planning.cycles import is_within_cap
 from controller.planning.gliding.glide_cost import rest_s
 from controller.planning.gliding.glide_plan import better_of, glided
 from controller.planning.plan import Plan
@@ -18,7 +19,11 @@ def plan_for_gliding(problem: Problem, guarded: Plan, static: Ints, dynamic: Int
             (order, found[worth(problem, order, found, gliding=True)[0].argmax()])
             for order, found in search_frames(problem, static, dynamic, rest_s(problem))
         ]
-    candidates = [glided(problem, Plan.price(problem, order, levels, "")) for order, levels in frames]
+    candidates = [
+        glided(problem, Plan.price(problem, order, levels, ""))
+        for order, levels in frames
+        if is_within_cap(problem, levels)
+    ]
     if not any(each and each.goodput > guarded.goodput for each in candidates):
         candidates.append(glided(problem, guarded))
     return better_of(problem, guarded, candidates, "auto")

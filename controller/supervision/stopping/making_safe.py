@@ -53,13 +53,12 @@ async def make_safe(
     in_turn = asyncio.Lock()
 
     async def survey_and_make_safe(board: Board) -> BoardSafety:
-        stroke_s = actuators.longest_move_s(board.spec.span)
         try:
             survey = await board.survey(CONNECT_PATIENCE_S)
             for _ in range(_TRIES - 1):
                 with suppress(BoardError):
-                    return await _try_once(board, survey, config, stroke_s, clear, in_turn)
-            return await _try_once(board, survey, config, stroke_s, clear, in_turn)
+                    return await _try_once(board, survey, config, actuators, clear, in_turn)
+            return await _try_once(board, survey, config, actuators, clear, in_turn)
         except BoardError as error:
             return verdict(board, config, str(error))
 
@@ -70,9 +69,10 @@ async def make_safe(
 
 
 async def _try_once(
-    board: Board, survey: Survey, config: Config, stroke_s: float, clear: bool, in_turn: asyncio.Lock
+    board: Board, survey: Survey, config: Config, actuators: Actuators, clear: bool, in_turn: asyncio.Lock
 ) -> BoardSafety:
-    """Under a cap on starts, boards hold `in_turn` while they set their servos off."""
+    """Under the supply's caps, boards hold `in_turn` while they set their servos off."""
+    stroke_s = actuators.longest_move_s(board.spec.span)
     check = SafetyCheck(board, board.tolerance(config.actuators), board.status)
     lifts_stop = survey.stopped and clear
     if survey.claimed and clear and not survey.stopped:
@@ -85,22 +85,27 @@ async def _try_once(
     if lifts_stop:
         await board.resume()
     latched = survey.stopped and not lifts_stop
-    if config.actuators.max_starts and not latched:
+    if actuators.caps.exist and not latched:
         async with in_turn:
-            await _in_waves(board, config)
+            await _in_waves(board, actuators)
     status = await check.make_safe(board.release, stroke_s)
     remark = "its emergency stop is latched; --clear lifts that" if latched else ""
     return verdict(board, config, check.problem(status), remark)
 
 
-async def _in_waves(board: Board, config: Config) -> None:
+async def _in_waves(board: Board, actuators: Actuators) -> None:
     """A failure here only means that the rest start together."""
     if board.limits.safe is None:
         return
-    clock, stagger_s = board.link.clock, config.actuators.stagger_ms / 1e3
-    wave_of = np.arange(board.spec.count) // (config.actuators.max_starts or board.spec.count)
+    clock, span = board.link.clock, board.spec.span
+    travel_s = np.zeros(len(actuators.rows))
+    travel_s[span] = actuators.stroke_s[span]
+    delays_s = actuators.start_delays_s(travel_s)[span]
+    waves_s = np.unique(delays_s)
     with suppress(BoardError):
-        for wave in np.unique(wave_of):
-            at = clock.now() + _MOVE_TRIES_IN_LEAD * board.move_s + stagger_s
-            await board.move(np.where(wave_of == wave, board.limits.safe, -1), at)
+        for delay_s, gap_s in zip(waves_s, np.diff(waves_s, prepend=-actuators.stagger_s), strict=True):
+            at = clock.now() + _MOVE_TRIES_IN_LEAD * board.move_s + gap_s
+            await board.move(np.where(delays_s == delay_s, board.limits.safe, -1), at)
             await clock.sleep_until(at + board.delay_s)
+        if actuators.caps.limit_moving:
+            await asyncio.sleep(actuators.longest_move_s(span))

@@ -24,7 +24,7 @@ def test_the_settings_become_seconds_and_skew_counts_both_ways():
     settings = ActuatorSettings(settle_ms=7, max_starts=3, stagger_ms=40)
     config = SimpleNamespace(schedule=Schedule(binary=True), actuators=settings, skew_s=0.003)
     rig = Actuators.build(shutters().layout, config)
-    close([rig.settle_s, rig.start_delay_s, rig.stagger_s, rig.max_starts], [0.013, 0.006, 0.04, 3])
+    close([rig.settle_s, rig.start_delay_s, rig.stagger_s, rig.caps.rig.starts], [0.013, 0.006, 0.04, 3])
     assert rig.positions.tolist() == [[0, 100], [0, 100]]
 
 
@@ -112,7 +112,10 @@ def test_without_a_ramp_progress_is_steady():
 
 
 def test_under_a_cap_the_longest_moves_start_first_and_idlers_do_not_wait():
-    rig, travel_s = shutters(6, max_starts=2, stagger_s=0.03), np.array([10, 50, 0, 40, 45, 20]) / 1e3
+    rig, travel_s = (
+        shutters(6, caps={"max_starts": 2}, stagger_s=0.03),
+        np.array([10, 50, 0, 40, 45, 20]) / 1e3,
+    )
     close(rig.start_delays_s(travel_s), [0.06, 0, 0, 0.03, 0, 0.03])
     close(rig.guard_s(travel_s), 0.08)
 

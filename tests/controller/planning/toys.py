@@ -20,11 +20,12 @@ APART = [[3, 0], [0, 3]]
 SWAP = np.array([[100, 0], [0, 100]])
 
 
-def shutters(count=2, *, levels=101, sizes=None, backwards=(), curves=None, travel=100, **fields):
+def shutters(count=2, *, levels=101, sizes=None, backwards=(), curves=None, travel=100, caps=None, **fields):
     sizes = np.array(sizes or [1] * count)
     shut = travel * np.isin(np.arange(len(sizes)), backwards)
     layout = Layout([], sizes, shut, travel - shut, np.full(len(sizes), levels), np.full(len(sizes), 0.1))
-    config = SimpleNamespace(schedule=Schedule(), actuators=ActuatorSettings(settle_ms=10), skew_s=0.0)
+    settings = ActuatorSettings(settle_ms=10, **(caps or {}))
+    config = SimpleNamespace(schedule=Schedule(), actuators=settings, skew_s=0.0)
     for name in {"ramp_s", "lag_s", "backlash"} & set(fields):
         fields[name] = np.full(len(sizes), fields[name], float)
     return replace(Actuators.build(layout, config, curves), **fields)

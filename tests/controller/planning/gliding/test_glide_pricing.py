@@ -92,7 +92,7 @@ def test_a_blade_lies_between_a_late_one_and_an_early_one(rig, elapsed_ms, behin
 
 
 def test_closing_shutters_may_wait_until_the_last_opening_one_has_started():
-    rig, travel_s = shutters(5, max_starts=1, stagger_s=0.1), np.array([40, 30, 20, 10, 0]) / 1e3
+    rig, travel_s = shutters(5, caps={"max_starts": 1}, stagger_s=0.1), np.array([40, 30, 20, 10, 0]) / 1e3
     timings = _timings(rig, travel_s, np.array([False, True, False, True, False]))
     close(timings, [[0, 0.1, 0.2, 0.3, 0], [0.2, 0, 0.3, 0.1, 0]])
 
