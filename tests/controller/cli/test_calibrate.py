@@ -6,6 +6,8 @@ import pytest
 from controller.errors import RigError
 from controller.hardware.boards.native import NativeBoard
 from controller.hardware.receivers.receiver import InProcessReceiver
+from controller.measuring.calibration import sweeping
+from controller.measuring.calibration.references import references
 from tests.support.rigs import Recording, options, parts
 
 SMALL = {"cable__slots": 10, "room__length_m": 10, "room__width_m": 4, "room__users": 2}
@@ -184,8 +186,16 @@ def test_a_sweep_that_is_cut_short_shuts_a_shutter_known_to_be_reversed(lcxctl, 
 
 
 @pytest.mark.soak
-def test_a_curve_that_a_reference_out_of_phase_has_bent_is_not_used(lcxctl):
-    """In this room, the sounding by power gives three weak slots wrong phases."""
+def test_a_curve_that_a_reference_out_of_phase_has_bent_is_not_used(lcxctl, monkeypatch):
+    """Three weak slots get their references as if the sounding by power had given them wrong phases."""
+
+    def misled(gains, row):
+        sounded = gains.copy()
+        if row + 1 in (36, 44, 50):
+            sounded[row] *= np.exp(2j)
+        return references(sounded, row)
+
+    monkeypatch.setattr(sweeping, "references", misled)
     rig = options(seed=239, emulator__receiver__power_only=True)
     slots = lcxctl("calibrate", "sweep", "--out", "c.json", "--json", *rig).json["slots"]
     assert all(slots[number - 1]["borrowed"] for number in (36, 44, 50))
