@@ -24,7 +24,7 @@ _LINGER_MS = 200
 """How long a closing socket may take to send what it still holds, such as the "end" message."""
 _LONGEST_MESSAGE_BYTES = 4 * MAX_REQUEST_BYTES
 """A request somewhat over the limit is answered with an error. One over this loses its connection."""
-_UNPUBLISHED_PLAN_KEYS = ("positions", "apertures", "travel")
+_UNPUBLISHED_PLAN_KEYS = ("positions", "apertures", "travel", "cycles_per_hour")
 
 
 class RadioServer:

@@ -21,10 +21,10 @@ def session_with(doubts=(), clock=VirtualClock, emulated=True):
 
     control = SimpleNamespace(
         clock=clock(),
-        config=SimpleNamespace(emulated=emulated),
+        config=SimpleNamespace(emulated=emulated, actuators=SimpleNamespace(life_cycles=1)),
         holder=SimpleNamespace(park=park, keep=lambda: asyncio.sleep(0)),
         unsafe=list(doubts),
-        listening=nullcontext,
+        listening=lambda *_: nullcontext(),
         serving_stops=nullcontext,
         connected=nullcontext,
     )

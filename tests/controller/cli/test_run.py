@@ -96,7 +96,8 @@ def test_exit_codes(lcxctl, tmp_path):
 
 
 def test_a_reader_that_goes_away_is_no_failure():
-    run = processes.start("run", "--frames", 40, *options(**SMALL, clock="virtual", emulator__ideal=True))
+    still = options(**SMALL | {"schedule__mode": "static"}, clock="virtual", emulator__ideal=True)
+    run = processes.start("run", "--frames", 40, *still)
     run.stdout.readline()
     run.stdout.close()
     assert (run.stderr.read(), run.wait(30)) == ("", 0)

@@ -88,5 +88,6 @@ def test_on_hardware_all_open_is_worked_out_from_the_channels(has_plan, sum_rate
     problem = SimpleNamespace(turns=np.array([2.0, 2.0]), min_rates=np.array([1.5, 1.5]))
     plans = SimpleNamespace(latest=SimpleNamespace(problem=problem) if has_plan else None, channels=channels)
     run = SimpleNamespace(plans=plans, tally=SimpleNamespace(totals=dict))
-    summary = run_summary.summary(parts, run, "h.csv", None, [], 0, [])
+    supervisor = SimpleNamespace(timing=SimpleNamespace(detection_s=0), wear=SimpleNamespace(totals=dict))
+    summary = run_summary.summary(parts, run, supervisor, "h.csv", None, [], [])
     assert (summary["all_open_sum_rate"], summary["all_open_goodput"]) == pytest.approx((sum_rate, goodput))

@@ -29,6 +29,7 @@ class Stage:
             for user, position in enumerate(positions, 1)
         ]
         plan = SimpleNamespace(dwells=dwells, reason="", goodput=1, travel=np.ones(1))
+        plan.cycles_per_hour = np.ones(1)
         plan.dwell_after = lambda user: dwells[user % len(dwells)]
         self.latest = ActivePlan(SimpleNamespace(actuators=parts.model), plan)
         events = Events(self.clock)
@@ -45,7 +46,7 @@ class Stage:
     async def search_in(self, *_):
         return False
 
-    raise_if_broken = keep_up = check = note_dispatch = lambda *_: None
+    raise_if_broken = keep_up = shortage = check = note_dispatch = lambda *_: None
 
     def of(self, kind):
         return [event for event in self.heard if isinstance(event, kind)]
