@@ -1,6 +1,6 @@
 """From the slots to the users: what a receiver reads, and what a radio's signal is worth."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,6 +24,16 @@ class Air:
     """x and y of those whose place is known."""
     movers: dict[int, Mover] = field(default_factory=dict)
     """For these users, the fields above describe only the start."""
+
+    def copy(self) -> "Air":
+        """One in which users keep the channels that they have now."""
+        return replace(
+            self,
+            channels=dict(self.channels),
+            backgrounds=dict(self.backgrounds),
+            seats=dict(self.seats),
+            movers=dict(self.movers),
+        )
 
     def place(self, user: int, time: float) -> Floats | None:
         return self.movers[user].place(time) if user in self.movers else self.seats.get(user)

@@ -1,8 +1,6 @@
-"""The whole emulated rig, and the truth about what it delivers."""
+"""The whole emulated rig, and what its receivers read."""
 
 import asyncio
-import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +9,13 @@ from numpy.typing import NDArray
 from simulator.air import Air
 from simulator.cable import Complexes, Floats
 from simulator.device import Device, Options
+from simulator.scene import Scene
 from simulator.settings import EmulatorSettings
 from simulator.shutters import Mechanics, Shutters
 from simulator.wire import Wire
 
 _DRIFT_PERIOD_S = 3600
 """A receiver's drift sets off at its stated rate, and swings back over this time."""
-_TINY_POWER = 1e-300
-"""Keeps a cable that radiates nothing from dividing by zero."""
-_LOOK_EVERY_S = 0.006
-"""How often a grant is sampled while shutters move."""
-_LOOKS_AT_A_MOVER = 8
-"""In each grant. They are spread through it, and so fade independently at a walking pace."""
 
 
 class BoardBuild(NamedTuple):
@@ -34,17 +27,6 @@ class BoardBuild(NamedTuple):
     address: int
     mounting: Mechanics
     crc: bool = False
-
-
-class Delivery(NamedTuple):
-    """What a stretch of airtime was really worth."""
-
-    gains: Floats
-    """Received power over nominal power: moments × the user's cases."""
-    disturbed_s: float
-    """For how long some shutter was moving or settling."""
-    radiated: float
-    """The peak of radiated power, over nominal power."""
 
 
 class Emulator:
@@ -74,6 +56,7 @@ class Emulator:
             device = board.kind.build(shutters, board.address, options)
             self.devices.append(device)
             wire.devices.append(device)
+        self._scene = Scene([device.shutters for device in self.devices], actuator_of, air, self.started_at)
 
     def locate(self, actuator: int) -> tuple[Device, int]:
         """The board of an actuator, numbered from 1, and its index there."""
@@ -97,19 +80,21 @@ class Emulator:
     def amplitudes(self, time: float) -> NDArray[np.complex128]:
         """What each slot let through at `time`, which is now or recent."""
         self.advance()
-        by_actuator = np.concatenate([device.shutters.amplitudes(time) for device in self.devices])
-        return by_actuator[self._actuator_of]
+        return self._scene.amplitudes(time)
+
+    def snapshot(self) -> Scene:
+        """The past up to now. Nothing that happens later changes it, so another thread may score it."""
+        self.advance()
+        return self._scene.copy()
 
     def place(self, user: int, time: float) -> Floats | None:
         """Where a user was at `time`, if the emulator knows."""
         return self.air.place(user, time - self.started_at)
 
-    def place_of_mover(self, user: int, time: float) -> Floats | None:
-        return self.place(user, time) if user in self.air.movers else None
-
     def fields(self, user: int, time: float) -> tuple[Complexes, Floats]:
         """In each case, at `time`: the amplitude gain from the feed, and the power radiated over that fed."""
-        excitations, radiated = self._excitations(user, time)
+        self.advance()
+        excitations, radiated = self._scene.excitations(user, time)
         return self.air.received(user, excitations, time - self.started_at), radiated
 
     def all_open_gain(self, user: int) -> Floats:
@@ -118,13 +103,6 @@ class Emulator:
         excitations, radiated = self.air.excitations(user, slots.astype(complex), slots)
         fields = self.air.received(user, excitations, self.loop.time() - self.started_at)
         return np.abs(fields) ** 2 / np.mean(radiated)
-
-    def _excitations(self, user: int, time: float) -> tuple[Complexes, Floats]:
-        amplitudes, openings = self.amplitudes(time), None
-        if self.air.cable:
-            by_actuator = np.concatenate([device.shutters.openings(time) for device in self.devices])
-            openings = by_actuator[self._actuator_of]
-        return self.air.excitations(user, amplitudes, openings)
 
     def measure(self, user: int) -> complex:
         """What a receiver at that user reads now, at the carrier."""
@@ -149,50 +127,3 @@ class Emulator:
 
     def _unit_noise(self, count: int) -> Complexes:
         return self._rng.normal(size=2 * count).view(complex) / np.sqrt(2)
-
-    def deliver(
-        self, user: int, start: float, stop: float, feed_gain: float, moving: bool = False
-    ) -> Delivery:
-        """Score a past grant. Radiating over the nominal power is counted at its peak, and earns nothing.
-
-        One during which shutters were meant to be `moving` is looked at throughout, and is not disturbed.
-        Under still shutters, the places that a moving user passes count as further cases.
-        """
-        if moving:
-            looks = [self._powers(user, time, [time], feed_gain) for time in _throughout(start, stop)]
-            return Delivery(
-                np.array([gains for gains, _ in looks]), 0.0, max(radiated for _, radiated in looks)
-            )
-        count = _LOOKS_AT_A_MOVER if user in self.air.movers else 1
-        times = start + (stop - start) * (np.arange(count) + 0.5) / count
-        gains, radiated = self._powers(user, (start + stop) / 2, times, feed_gain)
-        disturbed = self._disturbed(start, stop)
-        for span in disturbed:
-            for time in _throughout(*span):
-                radiated = max(radiated, feed_gain * float(np.mean(self._excitations(user, time)[1])))
-        return Delivery(gains[None], sum((end - begin for begin, end in disturbed), 0.0), radiated)
-
-    def _powers(
-        self, user: int, shutters_at: float, user_at: Iterable[float], feed_gain: float
-    ) -> tuple[Floats, float]:
-        """The power received in each case at each of those times, and that radiated, over the nominal."""
-        excitations, by_case = self._excitations(user, shutters_at)
-        radiated = float(by_case.sum() / by_case.size)
-        fields = np.concatenate(
-            [self.air.received(user, excitations, time - self.started_at) for time in user_at]
-        )
-        return np.abs(fields) ** 2 * min(feed_gain, 1 / max(radiated, _TINY_POWER)), radiated * feed_gain
-
-    def _disturbed(self, start: float, stop: float) -> list[tuple[float, float]]:
-        """The stretches in which any shutter was moving or settling. None overlaps another."""
-        spans = [span for device in self.devices for span in device.shutters.busy_spans(start, stop)]
-        disturbed, reached = [], start
-        for begin, end in sorted(spans):
-            if end > reached:
-                disturbed.append((max(begin, reached), end))
-                reached = end
-        return disturbed
-
-
-def _throughout(start: float, stop: float) -> Floats:
-    return np.linspace(start, stop, 1 + math.ceil((stop - start) / _LOOK_EVERY_S))

@@ -5,6 +5,7 @@ Motion is worked out from the last command when asked for, so nothing has to tic
 
 from collections import deque
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -132,6 +133,12 @@ class Shutters:
         self._s_share = rng.uniform(0, 1, count)
         # Slots of one design share a curve, but no two blades are mounted quite alike.
         self._misplaced = rng.uniform(-_MOUNTING_ERROR, _MOUNTING_ERROR, count) if self._slot else 0.0
+
+    def copy(self) -> "Shutters":
+        """To look at the past with. Later commands do not reach it."""
+        frozen = copy(self)
+        frozen._history = self._history.copy()
+        return frozen
 
     def command(self, positions: Floats, now: float, cause: str = "move") -> None:
         """Set off for `positions`. NaN leaves an actuator to carry on as it was."""

@@ -134,6 +134,7 @@ class Run:
         """Pass on the positions that the rig's tags report, until cancelled."""
         async for user, place, error_m in self._parts.tag_reports():
             self.following.note_position(user, (place, error_m))
+            await asyncio.sleep(0)  # Many users together would hold up the loop.
 
     async def min_rate_for_all(self) -> float | None:
         """If the run has left users in outage, a minimum rate that would serve them all."""

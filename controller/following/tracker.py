@@ -1,5 +1,6 @@
 """Keeps up with users who move: passes them what is heard, and the planner what follows from it."""
 
+import asyncio
 from collections import deque
 from collections.abc import Mapping
 from functools import partial
@@ -155,7 +156,7 @@ class UserTracker:
             settled_until = dispatched.closes + (0 if settled is dispatched.dwell else settled.length_s)
             self._plans.revise_soon(partial(self._changes, settled.user, settled_until), settled)
 
-    def _changes(self, settled_user: int, settled_until: float) -> dict[int, UserChannel]:
+    async def _changes(self, settled_user: int, settled_until: float) -> dict[int, UserChannel]:
         """For each user of whom there is news, the cases for the middle of their next dwell."""
         assert self._plans.latest
         plan, changes = self._plans.latest.plan, {}
@@ -166,10 +167,14 @@ class UserTracker:
             if followed and (followed.has_news or followed.belief.is_moving):
                 channel = followed.belief.channel(start + dwell.length_s / 2, self._most_cases())
                 if not all(map(np.array_equal, channel, followed.planned_on)):
-                    changes[user] = followed.planned_on = channel
+                    changes[user] = (followed, channel)
                 followed.has_news = False
+                await asyncio.sleep(0)  # Many users together would hold up the loop.
             start += dwell.length_s
-        return changes
+        # Only now, since `_find` takes any difference from the planner's channel as a reason to start again.
+        for followed, channel in changes.values():
+            followed.planned_on = channel
+        return {user: channel for user, (_, channel) in changes.items()}
 
     # Shared by them.
 

@@ -1,7 +1,9 @@
 """The dwells that have been dispatched and are not over: their grants and withdrawals."""
 
+import asyncio
 from collections import deque
 from collections.abc import Iterable
+from functools import partial
 
 from controller.config.schema import Config
 from controller.planning.gliding.glide_pieces import Piece
@@ -75,8 +77,19 @@ class GrantLedger:
         """Meanwhile, score each dwell that ends."""
         while self._open and self._open[0].closes <= when + _ROUNDING_S:
             await self._clock.sleep_until(self._open[0].closes)
-            self._events.emit(score(self._open.popleft(), self._config, self._truth, self._events.epoch))
+            await self._score(self._open.popleft())
         await self._clock.sleep_until(when)
+
+    async def _score(self, dispatched: DispatchedDwell) -> None:
+        """An emulator is slow to say what a dwell delivered, so it is asked in a thread."""
+        past = self._truth.snapshot() if self._truth else None
+        work = partial(score, dispatched, self._config, past, self._events.epoch)
+        try:
+            ended = await self._clock.offload(work) if past else work()
+        except asyncio.CancelledError:
+            self._events.emit(work())  # The dwell was served, so it still counts.
+            raise
+        self._events.emit(ended)
 
     def _issue(
         self,

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from controller.supervision.rig_supervisor import RigSupervisor
 
 ExternalPlanner = Callable[[Complexes], Awaitable[Floats]]
 """From channels to apertures, users × slots."""
+Changes = Callable[[], Awaitable[Mapping[int, UserChannel]]]
 
 
 _KEPT = "the last apertures of the given planner that fit the rig"
@@ -125,7 +127,7 @@ class PlanManager:
     def _too_little_left(self) -> str:
         return "too little is left without " + " and ".join(str(each.board.spec) for each in self._rig.absent)
 
-    def revise_soon(self, changes: Callable[[], Mapping[int, UserChannel]], settled: Dwell) -> None:
+    def revise_soon(self, changes: Changes, settled: Dwell) -> None:
         """Start on a revision, unless a plan is being made. `settled` is the last dwell beyond change.
 
         `changes` is called as the work begins, so all that has been learnt by then goes into one plan.
@@ -134,13 +136,13 @@ class PlanManager:
         if not self._background and not self._one_at_a_time.locked():
             self._background = asyncio.create_task(self._revise(changes, settled))
 
-    async def _revise(self, changes: Callable[[], Mapping[int, UserChannel]], settled: Dwell) -> None:
+    async def _revise(self, changes: Changes, settled: Dwell) -> None:
         async with self._one_at_a_time:
             last = self.latest
-            if not last or settled.user not in last.problem.users or not (changed := changes()):
+            if not last or settled.user not in last.problem.users or not (changed := await changes()):
                 return
             self.channels = {**self.channels, **changed}
-            known = Channels.stack(self.channels)
+            known = await self._rig.clock.offload(partial(Channels.stack, self.channels))
             problem = replace(last.problem, channels=known.gains, background=known.background)
 
             def revise(given: Plan | None) -> ActivePlan:

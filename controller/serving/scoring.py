@@ -12,18 +12,24 @@ from controller.serving.dispatched_dwell import DispatchedDwell, GrantedSpan
 from controller.serving.events import DwellEnded
 
 
-class GroundTruth(Protocol):
-    """What only an emulator knows."""
+class Past(Protocol):
+    """What really happened. Any thread may ask it."""
 
     def deliver(
         self, user: int, start: float, stop: float, feed_gain: float, moving: bool
     ) -> tuple[Floats, float, float]:
         """The power gain at some moments and in each case; the seconds disturbed; and the power radiated."""
 
+    def place_of_mover(self, user: int, time: float) -> Floats | None: ...
+
+
+class GroundTruth(Protocol):
+    """What only an emulator knows."""
+
+    def snapshot(self) -> Past: ...
+
     def all_open_gain(self, user: int) -> Floats:
         """In each case, the power received over that radiated, were every slot open now."""
-
-    def place_of_mover(self, user: int, time: float) -> Floats | None: ...
 
 
 _ROUNDING_DB = 0.01
@@ -37,7 +43,7 @@ class _Scored(NamedTuple):
     radiated: float = 1.0
 
 
-def score(dispatched: DispatchedDwell, config: Config, truth: GroundTruth | None, epoch: float) -> DwellEnded:
+def score(dispatched: DispatchedDwell, config: Config, truth: Past | None, epoch: float) -> DwellEnded:
     dwell, until = dispatched.dwell, math.inf if dispatched.withdrawn_at is None else dispatched.withdrawn_at
     used = [span._replace(stop=min(span.stop, until)) for span in dispatched.spans if span.start < until]
     scored = [
@@ -88,7 +94,7 @@ def _goodput(scored: list[_Scored], still_rate: float | None, dwell: Dwell) -> f
     return total
 
 
-def _judged(span: GrantedSpan, dispatched: DispatchedDwell, config: Config, truth: GroundTruth) -> _Scored:
+def _judged(span: GrantedSpan, dispatched: DispatchedDwell, config: Config, truth: Past) -> _Scored:
     gains, disturbed_s, radiated = truth.deliver(
         dispatched.dwell.user, span.start, span.stop, span.feed_gain, span.moving
     )

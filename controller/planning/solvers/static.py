@@ -13,7 +13,11 @@ from controller.planning.solvers.cases import best_weights_over_cases, unit
 from controller.planning.solvers.dynamic import best_weights
 from controller.planning.solvers.metrics import PerUser, merit, over_cases, snrs
 
-_STARTS = 48
+_STARTS, _FEWEST_STARTS = 48, 6
+_LARGE = 60_000
+"""Gains. Beyond this, the search has fewer starts in proportion, and less patience."""
+_PATIENCE_WHEN_LARGE = 3
+"""Rounds in a row that serve no more users."""
 _FINALISTS = 6
 _STEP, _MOMENTUM = 0.5, 0.6
 """A whole step to the fixed point overshoots when users pull against each other."""
@@ -69,13 +73,19 @@ def best_shared_weights(
         is_best = merit(singles, floor, weights).argmax() == np.arange(channels.shape[2])
         search.keep(is_best[None].astype(float))
 
-    serve = np.tile(wanted, (_STARTS, 1))
+    starts = int(np.clip(_STARTS * _LARGE // channels.size, _FEWEST_STARTS, _STARTS))
+    serve = np.tile(wanted, (starts, 1))
     search.climb(search.scatter(serve, rng), serve, _FIRST)
     if search.served().sum() < wanted.sum():
         search.climb(search.scatter(serve, rng), serve, _shedding(users))
+        fruitless = 0
         for _ in range(2 + users // 4):
-            serve = _neighbours(search.served(), wanted, rng)
+            served = search.served()
+            serve = _neighbours(served, wanted, 2 * starts, rng)
             search.climb(search.scatter(serve, rng), serve, _NEIGHBOURING)
+            fruitless = 0 if search.served().sum() > served.sum() else fruitless + 1
+            if channels.size > _LARGE and fruitless == _PATIENCE_WHEN_LARGE:
+                break
     search.climb(search.elite, search.snr(search.elite) >= search.floor, _POLISH)
     return search.elite
 
@@ -87,9 +97,8 @@ def best_for_each(channels: Complexes, background: Complexes) -> Floats:
     return best_weights_over_cases(channels, background)
 
 
-def _neighbours(served: Bools, wanted: Bools, rng: np.random.Generator) -> Bools:
+def _neighbours(served: Bools, wanted: Bools, count: int, rng: np.random.Generator) -> Bools:
     """Random sets of the same size as `served`, or one larger, that differ from it in a few users."""
-    count = 2 * _STARTS
     preference = np.where(wanted, served + rng.normal(size=(count, len(served))) * 0.5, -np.inf)
     sizes = np.minimum(served.sum() + np.arange(count) % 2, wanted.sum())
     return (-preference).argsort(1).argsort(1) < sizes[:, None]

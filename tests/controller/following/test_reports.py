@@ -135,7 +135,7 @@ class Tracked:
         return dispatched
 
     def changes(self):
-        return self.plans.revise_soon.call_args.args[0]()
+        return asyncio.run(self.plans.revise_soon.call_args.args[0]())
 
 
 @pytest.fixture

@@ -37,7 +37,9 @@ class Books:
 def truth(*deliveries):
     """Each is the SNRs of a span, its seconds disturbed, and the power radiated."""
     left = [(np.array(snrs)[:, None] / 100, *rest) for snrs, *rest in deliveries]
-    return SimpleNamespace(deliver=lambda *_: left.pop(0), place_of_mover=lambda _, time: [time, 1.23456])
+    past = SimpleNamespace(deliver=lambda *_: left.pop(0), place_of_mover=lambda _, time: [time, 1.23456])
+    past.snapshot = lambda: past
+    return past
 
 
 def test_a_dwell_is_granted_after_its_guard_and_scored_when_it_ends():
@@ -135,3 +137,17 @@ def test_a_stall_withdraws_grants_once_it_has_used_half_of_the_watchdog(stall_s,
     books.clock.run(main())
     assert told == ([f"the host stalled for at least {told_ms} ms; check its load"] if told_ms else [])
     assert [each.reason for each in books.heard] == ["stall"] * withdraws
+
+
+def test_an_emulator_is_asked_off_the_loop_and_a_dwell_still_counts_if_the_run_ends_meanwhile():
+    books = Books(truth=truth(([15], 0, 1)))
+    books.ledger.grant(books.dwell)
+
+    async def end_the_run(_work):
+        asyncio.current_task().cancel()
+        await asyncio.sleep(0)
+
+    books.clock.offload = end_the_run
+    with pytest.raises(asyncio.CancelledError):
+        books.ended()
+    assert books.heard[-1].delivered_rate == 2

@@ -117,7 +117,7 @@ def test_the_emulator_finds_the_peak_of_a_grant_wherever_it_falls():
     shutters.command(layout.open.astype(float), 0.1)
     shutters.command(layout.shut.astype(float), 0.25)
     built.clock.stall(1)
-    delivery = built.emulator.deliver(1, 0, 1, feed_gain=0.5)
+    delivery = built.emulator.snapshot().deliver(1, 0, 1, feed_gain=0.5)
     assert delivery.radiated == pytest.approx(4) and delivery.disturbed_s == pytest.approx(0.22)
 
 

@@ -177,10 +177,10 @@ def test_tabu_search_matches_brute_force_with_cases_groups_weights_and_a_backgro
 
 def test_neighbouring_sets_are_as_large_or_one_larger_and_hold_only_wanted_users():
     served, wanted = np.arange(6) < 2, np.arange(6) < 5
-    sets = _neighbours(served, wanted, np.random.default_rng(0))
+    sets = _neighbours(served, wanted, 96, np.random.default_rng(0))
     assert set(sets.sum(1).tolist()) == {2, 3}
     assert sets[:, :2].mean() > 0.7 > sets[:, 2:5].mean() > sets[:, 5].mean() == 0
-    assert (_neighbours(wanted, wanted, np.random.default_rng(0)) == wanted).all()
+    assert (_neighbours(wanted, wanted, 96, np.random.default_rng(0)) == wanted).all()
 
 
 def test_a_failing_start_gives_up_its_dearest_user_but_never_its_last():
