@@ -1,5 +1,6 @@
 """The frozen samples of the formats that have no other test. None of these files may ever change."""
 
+import json
 import shutil
 import tomllib
 
@@ -43,3 +44,11 @@ def test_a_version_1_study_journal_is_resumed(lcxctl, tmp_path):
 def test_a_version_1_log_with_positions_opens_whole():
     history = read_history(DATA / "log-v1-following.jsonl", None)
     assert history.ended and not history.damaged_lines and history.movements.has_news
+
+
+def test_a_version_2_log_opens_whole():
+    history = read_history(DATA / "log-v2.jsonl", None)
+    records = [json.loads(line) for line in (DATA / "log-v2.jsonl").read_text().splitlines()]
+    last = {each["user"]: each["apertures"] for each in records if "user" in each and "apertures" in each}
+    assert history.ended and not history.damaged_lines and history.header.version == 2
+    assert history.plan.apertures == [last[user] for user in history.plan.users]

@@ -1,4 +1,4 @@
-"""The run log, version 1: JSON Lines, appended (docs/files.md)."""
+"""The run log, version 2: JSON Lines, appended (docs/files.md)."""
 
 from collections import deque
 from collections.abc import AsyncIterator
@@ -13,10 +13,9 @@ from controller.faults import FaultKind
 from controller.files.jsonl import Appender
 from controller.limits import MAX_SLOTS
 from controller.serving.events import Event, Events, Grant, PlanAdopted, as_record
+from controller.serving.logged_vectors import LoggedVectors, Record
 from controller.serving.summary import RunSummary
 from controller.supervision.shafts import Report
-
-Record = dict[str, Any]
 
 _OPENING = b'{"type":"run"'
 
@@ -27,7 +26,7 @@ class LogHeader(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
     type: Literal["run"] = "run"
     format: Literal["lcxctl-log"] = "lcxctl-log"
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
     name: str
     started: str | None
     """In ISO 8601. None on the virtual clock."""
@@ -51,6 +50,7 @@ class RunLog:
         self._header: Record | None = header.model_dump()
         self._plan: Record | None = None
         self._written_plan: Record | None = None
+        self._vectors = LoggedVectors()
         self._failing = self._stalled = False
         self._problems: deque[str] = deque()
         """From either thread, to be reported from the event loop's."""
@@ -105,12 +105,17 @@ class RunLog:
                 self._file.append(self._header)
                 self._header = None
             if plan and plan is not self._written_plan:
-                self._file.append(plan)
+                self._append(plan)
                 self._written_plan = plan
             if record:
-                self._file.append(record)
+                self._append(record)
             self._failing = False
         except OSError as error:
             if not self._failing:
                 self._failing = True
                 self._problems.append(f"{error.strerror}; records are lost until there is room")
+
+    def _append(self, record: Record) -> None:
+        logged = self._vectors.as_logged(record)
+        self._file.append(logged)
+        self._vectors.note(logged)

@@ -262,7 +262,7 @@ def calibrations(rng, folder):
 def logs(rng, folder):
     samples = [
         (DATA / name).read_bytes()
-        for name in ("log-v1.jsonl", "log-v1-gliding.jsonl", "log-v1-following.jsonl")
+        for name in ("log-v1.jsonl", "log-v1-gliding.jsonl", "log-v1-following.jsonl", "log-v2.jsonl")
     ]
     history = read_history(path := _file(folder, "log.jsonl", rng, *samples), None)
     json.dumps(history.tally.totals(), allow_nan=False)

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict, deque
 from pathlib import Path
-from typing import Any, cast, get_args
+from typing import Any, TypeGuard, cast, get_args
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
@@ -11,7 +11,9 @@ from controller.cli.reports.movement import Movements
 from controller.errors import InputError
 from controller.files.jsonl import read_records
 from controller.limits import MAX_SLOTS, MAX_USERS
+from controller.planning.revising import REVISED
 from controller.serving.events import DwellEnded, Event, Fault, Paused, PlanAdopted
+from controller.serving.logged_vectors import VECTOR_KEYS
 from controller.serving.rate_profile import LatestFrame
 from controller.serving.run_log import LogHeader
 from controller.serving.tally import Tally
@@ -50,6 +52,20 @@ class History:
         # For each bin of frames: dwells, the sum of their start times, those missed, and their length.
         self._totals = np.zeros((4, _MOST_BINS))
         self._goodput: defaultdict[int, np.ndarray] = defaultdict(lambda: np.zeros(_MOST_BINS))
+
+    def with_vectors(self, record: dict[str, Any]) -> dict[str, Any]:
+        """A revision that gives none has those that the log gave last."""
+        if self._plans and "positions" not in record and record.get("users") == self._plans[-1].users:
+            return record | {key: list(getattr(self._plans[-1], key)) for key in VECTOR_KEYS}
+        return record
+
+    def note_any_vector(self, event: Event, record: dict[str, Any]) -> None:
+        """A dwell's own apertures stand in its plan, and in the revisions that have come since."""
+        apertures = record.get("apertures")
+        if isinstance(event, DwellEnded) and _is_by_actuator(apertures, self.header):
+            for plan in self._plans:
+                if plan.number >= event.plan and plan.reason.endswith(REVISED) and event.user in plan.users:
+                    plan.apertures[plan.users.index(event.user)] = apertures
 
     def add(self, event: Event) -> None:
         self.tally(event)
@@ -104,8 +120,9 @@ def read_history(path: Path, run: int | None) -> History:
                 if isinstance(all_open := record.get("all_open_goodput"), float):
                     history.all_open_goodput = all_open
                 history.wear = _wear(record, history.header)
-            elif record and (event := _event(record, history.header)):
+            elif record and (event := _event(history.with_vectors(record), history.header)):
                 history.add(event)
+                history.note_any_vector(event, record)
             else:
                 history.damaged_lines += 1
         elif not runs and line > _HEADER_WITHIN:
@@ -119,7 +136,7 @@ def read_history(path: Path, run: int | None) -> History:
 
 
 def _header(record: dict[str, Any], path: Path, line: int) -> LogHeader:
-    if record.get("version") != 1:
+    if record.get("version") not in (1, 2):
         raise InputError(
             f"{path}, line {line}: a log of version {record.get('version')!r:.20}; upgrade lcxctl to read it"
         )
@@ -145,12 +162,14 @@ def _wear(end: dict[str, Any], header: LogHeader) -> Wear | None:
     wear = end.get("wear")
     if not isinstance(wear, dict):
         return None
-    for series in (wear.get(key) for key in Wear.__annotations__):
-        if not isinstance(series, list) or len(series) != len(header.sizes):
-            return None
-        if not all(isinstance(each, int | float) and _in_bounds(each) for each in series):
-            return None
-    return cast(Wear, wear)
+    is_whole = all(_is_by_actuator(wear.get(key), header) for key in Wear.__annotations__)
+    return cast(Wear, wear) if is_whole else None
+
+
+def _is_by_actuator(series: object, header: LogHeader) -> TypeGuard[list[float]]:
+    if not isinstance(series, list) or len(series) != len(header.sizes):
+        return False
+    return all(isinstance(each, int | float) and _in_bounds(each) for each in series)
 
 
 def _is_consistent(event: Event, header: LogHeader) -> bool:

@@ -83,7 +83,7 @@ def test_other_files_are_left_alone(lcxctl, tmp_path):
         == 2
     )
     assert (tmp_path / "notes.txt").read_text() == "precious"
-    (tmp_path / "new.jsonl").write_text('{"type":"run","version":2}')
+    (tmp_path / "new.jsonl").write_text('{"type":"run","version":3}')
     assert "upgrade" in lcxctl("report", "new.jsonl").err
 
 
