@@ -1,24 +1,19 @@
 """`large_rig.py [ROOMS]`: 500 slots and 40 users across 40 MHz, with gliding. Everyone walks, with a tag.
 
-The first plan is set against that of a release, which git unpacks, so this needs the project's history.
+The first plan's CPU time is set against that of a release.
 The loop's callbacks are timed in their own thread's CPU time, which other work on the machine leaves alone.
 """
 
 import asyncio
-import json
-import subprocess
-import sys
-import tempfile
 import time
 from unittest.mock import patch
 
 from common import figure, finish, size
+from release import TODAY, answer_of, released
 
 from controller.serving.events import DwellEnded
-from tests.support.paths import ROOT
 from tests.support.rigs import Recording
 
-RELEASE = "4517861"
 USERS, DWELLS = 40, 12
 RIG = {
     "cable.slots": 500,
@@ -47,15 +42,6 @@ with open_rig(settings=json.loads(sys.argv[1])) as rig:
 """
 
 
-def first_plan(source, settings):
-    """Its CPU time, and its goodput."""
-    command = [sys.executable, "-c", FIRST_PLAN, json.dumps(settings)]
-    environment = {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
-    return json.loads(
-        subprocess.run(command, cwd=source, env=environment, check=True, capture_output=True).stdout
-    )
-
-
 def longest_hold_s(settings):
     """By any one callback, on the wall clock, until the plan has been revised twice."""
     walkers = [{"user": user, "kind": "walk"} for user in range(1, USERS + 1)]
@@ -81,12 +67,11 @@ def longest_hold_s(settings):
     return max(holds_s)
 
 
-with tempfile.TemporaryDirectory() as released:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-    subprocess.run(["tar", "x"], cwd=released, input=archive, check=True)
+with released() as release:
     for seed in range(size(len(ROOMS))):
         settings = RIG | ROOMS[seed % len(ROOMS)] | {"seed": seed}
-        (then_s, then_goodput), (now_s, goodput) = (first_plan(each, settings) for each in (released, ROOT))
+        then_s, then_goodput = answer_of(FIRST_PLAN, release, settings)
+        now_s, goodput = answer_of(FIRST_PLAN, TODAY, settings)
         print(f"room {seed}: the first plan takes {now_s:.1f} s, and took {then_s:.1f} s")
         figure("  its time, over the release's", now_s / then_s, at_most=1 / 3)
         figure("  its goodput, over the release's", goodput / then_goodput, at_least=0.99)

@@ -60,6 +60,8 @@ class Actuators:
     """The most that a shut slot is taken to let through. A sweep subtracts it, and so cannot see it."""
     scatter: float = 0.0
     """The rms difference between a calibrated curve and the real one, either way."""
+    own_margins: Floats | None = None
+    """How much more each may let through, where its curve is known less well than `scatter` says."""
     timing_doubt: Floats | float = 0.0
     """The share of its move by which a shaft may be ahead of these times, or behind them."""
     slowness: Floats | float = 1.0

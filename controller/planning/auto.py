@@ -25,8 +25,8 @@ _FINALISTS, _FEWEST_FINALISTS = 4, 2
 _NEAR_STATIC = 0.15
 """One start of each tour lies this share of the way from the static vector to the users' own."""
 _COARSE_SCALES = np.geomspace(1.1, 4, 6)
-_STILLNESS_MAY_COST = 5e-4
-"""The share of the goodput that is given up to spare servos moves that earn next to nothing."""
+_STILLNESS_MAY_COST = 0.01
+"""The share of the goodput that is given up to spare servos moves that earn little."""
 _SCALES_FOR_ROUNDING = (1, rounding.NORM_OVER_LEAST)
 """Rounding may take a norm under the least that the radio can feed, so a larger one is tried too."""
 _HELD_SHARES = np.append(0, np.geomspace(1e-4, 0.3, 11))
@@ -133,7 +133,7 @@ def rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats,
 
 
 def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding: bool) -> Ints:
-    """Hold as many actuators at their mean as costs next to nothing. Under a cap on starts, that gains."""
+    """Hold as many actuators at their mean as costs little. Under a cap on starts, that gains."""
     mean = apertures.mean(0)
     motion = ((apertures - mean) ** 2).sum(0) * problem.sizes
     up_to = np.sort(motion).cumsum()[motion.argsort().argsort()]

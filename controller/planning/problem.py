@@ -154,6 +154,8 @@ class Problem:
 
     def let_out(self, apertures: Floats) -> Floats:
         """The most that slots may let out under these planned apertures, which lie along the last axis."""
+        if (margins := self.actuators.own_margins) is not None:  # Any curve is right at its two ends.
+            apertures = apertures + np.clip(np.minimum(apertures, 1 - apertures), 0, margins)
         return self.leakage + (1 - self.leakage) * np.maximum(apertures, self.actuators.widest)
 
     def norms(self, levels: Ints) -> Floats:

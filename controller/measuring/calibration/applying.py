@@ -1,13 +1,15 @@
 """Puts a stored calibration into the controller's model of the actuators."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.config.layout import Layout
 from controller.config.schema import Config
 from controller.errors import InputError, listed
+from controller.measuring.calibration.monotone import GRID
 from controller.measuring.calibration.pooling import ERROR_PER_RESIDUAL
 from controller.measuring.calibration.stored import Calibration, Curve, MoveTime, RigIdentity
 from controller.planning.actuators import Actuators
@@ -25,6 +27,10 @@ _LEAST_SCATTER = 0.005
 """Dead band, and backlash that is not quite taken up."""
 _LEAST_SCATTER_BY_POWER = 0.014
 """Without phase, the baseline is not subtracted quite truly. That makes every curve about 0.008 too low."""
+_ERROR_PER_RESIDUAL_BY_POWER = 1.5
+"""A baseline that wanders also bends such a curve, and the fit follows the bend."""
+_OWN_DEVIATIONS = 2.0
+"""Fewer than for the rig's margin, since every slot is given its own at once."""
 _LEAST_OVERLAP = 0.25
 """The least change of amplitude that a curve must show within the config's travel."""
 
@@ -95,6 +101,7 @@ def with_curves(layout: Layout, config: Config, calibration: Calibration) -> tup
         error=_amplitude_error(curves.values(), len(layout.sizes)),
         leakage=_LEAKAGE,
         scatter=_scatter(curves.values()),
+        own_margins=_own_margins(curves, len(layout.sizes)),
     )
     return model.pinned(stuck), _curve_warnings(curves, layout, measured_layout, name)
 
@@ -137,6 +144,26 @@ def _amplitude_error(curves: Collection[Curve], actuators: int) -> float:
 def _scatter(curves: Collection[Curve]) -> float:
     least = _LEAST_SCATTER if any(curve.has_phase for curve in curves) else _LEAST_SCATTER_BY_POWER
     return float(np.hypot(least, ERROR_PER_RESIDUAL * np.median(_residuals(curves) or [0])))
+
+
+def _own_margins(curves: Mapping[int, Curve], actuators: int) -> Floats:
+    """A borrowed curve is as doubtful as the rig's measured ones are unlike each other."""
+    scatter = _scatter(curves.values())
+    measured = [_on_a_grid(each) for each in curves.values() if each.residual is not None]
+    spread = np.std(measured, axis=0, ddof=1).max() if len(measured) > 1 else UNCALIBRATED_ERROR
+    errors = np.full(actuators, UNCALIBRATED_ERROR)
+    for row, curve in curves.items():
+        if curve.borrowed:
+            errors[row] = np.hypot(scatter, spread)
+        elif curve.residual is not None and curve.has_phase:
+            errors[row] = np.hypot(_LEAST_SCATTER, ERROR_PER_RESIDUAL * curve.residual)
+        elif curve.residual is not None:
+            errors[row] = np.hypot(_LEAST_SCATTER_BY_POWER, _ERROR_PER_RESIDUAL_BY_POWER * curve.residual)
+    return _OWN_DEVIATIONS * np.maximum(errors - scatter, 0)
+
+
+def _on_a_grid(curve: Curve) -> Floats:
+    return np.abs(curve.at(curve.positions[0] + GRID * (curve.positions[-1] - curve.positions[0])))
 
 
 def as_measured(layout: Layout, curves: Iterable[Curve]) -> Layout:

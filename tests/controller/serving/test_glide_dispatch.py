@@ -6,6 +6,7 @@ from tests.support.rigs import Recording
 from tests.support.sampling import Sampler
 
 GLIDING = {
+    "seed": 6,
     "cable__slots": 8,
     "room": {"length_m": 8, "width_m": 4},
     "emulator__ideal": True,

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from controller import InputError, open_rig
 from controller.planning.cycles import brought_within_cap, cycles_per_frame
+from controller.planning.planner import make_plan
 from tests.controller.planning.toys import shutters, toy
-from tests.support.rigs import SMALL, Recording, options
+from tests.support.rigs import SMALL, Recording, options, problem
 
 IDEAL = {**SMALL, "emulator__ideal": True}
 AUTO = {**IDEAL, "schedule__mode": "auto", "room__users": 6, "schedule__dwell_ms": 1000}
@@ -122,3 +123,12 @@ def test_a_plan_that_cannot_bend_is_refused_with_a_dwell_that_would_do():
         pytest.raises(InputError, match="; raise the cap, or have the planner move less"),
     ):
         rig.run(1, planner=lambda channels: np.eye(2))
+
+
+def test_auto_leaves_out_the_moves_that_together_earn_under_a_hundredth(monkeypatch):
+    rig = problem(actuators__stroke_ms=250, radio__bandwidth_hz=1e7, schedule__glide=True)
+    spared = make_plan(rig)
+    monkeypatch.setattr("controller.planning.auto._STILLNESS_MAY_COST", 0)
+    greedy = make_plan(rig)
+    assert spared.cycles_per_hour.sum() < 0.6 * greedy.cycles_per_hour.sum()
+    assert spared.goodput > 0.99 * greedy.goodput
