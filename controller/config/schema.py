@@ -186,6 +186,7 @@ class CalibrationSettings(Section):
 class SoundingSettings(Section):
     at_start: bool | None = None
     during_grants: bool = True
+    check_servos: bool = True
     on_drop_db: float | None = Field(None, gt=0)
     readings: int | None = Field(None, ge=2, le=MAX_READINGS)
 

@@ -318,7 +318,7 @@ class Control:
             users=list(self._run.plans.channels),
             unsounded=self._run.roster.unsounded,
             slots=self.config.cable.slots,
-            stuck=sorted(row + 1 for row in rig.state.stuck),
+            stuck=sorted(row + 1 for row in rig.state.stuck | rig.state.unresponsive),
             detection_s=rig.timing.detection_s,
         )
 

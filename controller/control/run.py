@@ -19,6 +19,7 @@ from controller.serving.grant_ledger import GrantLedger
 from controller.serving.plan_manager import ExternalPlanner, PlanManager
 from controller.serving.receiver_pool import ReceiverPool
 from controller.serving.roster import Roster
+from controller.serving.servo_check import ServoCheck
 from controller.serving.tally import Tally
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.states import Wanted
@@ -45,8 +46,9 @@ class Run:
         self.following = following = UserTracker(
             rig, self.plans, self.roster, self.ledger, receiver_pool, parts.geometry, parts.rng
         )
+        self._servos = ServoCheck(rig, self.plans, receiver_pool)
         checker = GrantChecker(
-            config, rig.clock, receiver_pool, rig.report, following.is_followed, following.hear
+            config, rig.clock, receiver_pool, rig.report, following.is_followed, following.hear, self._servos
         )
         self.frames = FrameLoop(rig, self.plans, self.ledger, events, receiver_pool, checker, following)
         self.drift = DriftWatch(config.sounding.on_drop_db, self.roster, following, rig.report)
@@ -85,14 +87,15 @@ class Run:
         self.begun.set()
 
     async def serve(self, frames: float, outlasts_operator: bool) -> None:
-        """Between frames, a stop comes first, then a sounding, and then more frames.
+        """Between frames, a stop comes first, then a check of the servos or a sounding, and then more frames.
 
         Unless it `outlasts_operator`, a stop by `lcxctl safe` ends the run with StoppedError.
         """
         rig = self._rig
 
         def another_frame() -> bool:
-            return self.frames.frame < frames and not self._stop.is_wanted and not self.roster.sounding_is_due
+            must_measure = self._servos.is_due or self.roster.sounding_is_due
+            return self.frames.frame < frames and not self._stop.is_wanted and not must_measure
 
         while self.frames.frame < frames:
             rig.raise_if_broken()
@@ -103,6 +106,10 @@ class Run:
             if rig.wanted is Wanted.STOP:
                 self._is_paused = False
                 await asyncio.sleep(_IDLE_S)
+            elif self._servos.is_due:
+                self._is_paused = self.frames.frame > 0
+                with self._counting_any_pause():
+                    await self._servos.call_the_roll()
             elif self.roster.sounding_is_due:
                 self._is_paused = self.frames.frame > 0 and self.plans.latest is not None
                 with self._counting_any_pause():

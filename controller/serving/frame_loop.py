@@ -115,14 +115,14 @@ class FrameLoop:
         self, dispatched: DispatchedDwell, previous: DispatchedDwell | None, early_s: float, upcoming: Dwell
     ) -> None:
         assert self.in_use
-        obstacle = self._plans.shortage(self.in_use.plan)
+        obstacle = self._checker.doubt or self._plans.shortage(self.in_use.plan)
         if not obstacle and not await self._search(dispatched, early_s, upcoming):
             obstacle = await self._move_for(dispatched, previous, early_s)
         if obstacle or dispatched.is_spent:
             self._ledger.withdraw(dispatched, obstacle or "its user is being sounded")
         else:
             self._ledger.grant(dispatched)
-            self._checker.check(dispatched)
+            self._checker.check(dispatched, self.in_use.plan)
         self._follower.note_dispatch(dispatched, upcoming if self._promised else dispatched.dwell)
 
     async def _search(self, dispatched: DispatchedDwell, early_s: float, upcoming: Dwell) -> bool:

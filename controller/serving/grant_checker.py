@@ -9,10 +9,13 @@ from controller.arrays import Complexes
 from controller.clock import Clock
 from controller.config.schema import Config
 from controller.faults import MOST_SHOWN_DB, FaultKind
+from controller.measuring.roll_call import magnitudes
+from controller.planning.plan import Plan
 from controller.planning.shortfall import ShortfallDetector, shortfall_db
 from controller.planning.solvers.metrics import rates, snr_under_feed
 from controller.serving.dispatched_dwell import DispatchedDwell
 from controller.serving.receiver_pool import ReceiverPool, powers_of
+from controller.serving.servo_check import ServoCheck
 from controller.supervision.shafts import Report
 
 _SLOW_IN_A_ROW = 3
@@ -42,18 +45,24 @@ class GrantChecker:
         report: Report,
         is_followed: Callable[[int], bool],
         hear: Hear,
+        servos: ServoCheck,
     ) -> None:
         self._config, self._clock, self._receiver_pool, self._report = config, clock, receiver_pool, report
-        self._is_followed, self._hear = is_followed, hear
+        self._is_followed, self._hear, self._servos = is_followed, hear, servos
         self._detectors: dict[int, tuple[int, ShortfallDetector]] = {}
         """For each user, with the series of the plan that it watches."""
         self._too_slow: dict[int, int] = {}
 
-    def check(self, dispatched: DispatchedDwell) -> None:
-        if self._config.sounding.during_grants and dispatched.dwell.user in self._receiver_pool.receivers:
-            self._receiver_pool.start(self._measure(dispatched))
+    @property
+    def doubt(self) -> str | None:
+        """Any reason that the readings have given to hold grants back."""
+        return self._servos.doubt
 
-    async def _measure(self, dispatched: DispatchedDwell) -> None:
+    def check(self, dispatched: DispatchedDwell, plan: Plan) -> None:
+        if self._config.sounding.during_grants and dispatched.dwell.user in self._receiver_pool.receivers:
+            self._receiver_pool.start(self._measure(dispatched, plan))
+
+    async def _measure(self, dispatched: DispatchedDwell, plan: Plan) -> None:
         user = dispatched.dwell.user
         has_phase = (
             self._receiver_pool.receivers[user].has_phase if user in self._receiver_pool.receivers else True
@@ -63,6 +72,7 @@ class GrantChecker:
             return
         self._too_slow[user] = 0
         self._note_rate(dispatched, powers_of(first.values, has_phase))
+        self._servos.listen(dispatched, plan, magnitudes(first.values, has_phase))
         if not self._is_followed(user):
             self._tell_of_any_shortfall(dispatched)
             return

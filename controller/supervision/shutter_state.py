@@ -24,12 +24,21 @@ class Motion(NamedTuple):
     """As asked for. A negative one is left alone."""
 
 
+class Unresponsive(NamedTuple):
+    """A servo that has stopped, on a board that cannot tell."""
+
+    position: int
+    """The likeliest. It is sent there, so that it does not push."""
+    bounds: Bounds
+
+
 class ShutterState:
     def __init__(self, healthy: Actuators) -> None:
         self.healthy = self.model = healthy
         self.stuck: dict[int, int] = {}
         self._bounds: dict[int, Bounds] = {}
         """For each that is stuck, where it could really be."""
+        self.unresponsive: dict[int, Unresponsive] = {}
         self.shafts = np.full(len(healthy.rows), np.nan)
         """As they will be once every accepted move is over. NaN where unknown."""
         self._blades = self.shafts.copy()
@@ -101,6 +110,11 @@ class ShutterState:
             self.stuck, self._bounds = stuck, bounds
             self._revise()
 
+    def set_unresponsive(self, servos: Mapping[int, Unresponsive]) -> None:
+        """Plan around just these. Unlike those that are `stuck`, they are still sent moves."""
+        self.unresponsive = dict(servos)
+        self._revise()
+
     def slow_down(self, row: int, factor: float) -> None:
         self._slowed[row] *= factor
         self._revise()
@@ -117,7 +131,12 @@ class ShutterState:
 
     @property
     def degraded(self) -> bool:
-        return bool(self.stuck) or bool((self._slowed > 1).any())
+        return bool(self.stuck or self.unresponsive) or bool((self._slowed > 1).any())
 
     def _revise(self) -> None:
-        self.model = self.healthy.slowed(self._slowed).pinned(self.stuck).bounded(self._bounds)
+        positions = {row: each.position for row, each in self.unresponsive.items()} | self.stuck
+        bounds = dict(self._bounds)
+        for row, each in self.unresponsive.items():
+            ends = (*each.bounds, *bounds.get(row, ()))
+            bounds[row] = (min(ends), max(ends))
+        self.model = self.healthy.slowed(self._slowed).pinned(positions).bounded(bounds)

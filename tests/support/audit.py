@@ -179,8 +179,9 @@ class Audit:
         elif isinstance(event, Fault) and event.kind == "drift":
             self.expect_grants_afresh()
         elif isinstance(event, Fault) and event.kind in ("absent", "recovered"):
-            board = next(board for board in self._boards if str(board) in event.message)
-            self._absent[board.span] = event.kind == "absent"
+            for board in self._boards:
+                if str(board) in event.message:
+                    self._absent[board.span] = event.kind == "absent"
 
     def _wanted_under(self, grant):
         """None while shutters are meant to move. A dwell's end may be granted after a new plan has come."""

@@ -46,6 +46,7 @@ class Stage:
     async def search_in(self, *_):
         return False
 
+    doubt = None
     raise_if_broken = keep_up = shortage = check = note_dispatch = lambda *_: None
 
     def of(self, kind):

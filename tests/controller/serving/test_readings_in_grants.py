@@ -43,6 +43,7 @@ class Meter:
             self.report,
             lambda _: followed,
             lambda *all_: self.heard.append(all_),
+            SimpleNamespace(listen=lambda *_: None),
         )
         dwell = SimpleNamespace(user=1, feed_gain=0.25, turns=2, rate=4)
 
@@ -50,7 +51,7 @@ class Meter:
             for still_s, series in grants:
                 at = self.clock.now() + 1
                 last = DispatchedDwell(1, 1, 1, 2, dwell, at, at, at + still_s, at + still_s, series=series)
-                checker.check(last)
+                checker.check(last, None)
                 await asyncio.sleep(4)
             self.pool.raise_if_broken()
             return last
