@@ -61,6 +61,7 @@ class RigSupervisor:
         self.measuring_lead, self.holding_lead = ShortLead.for_measuring(), ShortLead.for_holding()
         self._ready = self._trying_a_lead = False
         self._changed = Alarm(clock)
+        self._sending = asyncio.Lock()
         self._to_come: list[tuple[float, Ints]] = []
         """For each move that has been sent ahead: when it begins, and the positions held until then."""
         self._stoppable: set[asyncio.Task[Any]] = set()
@@ -147,7 +148,13 @@ class RigSupervisor:
         self.wear.note(motion.before, motion.shafts)
         self.still_at = at + motion.guard_s
         parts = [(each, each.expect(motion, at + self._skew_s, self.still_at)) for each in self.supervisors]
-        await asyncio.gather(*(each.send(waves) for each, waves in parts if waves))
+
+        async def send_waves() -> None:
+            async with self._sending:
+                await asyncio.gather(*(each.send(waves) for each, waves in parts if waves))
+
+        # A move that is expected and half sent would pass for a jam, so no cancellation cuts it short.
+        await asyncio.shield(send_waves())
 
     async def go(self, positions: Ints, lead: ShortLead | None = None) -> None:
         """Move, and return once the shutters are confirmed to be at rest there.
@@ -275,8 +282,7 @@ class RigSupervisor:
         interruptions = self.interruptions
         motion = self.state.prepare(positions)
         if motion.guard_s:
-            # A move that is expected and half sent would pass for a jam, so no cancellation cuts it short.
-            await asyncio.shield(self.send(motion, max(self.clock.now() + lead_s, self.still_at)))
+            await self.send(motion, max(self.clock.now() + lead_s, self.still_at))
         else:
             self.state.commit(motion)
 

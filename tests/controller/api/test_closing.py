@@ -115,3 +115,16 @@ def test_a_forked_worker_does_not_keep_a_log_locked(tmp_path):
         again.append({"second": 2})
         again.close()
     assert (tmp_path / "log").read_text() == '{"first":1}\n{"second":2}\n'
+
+
+def test_a_run_that_is_cut_short_between_the_waves_of_a_move_leaves_no_false_jam(caplog):
+    def give_up(event):
+        if event["type"] == "plan":
+            raise KeyError
+
+    settings = {"emulator.ideal": True, "actuators.max_starts": 2, "schedule.dwell_ms": 2000}
+    with open_rig(settings=settings | {"schedule.mode": "dynamic"}) as rig:
+        with pytest.raises(KeyError):
+            rig.run(1, on_event=give_up)
+        assert rig.run(1)["faults"] == {}
+    assert not caplog.messages
