@@ -24,7 +24,7 @@ from mutations import ROOT
 from reach import Reach, is_about, is_current, record
 
 LEAST_CAUGHT = 140 / 150
-ROUNDS = (0.002, 0.01, 0.05)
+ROUNDS = (0.002, 0.01, 0.05, 0.2)
 """Shares of the whole suite's time. A change that outlasts them all has survived."""
 FURTHER_AWAY = 4
 """A test of another package is taken as if it cost this many times as much."""

@@ -65,8 +65,9 @@ class Reach:
                 if other == path or (not name.startswith("_") and name in other.read_text()):
                     for use in _uses_of(name, other):
                         tests |= self._tests_in(other, _innermost_statement(other, use))
-        if not tests and not _is_in_a_function(path, statement):
-            tests = set().union(*self._tests_by_line(path).values())
+        if not _is_in_a_function(path, statement):  # A model's field acts without any line reading its name.
+            in_this_file = set().union(*self._tests_by_line(path).values())
+            tests |= {test for test in in_this_file if is_about(test, path)} or in_this_file
         return tests or {test for test in self.seconds if is_about(test, path)}
 
     def _tests_in(self, path, statement):

@@ -1,5 +1,6 @@
 """`close` from wherever a script may call it, and a rig beside forked workers."""
 
+import asyncio
 import multiprocessing
 import os
 import signal
@@ -128,3 +129,13 @@ def test_a_run_that_is_cut_short_between_the_waves_of_a_move_leaves_no_false_jam
             rig.run(1, on_event=give_up)
         assert rig.run(1)["faults"] == {}
     assert not caplog.messages
+
+
+def test_a_run_leaves_no_task_behind_on_a_rig_that_stays_open():
+    tags = {"emulator.tags.every_s": 0.5, "emulator.people": [{"user": 1, "kind": "walk"}]}
+    with open_rig(settings=QUICK | tags) as rig:
+        counts = []
+        for _ in range(3):
+            rig.run(1)
+            counts.append(len(asyncio.all_tasks(rig._session.control.clock.loop)))
+    assert len(set(counts)) == 1

@@ -93,6 +93,15 @@ def test_a_jump_shows_at_once_a_creep_in_time_and_an_exact_tag_is_allowed():
     assert not exact.add(0, SEAT, 0) and not exact.add(1, SEAT, 0) and exact.add(2, SEAT + 0.01, 0)
 
 
+@pytest.mark.parametrize(("deviations", "reports"), [(5.6, 1), (5.4, 2), (3, 5), (2, 12)])
+def test_the_smaller_a_move_the_more_reports_it_takes_to_show(deviations, reports):
+    """After n reports, a mean with memory m has 1 - mⁿ of the move, against noise of √((1 - m) / (1 + m))."""
+    track = Track()
+    track.add(0, SEAT, 1e-4)
+    moves = [track.add(n, SEAT + np.array([deviations, 0]), 1) for n in range(1, 30)]
+    assert moves.index(True) + 1 == reports
+
+
 @pytest.mark.parametrize(("gap_s", "is_walking"), [(3, True), (3.1, False)])
 def test_a_move_after_a_long_silence_is_a_change_of_seat(gap_s, is_walking):
     track = Track()

@@ -1,5 +1,6 @@
 """Searches, falls and positions, for a user in an empty room whose true gains are planted."""
 
+from dataclasses import replace
 from types import SimpleNamespace as Fake
 from unittest.mock import Mock
 
@@ -180,6 +181,19 @@ def test_a_step_gives_the_unread_phases_and_moves_the_landmark():
     assert np.count_nonzero(belief.measured_strengths) > 14 and search.is_current
     assert before.credit < belief.landmark.credit < 1
     assert belief.landmark.place[0] - before.place[0] == approx(0.1, abs=0.03)
+
+
+@pytest.mark.parametrize(("before", "chance", "after"), [(0.5, 0.1, 0.3), (0.06, 0, 0.05), (0.94, 1, 0.95)])
+def test_a_landmarks_credit_goes_halfway_to_each_verdict_and_is_never_certain(
+    monkeypatch, before, chance, after
+):
+    belief = fallen()
+    belief.landmark = replace(belief.landmark, credit=before)
+    guess = Fake(chance=chance, turns=np.ones(SLOTS, complex), step_m=np.zeros(2))
+    monkeypatch.setattr(type(belief.landmark), "guess", lambda *_: guess)
+    Refinding(belief, True).take([read(STEPPED, row) for row in (None, 3, 4)])
+    assert belief.landmark.credit == approx(after)
+    assert np.count_nonzero(belief.measured_strengths) == (SLOTS if chance > 0.5 else 2)
 
 
 def test_a_retracted_guess_leaves_what_was_read_and_a_less_trusted_old_landmark():

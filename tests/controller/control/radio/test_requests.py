@@ -63,6 +63,8 @@ def test_a_complaint_quotes_only_the_start_of_a_long_request():
 def test_a_long_whole_number_comes_back_exactly_as_the_id():
     for label in (2**63 - 1, 1 - 2**63):
         assert label_of(request("dance", id=label)) == label
+    for label in (2**63, -(2**63)):  # Any longer one comes back as a float.
+        assert isinstance(label_of(request("dance", id=label)), float)
     assert label_of(request("state", id=[1])) is None and label_of(b"{") is None
 
 

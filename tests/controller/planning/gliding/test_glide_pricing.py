@@ -176,3 +176,12 @@ def test_a_new_plan_that_begins_where_the_shutters_are_needs_no_move():
     plan = glided(toy(), priced(toy()))
     entered = entered_from(toy(), replace(plan.dwells[0], positions=SWAP[1]), plan)
     assert (entered.glide, entered.guard_s) == (None, 0)
+
+
+def test_a_crowded_dwell_is_split_between_its_two_moves_and_a_dwell_with_one_gives_it_all(monkeypatch):
+    """Users 11 and 12 share a vector, so there is no move between them."""
+    posed, asked = toy([[3, 0, 0], [3, 0, 0], [0, 3, 0], [0, 0, 3]], dwell_ms=110), []
+    monkeypatch.setattr(GlideOptions, "best", lambda _, *most_s: asked.append(most_s))
+    assert glided(posed, priced(posed, 100 * np.eye(3, dtype=int)[[0, 0, 1, 2]])) is None
+    for at_the_end, found in zip((0.05, 0.035, 0.065), np.reshape(asked[3:], (3, 3, 2)), strict=True):
+        close(found, [[at_the_end, 0.1], [0.1, 0.1 - at_the_end], [at_the_end, 0.1 - at_the_end]])
