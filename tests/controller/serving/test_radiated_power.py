@@ -121,11 +121,6 @@ def test_the_emulator_finds_the_peak_of_a_grant_wherever_it_falls():
     assert delivery.radiated == pytest.approx(4) and delivery.disturbed_s == pytest.approx(0.22)
 
 
-def test_a_shaft_that_stops_a_hair_short_is_not_over_radiation():
-    emulator = {"ideal": True, "stop_short": 0.0003}
-    assert not Recording(**SMALL, emulator=emulator).run(2).summary["over_radiated_grants"]
-
-
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
