@@ -102,6 +102,6 @@ def test_clearing_a_stop_that_was_never_made_leaves_a_run_alone(tmp_path, monkey
 
 def test_following_a_walker_logs_under_two_kilobytes_a_dwell(tmp_path):
     walkers = {"emulator.people": [{"user": 1, "kind": "walk"}], "emulator.tags.every_s": 0.25}
-    with open_rig(settings=IDEAL | walkers) as rig:
+    with open_rig(settings=IDEAL | walkers | {"compact_log": True}) as rig:
         dwells = rig.run(10, log=tmp_path / "run.jsonl")["dwells"]
     assert (tmp_path / "run.jsonl").stat().st_size < 2000 * dwells

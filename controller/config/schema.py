@@ -194,6 +194,7 @@ class SoundingSettings(Section):
 class Config(Section):
     version: Literal[1] = 1
     name: str | None = None
+    compact_log: bool = False
     seed: int = Field(1, ge=0, lt=2**63)
     clock: Literal["wall", "virtual"] | None = None
     channels: FilePath | None = None

@@ -20,6 +20,7 @@ def header(parts: RigParts, channels_source: str) -> LogHeader:
     config, loaded = parts.config, parts.loaded
     room_applies = config.emulated or channels_source == "the room model"
     return LogHeader(
+        version=2 if config.compact_log else 1,
         name=loaded.identity.name,
         started=None if parts.clock.is_virtual else datetime.now(UTC).isoformat(timespec="seconds"),
         mode=config.schedule.mode,

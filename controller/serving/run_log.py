@@ -1,4 +1,4 @@
-"""The run log, version 2: JSON Lines, appended (docs/files.md)."""
+"""The run log, versions 1 and 2: JSON Lines, appended (docs/files.md)."""
 
 from collections import deque
 from collections.abc import AsyncIterator
@@ -26,7 +26,8 @@ class LogHeader(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
     type: Literal["run"] = "run"
     format: Literal["lcxctl-log"] = "lcxctl-log"
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2] = 1
+    """2 for a compact log."""
     name: str
     started: str | None
     """In ISO 8601. None on the virtual clock."""
@@ -50,7 +51,7 @@ class RunLog:
         self._header: Record | None = header.model_dump()
         self._plan: Record | None = None
         self._written_plan: Record | None = None
-        self._vectors = LoggedVectors()
+        self._vectors = LoggedVectors() if header.version == 2 else None
         self._failing = self._stalled = False
         self._problems: deque[str] = deque()
         """From either thread, to be reported from the event loop's."""
@@ -116,6 +117,8 @@ class RunLog:
                 self._problems.append(f"{error.strerror}; records are lost until there is room")
 
     def _append(self, record: Record) -> None:
-        logged = self._vectors.as_logged(record)
-        self._file.append(logged)
-        self._vectors.note(logged)
+        if self._vectors:
+            record = self._vectors.as_logged(record)
+        self._file.append(record)
+        if self._vectors:
+            self._vectors.note(record)

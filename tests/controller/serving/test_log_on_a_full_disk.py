@@ -35,7 +35,7 @@ class Disk:
 
 @pytest.fixture
 def disk(monkeypatch):
-    disk, header = Disk(), SimpleNamespace(model_dump=lambda: {"type": "run"})
+    disk, header = Disk(), SimpleNamespace(version=1, model_dump=lambda: {"type": "run"})
     monkeypatch.setattr(run_log, "ConsumerThread", disk.start)
     disk.log = run_log.RunLog(disk, header, lambda _, message: disk.told.append(message), patient=False)
     return disk

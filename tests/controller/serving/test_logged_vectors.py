@@ -55,3 +55,13 @@ def test_a_log_of_walkers_is_much_shorter_and_still_tells_what_each_dwell_held(t
     shown, last = read_history(log, None).plan, run.dwells[-1]
     index = shown.users.index(last.user)
     assert shown.apertures[index] == plans[last.plan].apertures[index]
+
+
+def test_unless_a_compact_log_is_asked_for_every_plan_is_whole_as_released_readers_expect(tmp_path):
+    log, run = tmp_path / "run.jsonl", Recording(ROOT / "configs" / "walkers.toml", compact_log=False)
+    run.parts.clock.run(run.control.run(2, log=log))
+    header, *records = map(json.loads, log.read_text().splitlines())
+    assert header["version"] == 1 and len(run.plans) > 2
+    assert [each["positions"] for each in records if "positions" in each] == [
+        each.positions for each in run.plans
+    ]
