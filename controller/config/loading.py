@@ -47,7 +47,9 @@ def load(model: type[Model], path: Path | None, overrides: Sequence[Override] = 
     except ValidationError as error:
         problems: dict[str, str] = {}
         # Of the arms of a union, the one that got furthest is the one that the user meant.
-        for detail in sorted(error.errors(), key=lambda detail: -len(detail["loc"])):
+        for detail in sorted(
+            error.errors(), key=lambda each: (-len(each["loc"]), each["type"].endswith("_type"))
+        ):
             key = _key_of(detail, tree)
             from_option = any(_overlap(key, name) for name in overridden)
             place = "--set" if from_option or not path else f"{path}{_line_of(key, text)}"

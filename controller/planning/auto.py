@@ -25,8 +25,6 @@ _FINALISTS, _FEWEST_FINALISTS = 4, 2
 _NEAR_STATIC = 0.15
 """One start of each tour lies this share of the way from the static vector to the users' own."""
 _COARSE_SCALES = np.geomspace(1.1, 4, 6)
-_STILLNESS_MAY_COST = 0.01
-"""The share of the goodput that is given up to spare servos moves that earn little."""
 _SCALES_FOR_ROUNDING = (1, rounding.NORM_OVER_LEAST)
 """Rounding may take a norm under the least that the radio can feed, so a larger one is tried too."""
 _HELD_SHARES = np.append(0, np.geomspace(1e-4, 0.3, 11))
@@ -42,7 +40,9 @@ def plan_for_goodput(problem: Problem, static: Ints, dynamic: Ints, search: bool
             orders += [order] * len(found)
             levels += list(found)
     goodput, served = worth(problem, np.array(orders), np.array(levels))
-    best = best_frame(goodput, served, least_goodput=goodput[:2].max())
+    is_still = np.ptp(levels, axis=1).max(1) == 0
+    credit = np.where(is_still & (goodput >= goodput[:2].max()), 1 / (1 - cycles.STILLNESS_MAY_COST), 1)
+    best = best_frame(goodput * credit, served, least_goodput=goodput[:2].max())
     plan = Plan.price(problem, orders[best], levels[best], "")
     return replace(plan, reason=_reason(problem, plan, goodput[best], *goodput[:2]))
 
@@ -149,7 +149,7 @@ def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding:
         np.concatenate([fixed + moving * (scale * more)[..., None] for more in _SCALES_FOR_ROUNDING])
     )
     goodput, served = worth(problem, order, frames, gliding)
-    good = (goodput >= goodput.max() * (1 - _STILLNESS_MAY_COST)) & (served >= served[goodput.argmax()])
+    good = (goodput >= goodput.max() * (1 - cycles.STILLNESS_MAY_COST)) & (served >= served[goodput.argmax()])
     if not good.any():  # None fits its dwells.
         return frames[0]
     stillness = np.tile(np.arange(len(_HELD_SHARES)), len(_SCALES_FOR_ROUNDING))

@@ -9,6 +9,8 @@ from controller.planning import rounding
 from controller.planning.problem import Problem
 
 HOUR_S = 3600
+STILLNESS_MAY_COST = 0.01
+"""The share of the goodput that is given up to spare servos moves that earn little."""
 _TURNS_PER_CYCLE = 2
 
 

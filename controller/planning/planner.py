@@ -40,7 +40,7 @@ def require_cycles_within_cap(problem: Problem, plan: Plan, other_cure: str) -> 
     cap = problem.actuators.max_cycles_per_hour
     if cap is None or (most := plan.cycles_per_hour.max()) <= cap * (1 + 1e-9):
         return
-    longer = f"use a dwell of {ceil(problem.schedule.dwell_ms * most / cap)} ms, " if cap else ""
+    longer = f"use a dwell of {ceil(problem.schedule.dwell_ms * most / cap)} ms, " if cap >= 1 else ""
     raise InputError(
         f"actuator {plan.cycles_per_hour.argmax() + 1} would make {most:.0f} cycles an hour, and "
         f"actuators.max_cycles_per_hour is {cap:g}; {longer}raise the cap, or {other_cure}"

@@ -50,7 +50,9 @@ class SupervisedRig(RuleBasedStateMachine):
     @initialize(
         board_count=st.integers(1, 2),
         soundings=st.sampled_from(["never", "on request", "at the start too"]),
-        caps=st.sampled_from([{}, {"max_starts": 2}, {"rails": 2, "max_starts_per_rail": 1}]),
+        caps=st.sampled_from(
+            [{}, {"max_starts": 2}, {"rails": 2, "max_starts_per_rail": 1}, {"max_moving": 3}]
+        ),
         safe=st.sampled_from(["shut", "open", "hold"]),
         then=durations(0.01, 1) | durations(1, 6) | st.just(6),
         last_words=st.sampled_from(["nothing", "cut", "jam", "restart"]),

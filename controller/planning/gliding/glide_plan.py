@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.planning.cycles import STILLNESS_MAY_COST
 from controller.planning.gliding.glide_cost import rest_s
 from controller.planning.gliding.glide_pieces import Glide, GlideOptions
 from controller.planning.plan import Dwell, Plan
@@ -37,10 +38,14 @@ def glided(problem: Problem, plan: Plan) -> Plan | None:
 
 
 def better_of(problem: Problem, guarded: Plan, candidates: list[Plan | None], heading: str) -> Plan:
-    """The best that glides, unless it serves fewer users than `guarded` or earns no more."""
+    """The best that glides, unless it serves fewer users than `guarded` or earns no more.
+
+    Against a plan that moves nothing, it must repay its wear too.
+    """
+    to_beat = guarded.goodput if guarded.longest_guard_s else guarded.goodput / (1 - STILLNESS_MAY_COST)
     best = max(filter(None, candidates), key=lambda each: (-each.outage, each.goodput), default=None)
     fits = guarded.fits(problem)
-    if not best or (fits and (best.goodput <= guarded.goodput or best.outage > guarded.outage)):
+    if not best or (fits and (best.goodput <= to_beat or best.outage > guarded.outage)):
         why = "gliding does not pay"
         if guarded.longest_guard_s and not best:
             why = "the moves are too long to glide"

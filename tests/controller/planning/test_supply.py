@@ -109,7 +109,7 @@ def test_scan_warns_of_a_terminal_only_where_it_would_be_overloaded(lcxctl):
 @pytest.mark.parametrize("device", ["native", "maestro", "dynamixel", "feetech"])
 def test_no_starter_starts_a_whole_rail_at_once(lcxctl, device):
     lcxctl("init", "--device", device, "--port", "emulated")
-    rail = lcxctl("scan", "rig.toml", "--json", *options(actuators__running_a=0.5)).json["supply"]["rails"][0]
+    rail = lcxctl("scan", "rig.toml", "--json").json["supply"]["rails"][0]
     assert rail["peak_a"] < 0.7 * rail["all_at_once_a"]
 
 
@@ -118,3 +118,8 @@ def test_rails_must_add_up(lcxctl):
     assert (
         outcome.code == 2 and "actuators.rails adds up to 32 actuators; make it add up to 50" in outcome.err
     )
+
+
+@pytest.mark.parametrize("key", ["rails", "groups"])
+def test_an_empty_list_is_called_too_short_and_not_a_bad_integer(lcxctl, key):
+    assert "at least 1 item" in lcxctl("scan", "--set", f"actuators.{key}=[]").err

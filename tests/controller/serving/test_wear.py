@@ -128,7 +128,26 @@ def test_a_plan_that_cannot_bend_is_refused_with_a_dwell_that_would_do():
 def test_auto_leaves_out_the_moves_that_together_earn_under_a_hundredth(monkeypatch):
     rig = problem(actuators__stroke_ms=250, radio__bandwidth_hz=1e7, schedule__glide=True)
     spared = make_plan(rig)
-    monkeypatch.setattr("controller.planning.auto._STILLNESS_MAY_COST", 0)
+    monkeypatch.setattr("controller.planning.cycles.STILLNESS_MAY_COST", 0)
     greedy = make_plan(rig)
     assert spared.cycles_per_hour.sum() < 0.6 * greedy.cycles_per_hour.sum()
     assert spared.goodput > 0.99 * greedy.goodput
+
+
+@pytest.mark.parametrize("glide", [False, True])
+def test_auto_holds_one_vector_unless_moving_earns_a_hundredth_more(glide):
+    def over_static(dwell_ms):
+        rig = {"cable__slots": 12, "room__length_m": 12, "room__width_m": 4, "actuators__stroke_ms": 250}
+        auto, static = (
+            make_plan(problem(**rig, schedule={"mode": mode, "dwell_ms": dwell_ms, "glide": glide}))
+            for mode in ("auto", "static")
+        )
+        return auto.goodput / static.goodput if auto.travel.any() else None
+
+    ratios = [over_static(dwell_ms) for dwell_ms in np.geomspace(40, 2000, 12).tolist()]
+    assert None in ratios and 1.01 < min(filter(None, ratios)) < 1.03
+
+
+def test_a_vanishing_cap_is_refused_like_any_other():
+    with pytest.raises(InputError, match="raise the cap"):
+        make_plan(problem(schedule__mode="dynamic", actuators__max_cycles_per_hour=1e-320))

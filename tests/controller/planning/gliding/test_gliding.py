@@ -89,7 +89,8 @@ def test_measured_ramps_and_curves_keep_every_piece(lcxctl, rig):
 
 
 def test_servos_slower_than_believed_show_as_short_pieces(lcxctl):
-    rig = options(**GLIDING, clock="virtual", emulator__feedback=False, emulator__stroke_ms=400)
+    moving = GLIDING | {"schedule__mode": "dynamic"}
+    rig = options(**moving, clock="virtual", emulator__feedback=False, emulator__stroke_ms=400)
     assert "moving pieces fell over 1 dB short" in lcxctl("run", "--frames", 2, *rig).out
 
 
