@@ -17,8 +17,7 @@ from controller.following.search_runner import SearchRunner
 from controller.following.user import Change, FollowedUser
 from controller.limits import MAX_CASES, MAX_GAINS, MAX_USERS
 from controller.planning.plan import Dwell
-from controller.serving.dispatched_dwell import DispatchedDwell
-from controller.serving.grant_checker import GrantReading
+from controller.serving.dispatched_dwell import DispatchedDwell, GrantReading
 from controller.serving.grant_ledger import GrantLedger
 from controller.serving.plan_manager import PlanManager
 from controller.serving.receiver_pool import ReceiverPool, powers_of

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from scipy.special import fdtri
 
 from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.channels import UserChannel
@@ -12,15 +13,22 @@ from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.settled_readings import measure_across_band
 from controller.supervision.shutter_state import Unresponsive
 
-_APERTURES = (1.0, 0.5)
-"""Beside shutters that are stuck open, one opening can turn the field and leave its size. Two cannot."""
-_LEAST_RESPONSE = 0.15
-"""A working shutter changes a receiver's level by more than this share of its sounded gain."""
-_OVER_NOISE = 3.0
-_BASELINE_READINGS = 4
+_PLAIN_RESPONSE = 0.15
+"""A change of this share of a slot's sounded gain, and of the level, needs no second look."""
+_LEAST_RESPONSE = 0.02
+"""The same share, between two readings in a row. Less may be a flicker of the receiver's gain."""
+_CHANCE_OF_A_FLUKE = 2e-4
+"""That noise alone passes for a response, in one reading."""
+_BASELINE_READINGS = 10
 _PLACES_IN_A_MOVE = 8
 _GAIN_DOUBT = 1.1
 """A slot's sounded gain may be too high by this factor."""
+_MOST_MISFIT, _SMALLEST_APERTURE = 0.2, 0.1
+"""A place explains a leak if it is within this share of what the slots give, each at least that far open."""
+
+
+Readings = Sequence[Floats | Complexes]
+"""Amplitudes, by receiver."""
 
 
 def magnitudes(values: Complexes, has_phase: bool) -> Floats:
@@ -46,6 +54,7 @@ class RollCall:
         """Receivers × actuators."""
         self._baselines: list[Floats] = []
         self._noise = np.zeros(len(receivers))
+        """For each receiver, the most by which two readings of one pattern may differ."""
 
     @property
     def levels_when_shut(self) -> Floats:
@@ -53,10 +62,13 @@ class RollCall:
 
     async def begin(self) -> None:
         """Read the receivers with every shutter told to shut."""
-        repeats = [await self._read(self._model.positions[:, 0]) for _ in range(_BASELINE_READINGS)]
+        repeats = [await self._read() for _ in range(_BASELINE_READINGS)]
         by_receiver = [np.array(each) for each in zip(*repeats, strict=True)]
-        self._baselines = [each.mean(0) for each in by_receiver]
-        self._noise = np.array([rms(np.diff(each, axis=0)) for each in by_receiver])
+        self._baselines = [np.abs(each).mean(0) for each in by_receiver]
+        for index, readings in enumerate(by_receiver):
+            steps = np.diff(readings, axis=0)
+            variance_ratio = fdtri(steps.shape[1], steps.size, 1 - _CHANCE_OF_A_FLUKE)
+            self._noise[index] = rms(steps) * np.sqrt(variance_ratio)
 
     async def silent_among(self, rows: Iterable[int]) -> list[int]:
         """Those that change no reading."""
@@ -64,17 +76,29 @@ class RollCall:
 
     def audible_among(self, rows: Iterable[int]) -> list[int]:
         """Those whose silence shows that they have stopped. The others may only be too faint."""
-        return [row for row in rows if (self._strengths[:, row] > 2 * self._least_change(row)).any()]
+        has_phase = np.array([[each.has_phase] for each in self._receivers])
+        # By power, a field at right angles to a stronger leak changes the level only by its square.
+        by_power = self._strengths**2 / (8 * self.levels_when_shut[:, None] + TINY)
+        surely = np.minimum(self._strengths / 2, np.where(has_phase, np.inf, by_power))
+        return [row for row in rows if (surely[:, row] > self._least_change(row, _LEAST_RESPONSE)).any()]
 
     def placed(self, rows: Sequence[int], frame: Ints) -> dict[int, Unresponsive]:
-        """Where these have stopped, given that it was somewhere on the way round this frame of positions."""
+        """Where these have stopped. That is most likely on the way round this frame of positions."""
         if len(rows) == 1:
             return {rows[0]: self._placed_alone(rows[0])}
+        ends = self._model.positions[:, [0, -1]].T
         on_the_way = np.concatenate(np.linspace(frame, np.roll(frame, -1, axis=0), _PLACES_IN_A_MOVE))
-        likeliest = on_the_way[self._misfits(rows, self._model.amplitudes_at(on_the_way)[:, rows]).argmin()]
+        places = np.concatenate([on_the_way, ends], dtype=float)
+        apertures = self._model.amplitudes_at(places)[:, rows]
+        misfits = self._misfits(rows, apertures)
+        widest = np.maximum(np.abs(apertures[: len(on_the_way)]).max(0), _SMALLEST_APERTURE)
+        loudest = np.sum((self._strengths[:, rows] * widest) ** 2)
         # The fields of several slots can cancel, so a quiet reading does not show that they are shut.
+        in_the_frame = misfits[: len(on_the_way)].min() < _MOST_MISFIT**2 * loudest
+        likeliest = places[misfits[: len(on_the_way) if in_the_frame else None].argmin()]
+        within = frame if in_the_frame else ends
         return {
-            row: Unresponsive(round(likeliest[row]), (frame[:, row].min(), frame[:, row].max()))
+            row: Unresponsive(round(likeliest[row]), (within[:, row].min(), within[:, row].max()))
             for row in rows
         }
 
@@ -82,7 +106,7 @@ class RollCall:
         """It passes no more than what is heard with the others shut, and whatever the background cancels."""
         positions, amplitudes = self._model.positions[row], self._model.amplitudes[row]
         backgrounds = np.array([rms(each.background) for each in self._channels])
-        loudest = self.levels_when_shut + self._noise + backgrounds
+        loudest = self.levels_when_shut + self._noise / 2 + backgrounds
         most = _GAIN_DOUBT * np.min(loudest / (self._strengths[:, row] + TINY))
         highest = min(int(np.searchsorted(np.abs(amplitudes), most)), len(positions) - 1)
         likeliest = self._misfits([row], amplitudes[: highest + 1, None]).argmin()
@@ -103,23 +127,30 @@ class RollCall:
         return misfits
 
     async def _responds(self, row: int) -> bool:
-        for aperture in _APERTURES:
-            wanted = aperture * (self._model.rows == row)
-            found = await self._read(
-                self._model.positions[self._model.rows, self._model.nearest_levels(wanted)]
-            )
-            changes = np.array([rms(now - then) for now, then in zip(found, self._baselines, strict=True)])
-            if (changes > self._least_change(row)).any():
-                return True
-        return False
+        """Beside a leak, one opening can turn the field and leave its size. Two cannot."""
+        opened = await self._read(row, 1)
+        if self._differ(list(map(np.abs, opened)), self._baselines, row, _PLAIN_RESPONSE):
+            return True
+        shut = await self._read()
+        if self._differ(opened, shut, row, _LEAST_RESPONSE):
+            return True
+        return self._differ(await self._read(row, 0.5), shut, row, _LEAST_RESPONSE)
 
-    def _least_change(self, row: int) -> Floats:
-        """At each receiver. Far from the slot, noise and a little drift would pass for a response."""
-        unsteadiness = _OVER_NOISE * self._noise + _LEAST_RESPONSE * self.levels_when_shut
-        return np.maximum(_LEAST_RESPONSE * self._strengths[:, row], unsteadiness)
+    def _differ(self, first: Readings, second: Readings, row: int, share: float) -> bool:
+        changes = np.array([rms(one - other) for one, other in zip(first, second, strict=True)])
+        return bool((changes > self._least_change(row, share)).any())
 
-    async def _read(self, positions: Ints) -> list[Floats]:
-        found = await measure_across_band(self._rig, self._receivers, positions)
+    def _least_change(self, row: int, share: float) -> Floats:
+        """At each receiver."""
+        return self._noise + share * np.maximum(self._strengths[:, row], self.levels_when_shut)
+
+    async def _read(self, row: int = 0, aperture: float = 0) -> Readings:
+        """With every other shutter shut."""
+        levels = self._model.nearest_levels(aperture * (self._model.rows == row))
+        found = await measure_across_band(
+            self._rig, self._receivers, self._model.positions[self._model.rows, levels]
+        )
         return [
-            magnitudes(values, each.has_phase) for values, each in zip(found, self._receivers, strict=True)
+            values if each.has_phase else magnitudes(values, False)
+            for values, each in zip(found, self._receivers, strict=True)
         ]

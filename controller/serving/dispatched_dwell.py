@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from controller.arrays import Floats
+from controller.arrays import Complexes, Floats
 from controller.planning.plan import Dwell
 
 
@@ -16,6 +16,13 @@ class GrantedSpan(NamedTuple):
     feed_gain: float
     rate: float
     moving: bool
+
+
+class GrantReading(NamedTuple):
+    """One reading under a grant, as a gain from the feed."""
+
+    time: float
+    values: Complexes
 
 
 @dataclass

@@ -1,19 +1,16 @@
 """Reads each user's receiver during their grants, to set what is measured beside what was planned."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Awaitable, Callable
 
 import numpy as np
 
-from controller.arrays import Complexes
 from controller.clock import Clock
 from controller.config.schema import Config
 from controller.faults import MOST_SHOWN_DB, FaultKind
-from controller.measuring.roll_call import magnitudes
 from controller.planning.plan import Plan
 from controller.planning.shortfall import ShortfallDetector, shortfall_db
 from controller.planning.solvers.metrics import rates, snr_under_feed
-from controller.serving.dispatched_dwell import DispatchedDwell
+from controller.serving.dispatched_dwell import DispatchedDwell, GrantReading
 from controller.serving.receiver_pool import ReceiverPool, powers_of
 from controller.serving.servo_check import ServoCheck
 from controller.supervision.shafts import Report
@@ -21,13 +18,6 @@ from controller.supervision.shafts import Report
 _SLOW_IN_A_ROW = 3
 _LONGEST_GAP_S = 0.5
 """Between a grant's two readings. A walker's change has long saturated by then."""
-
-
-class GrantReading(NamedTuple):
-    """One reading under a grant, as a gain from the feed."""
-
-    time: float
-    values: Complexes
 
 
 Hear = Callable[[DispatchedDwell, list[GrantReading], bool], None]
@@ -59,20 +49,22 @@ class GrantChecker:
         return self._servos.doubt
 
     def check(self, dispatched: DispatchedDwell, plan: Plan) -> None:
-        if self._config.sounding.during_grants and dispatched.dwell.user in self._receiver_pool.receivers:
-            self._receiver_pool.start(self._measure(dispatched, plan))
+        if not self._config.sounding.during_grants:
+            return
+        pool, first = self._receiver_pool, None
+        if receiver := pool.receivers.get(dispatched.dwell.user):
+            first = pool.start(self._read(dispatched, dispatched.opens, receiver.has_phase))
+            pool.start(self._measure(dispatched, first, receiver.has_phase))
+        self._servos.listen(dispatched, plan, first)
 
-    async def _measure(self, dispatched: DispatchedDwell, plan: Plan) -> None:
-        user = dispatched.dwell.user
-        has_phase = (
-            self._receiver_pool.receivers[user].has_phase if user in self._receiver_pool.receivers else True
-        )
-        first = await self._read(dispatched, dispatched.opens, has_phase)
+    async def _measure(
+        self, dispatched: DispatchedDwell, reading: Awaitable[GrantReading | None], has_phase: bool
+    ) -> None:
+        user, first = dispatched.dwell.user, await reading
         if not first:
             return
         self._too_slow[user] = 0
         self._note_rate(dispatched, powers_of(first.values, has_phase))
-        self._servos.listen(dispatched, plan, magnitudes(first.values, has_phase))
         if not self._is_followed(user):
             self._tell_of_any_shortfall(dispatched)
             return

@@ -1,17 +1,18 @@
 """Tells a change of the shutters from a change at one user, by what the receivers read in every dwell.
 
-A user who moves changes their own readings. A shutter that stops changes those of several users at once.
+A user who moves changes only their own readings, and most of all in their own dwell. A shutter that stops
+changes those of several users at once, or makes one user hear more in the others' dwells.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Mapping
+from itertools import takewhile
 
 import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.measuring.roll_call import rms
 
-FEWEST_RECEIVERS = 2
 _FRAMES_KEPT = 12
 _FRAMES_TO_LAST = 2
 """A step must last for this many, or it may be someone walking past."""
@@ -19,11 +20,15 @@ _LEAST_STEP = 0.06
 """A share of the reading: half a decibel."""
 _LEAST_STEP_OF_LOUDEST = 0.005
 """A share of that receiver's loudest reading. Fainter steps may be noise that is not yet known."""
+_LEAK_OF_LOUDEST = 0.1
+"""A rise of this share counts at one receiver alone."""
 _OVER_SCATTER = 3.0
 
 
 class LevelSteps:
-    def __init__(self) -> None:
+    def __init__(self, caution: float = 1.0) -> None:
+        self.caution = caution
+        """A step must be this many times as large as usual."""
         self._heard: dict[int, tuple[Ints, deque[Mapping[int, Floats]]]] = {}
         """For each user's dwell: its positions, and each receiver's magnitudes in the latest frames."""
 
@@ -37,29 +42,43 @@ class LevelSteps:
         return found
 
     def hear(self, user: int, positions: Ints, readings: Mapping[int, Floats]) -> list[int]:
-        """Take the readings of that user's dwell. Gives the receivers that have stepped together, if any."""
+        """Take the readings of that user's dwell. Gives the receivers that show a stopped shutter, if any."""
         if user not in self._heard or not np.array_equal(self._heard[user][0], positions):
             self._heard[user] = (positions, deque(maxlen=_FRAMES_KEPT))
-        frames, loudest = self._heard[user][1], self.loudest if self._heard[user][1] else {}
-        frames.append(readings)
-        steps: dict[int, list[int]] = {}
+        self._heard[user][1].append(readings)
+        loudest, steps = self.loudest, defaultdict(list)
         for receiver in readings:
-            if all(len(frame.get(receiver, ())) == len(readings[receiver]) for frame in frames):
-                levels = np.array([frame[receiver] for frame in frames])
-                if begins := _step_in(levels, _LEAST_STEP_OF_LOUDEST * loudest.get(receiver, 0)):
-                    steps.setdefault(begins, []).append(receiver)
-        return next((each for each in steps.values() if len(each) >= FEWEST_RECEIVERS), [])
+            levels = self._levels(user, receiver)
+            begins = self._step_in(levels, _LEAST_STEP_OF_LOUDEST * loudest.get(receiver, 0))
+            if not begins:
+                continue
+            steps[begins].append(receiver)
+            rise = rms(levels[begins:]) - rms(levels[:begins])
+            if rise > self.caution * _LEAK_OF_LOUDEST * loudest.get(receiver, np.inf) and self._is_still(
+                receiver
+            ):
+                return [receiver]
+        return next((each for each in steps.values() if len(each) > 1), [])
 
+    def _levels(self, user: int, receiver: int) -> Floats:
+        """In that user's dwell: frames × cases, back to the last frame in which it was not read."""
+        frames = self._heard[user][1] if user in self._heard else ()
+        latest = list(takewhile(lambda frame: receiver in frame, reversed(frames)))
+        return np.array([frame[receiver] for frame in reversed(latest)])
 
-def _step_in(levels: Floats, least: float) -> int | None:
-    """The frame from which steady levels became other steady ones, if any. `levels` is frames × cases."""
-    least = max(least, _LEAST_STEP * rms(levels[0]))
-    if rms(np.ptp(levels, axis=0)) <= least:
+    def _is_still(self, user: int) -> bool:
+        levels = self._levels(user, user)
+        return len(levels) > 1 and rms(levels[-1] - levels[0]) < _LEAST_STEP * rms(levels[0])
+
+    def _step_in(self, levels: Floats, least: float) -> int | None:
+        """The frame from which steady levels became other steady ones, if any."""
+        least = self.caution * max(least, _LEAST_STEP * rms(levels[0]))
+        if rms(np.ptp(levels, axis=0)) <= least:
+            return None
+        for begins in range(1, len(levels) - _FRAMES_TO_LAST + 1):
+            before, after = levels[:begins], levels[begins:]
+            deviations = np.concatenate([before - before.mean(0), after - after.mean(0)])
+            scatter = rms(deviations) * np.sqrt(len(levels) / (len(levels) - 2))
+            if rms(after.mean(0) - before.mean(0)) > max(least, self.caution * _OVER_SCATTER * scatter):
+                return begins
         return None
-    for begins in range(1, len(levels) - _FRAMES_TO_LAST + 1):
-        before, after = levels[:begins], levels[begins:]
-        deviations = np.concatenate([before - before.mean(0), after - after.mean(0)])
-        scatter = rms(deviations) * np.sqrt(len(levels) / (len(levels) - 2))
-        if rms(after.mean(0) - before.mean(0)) > max(least, _OVER_SCATTER * scatter):
-            return begins
-    return None

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Coroutine, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from controller.errors import CallbackError, InputError, RigError
 from controller.faults import FaultKind
 from controller.hardware.receivers.receiver import Receiver
 from controller.supervision.shafts import Report
+
+T = TypeVar("T")
 
 _UNKNOWN_READING_S = 0.05
 _MARGIN, _MARGIN_S = 1.1, 0.001
@@ -23,7 +25,7 @@ class ReceiverPool:
     def __init__(self, clock: Clock, report: Report) -> None:
         self.receivers: dict[int, Receiver] = {}
         self._clock, self._report = clock, report
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[Any]] = set()
         self._busy: set[int] = set()
         self._took_s: dict[int, float] = {}
         self._failure: BaseException | None = None
@@ -35,7 +37,7 @@ class ReceiverPool:
         """How long to allow for one."""
         return _MARGIN * self._took_s.get(user, _UNKNOWN_READING_S) + _MARGIN_S
 
-    def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Do that beside the frame loop, until `stop`."""
         task = asyncio.create_task(work)
         self._tasks.add(task)
@@ -76,7 +78,7 @@ class ReceiverPool:
         self.receivers.pop(user, None)
         self._report(FaultKind.UNCHECKED, f"user {user} is no longer measured during grants: {why}")
 
-    def _note_end(self, task: asyncio.Task[None]) -> None:
+    def _note_end(self, task: asyncio.Task[Any]) -> None:
         self._tasks.discard(task)
         if not task.cancelled():
             self._failure = self._failure or task.exception()

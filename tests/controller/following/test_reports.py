@@ -15,8 +15,7 @@ from controller.following.drift import DriftWatch
 from controller.following.tracker import UserTracker
 from controller.limits import MAX_CASES, MAX_GAINS, MAX_USERS
 from controller.planning.plan import Plan
-from controller.serving.dispatched_dwell import DispatchedDwell
-from controller.serving.grant_checker import GrantReading
+from controller.serving.dispatched_dwell import DispatchedDwell, GrantReading
 
 PLAN_OF_20_DB = Fake(dwells=[Fake(user=2, rate=1, turns=2), Fake(user=1, rate=np.log2(101) / 2, turns=2)])
 POSITION = (np.array([1.0, 2.0]), 0.3)

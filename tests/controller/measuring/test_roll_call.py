@@ -34,14 +34,23 @@ def test_a_shutter_that_only_turns_the_field_when_fully_open_is_heard_when_half_
     assert asyncio.run(call.silent_among([0, 1])) == [0] and call.levels_when_shut == pytest.approx([1])
 
 
-@pytest.mark.parametrize(("gain", "audible"), [(0.31, [0, 1]), (0.29, [0])])
-def test_a_slot_is_too_faint_to_judge_beside_a_loud_leak(monkeypatch, gain, audible):
-    assert begun(monkeypatch, [1, gain], {0: 1}).audible_among([0, 1]) == audible
+@pytest.mark.parametrize(
+    ("has_phase", "gain", "audible"),
+    [(True, 0.041, [1]), (True, 0.039, []), (False, 0.41, [1]), (False, 0.39, [])],
+)
+def test_a_slot_is_too_faint_to_judge_beside_a_loud_leak(monkeypatch, has_phase, gain, audible):
+    assert begun(monkeypatch, [1, gain], {0: 1}, has_phase).audible_among([1]) == audible
 
 
-@pytest.mark.parametrize(("gain", "audible"), [(0.63, [0, 1]), (0.6, [0])])
-def test_or_beside_noise(monkeypatch, gain, audible):
-    assert begun(monkeypatch, [1, gain], {}, errors=[0.1, 0, 0.1, 0]).audible_among([0, 1]) == audible
+@pytest.mark.parametrize(("gain", "silent"), [(0.62, []), (0.58, [1])])
+def test_a_response_must_stand_clear_of_the_noise(monkeypatch, gain, silent):
+    """With nine degrees of freedom, Student's t passes 6.0 in two tries of 10,000."""
+    call = begun(monkeypatch, [1, gain], {}, errors=[0.1, 0] * 5)
+    assert asyncio.run(call.silent_among([1])) == silent
+
+
+def test_with_phase_a_faint_slot_at_right_angles_to_a_leak_is_heard(monkeypatch):
+    assert asyncio.run(begun(monkeypatch, [1, 0.05j], {0: 1}).silent_among([0, 1])) == [0]
 
 
 @pytest.mark.parametrize(("background", "highest"), [(0, 34), (0.2, 56), (-0.2, 34), (1.6, 100)])
@@ -57,3 +66,9 @@ def test_several_are_placed_together_on_a_move_and_bounded_by_the_whole_frame(mo
     call = begun(monkeypatch, [[1, 0, 1], [0, 1, 1]], {0: 0.3, 1: 0.5})
     placed = call.placed([0, 1], np.array([[0, 80, 9], [70, 10, 9]]))
     assert placed == {0: (30, (0, 70)), 1: (50, (10, 80))}
+
+
+def test_several_whose_leak_no_place_in_the_frame_explains_could_be_anywhere(monkeypatch):
+    call = begun(monkeypatch, [[1, 0, 1], [0, 1, 1]], {0: 1, 1: 1})
+    placed = call.placed([0, 1], np.array([[0, 80, 9], [70, 10, 9]]))
+    assert placed == {0: (100, (0, 100)), 1: (100, (0, 100))}

@@ -54,3 +54,21 @@ def test_other_positions_start_afresh():
 
 def test_a_slow_drift_is_forgotten_as_it_goes():
     assert not any(steps_in(*[(1.005**frame,) * 2 for frame in range(100)]))
+
+
+@pytest.mark.parametrize(
+    ("leak", "own", "stepped"), [(0.21, 1.05, [2]), (0.19, 1, []), (0.3, 0.93, []), (0, 1, [])]
+)
+def test_one_receiver_is_enough_if_it_hears_more_in_anothers_dwell_and_the_same_in_its_own(
+    leak, own, stepped
+):
+    steps = LevelSteps()
+    for overheard, heard in ((0.1, 1), (leak, own), (leak, own)):
+        steps.hear(2, HELD, {2: np.array([heard])})
+        found = steps.hear(1, HELD, {2: np.array([overheard])})
+    assert found == stepped
+
+
+@pytest.mark.parametrize(("level", "stepped"), [(1.13, [1, 2]), (1.11, [])])
+def test_caution_raises_the_least_step(level, stepped):
+    assert steps_in((1, 1), (level, level), (level, level), steps=LevelSteps(2))[-1] == stepped

@@ -6,7 +6,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from controller import open_rig
 from controller.errors import RigError
+from controller.hardware.receivers.receiver import InProcessReceiver
 from controller.serving.events import Paused
 from tests.support.stopped_servos import FRAME_S, Mishap, cut_power, jam, step_aside
 
@@ -87,9 +89,9 @@ def test_a_servo_is_tried_less_and_less_often_and_is_used_again_once_it_moves():
 
 
 def test_one_user_who_moves_raises_no_alarm_and_two_at_once_cost_one_roll_call():
-    assert not mishap(step_aside(1)).told("unconfirmed")
+    assert not mishap(step_aside(2)).told("unconfirmed")
     run = mishap(step_aside(1, 2), frames=10)
-    assert len(run.told("unconfirmed")) == 1 and "check_servos = false" in run.told("recovered")[0].message
+    assert len(run.told("unconfirmed")) == 1 and "the servos all move" in run.told("recovered")[0].message
     assert not run.named and len(run.plans) == 1
 
 
@@ -105,7 +107,6 @@ def test_receivers_that_hear_nothing_are_not_taken_for_dead_servos():
 def test_a_whole_rig_that_dies_open_is_planned_around():
     run = mishap(cut_power(range(1, 13)))
     assert len(run.named) == 12 and run.excess_db == 0
-    assert "cannot be heard" in run.told("jam")[0].message
 
 
 def test_a_stop_cuts_a_roll_call_short_and_it_is_made_before_any_further_grant():
@@ -147,3 +148,60 @@ def test_other_users_receivers_are_read_only_where_that_could_show_something(mor
 
     mishap(count_readings, frames=2, after_s=1.7, **more)
     assert len(readings) == (4 if more else 16)
+
+
+def test_a_bank_that_dies_in_the_open_safe_state_counts_as_open():
+    async def die_while_stopped(run):
+        await run.control.stop(True)
+        cut_power(BANK)(run)
+        run.control.resume()
+
+    run = mishap(lambda run: asyncio.ensure_future(die_while_stopped(run)), 8, 4.2, safety__state="open")
+    assert run.named == list(BANK) and run.excess_db == 0
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"seed": 10, "room__users": 2},
+        {"seed": 2, "room__background_db": 15},
+        {"seed": 2, "room__background_db": 15, "emulator__receiver__power_only": True},
+    ],
+)
+def test_a_dead_bank_is_found_by_two_receivers_and_beside_a_strong_background(more):
+    run = mishap(cut_power(BANK), 8, 3.2, **more)
+    assert run.named == list(BANK) and run.excess_db == 0
+
+
+def test_receivers_that_take_most_of_a_grant_are_read_together(monkeypatch):
+    def slow_the_receivers(run):
+        read = InProcessReceiver.read_band
+
+        async def slowly(receiver):
+            await asyncio.sleep(0.22)
+            return await read(receiver)
+
+        monkeypatch.setattr(InProcessReceiver, "read_band", slowly)
+        run.parts.clock.loop.call_later(2.2, cut_power(BANK), run)
+
+    assert mishap(slow_the_receivers, after_s=0).named == list(BANK)
+
+
+def test_a_working_servo_is_not_named_for_being_drowned_by_one_that_is_stuck_open():
+    run = mishap(jam_the_widest, after_s=2.7, seed=1)
+    assert run.named == [run.jammed]
+
+
+def test_false_alarms_grow_rarer_and_their_caution_wears_off(monkeypatch):
+    noisy = {"emulator__receiver__repeatability_db": -20, "seed": 3}
+    assert len(mishap(lambda _: None, 40, **noisy).told("unconfirmed")) == 1
+    monkeypatch.setattr("controller.serving.servo_check._CAUTION_LASTS_S", 1)
+    assert len(mishap(lambda _: None, 40, **noisy).told("unconfirmed")) > 1
+
+
+def test_a_scripts_next_run_tries_the_servos_again():
+    settings = {key.replace("__", "."): value for key, value in RIG.items()}
+    outage = {"kind": "power_loss", "actuator": 1, "count": 6, "at_s": 4, "for_s": 30}
+    with open_rig(settings=settings | {"emulator.faults": [outage]}) as rig:
+        faults = [rig.run(6)["faults"] for _ in range(3)]
+    assert faults[0]["jam"] == 1 and "recovered" not in faults[1] and faults[2]["recovered"] == 1

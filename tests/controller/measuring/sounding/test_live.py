@@ -31,7 +31,9 @@ SMALL = {"cable__slots": 8, "room__length_m": 8, "room__users": 2, "emulator__id
     ],
 )
 @pytest.mark.soak
-def test_readings_alone_come_close_to_the_linear_cables_optimum(tmp_path, more, loss_db):
+def test_readings_alone_come_close_to_the_linear_cables_optimum(tmp_path, monkeypatch, more, loss_db):
+    """The slots' own margins are left out, since they turn the feed down whatever the sounding has found."""
+    monkeypatch.setattr("controller.measuring.calibration.applying._OWN_DEVIATIONS", 0)
     with open_rig(settings=LOADED | more) as rig:
         rig.calibrate(tmp_path / "c.json")
         summary, true = rig.run(1, rig.sound()), rig._loaded.known
