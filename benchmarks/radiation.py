@@ -11,7 +11,7 @@ from tests.support.rigs import Recording, options
 
 FRAMES = {"emulated": 2, "grouped": 2, "faults": 2, "realistic": 2, "walkers": 10}
 SCHEDULES = [{"mode": "dynamic", "dwell_ms": 1000}, {"mode": "auto"}, {"mode": "auto", "glide": True}]
-SEEDS = range(201, 201 + size(10))
+SEEDS = range(301, 301 + size(10))
 
 
 def room(name: str, by_power: bool, seed: int) -> list[dict]:
@@ -21,8 +21,9 @@ def room(name: str, by_power: bool, seed: int) -> list[dict]:
         rig |= {"emulator__faults": [], "emulator__link": {}}
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "c.json")
+        nobody_moving = options(**rig, emulator__people=[])
         for command in ("timing", "sweep") if name == "realistic" else ("sweep",):
-            quietly("calibrate", command, config, "--out", file, *options(**rig))
+            quietly("calibrate", command, config, "--out", file, *nobody_moving)
         rig |= {"calibration__file": file, "sounding__at_start": True}
         return [Recording(config, **rig, schedule=each).run(FRAMES[name]).summary for each in SCHEDULES]
 

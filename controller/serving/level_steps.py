@@ -18,8 +18,8 @@ _FRAMES_TO_LAST = 2
 """A step must last for this many, or it may be someone walking past."""
 _LEAST_STEP = 0.06
 """A share of the reading: half a decibel."""
-_LEAST_STEP_OF_LOUDEST = 0.005
-"""A share of that receiver's loudest reading. Fainter steps may be noise that is not yet known."""
+_LEAST_STEP_OF_LOUDEST, _FRAMES_TO_KNOW_NOISE = 0.005, 6
+"""A share of that receiver's loudest reading. In fewer frames than that, a fainter step may be noise."""
 _LEAK_OF_LOUDEST = 0.1
 """A rise of this share counts at one receiver alone."""
 _OVER_SCATTER = 3.0
@@ -49,7 +49,12 @@ class LevelSteps:
         loudest, steps = self.loudest, defaultdict(list)
         for receiver in readings:
             levels = self._levels(user, receiver)
-            begins = self._step_in(levels, _LEAST_STEP_OF_LOUDEST * loudest.get(receiver, 0))
+            least = (
+                _LEAST_STEP_OF_LOUDEST * loudest.get(receiver, 0)
+                if len(levels) < _FRAMES_TO_KNOW_NOISE
+                else 0
+            )
+            begins = self._step_in(levels, least)
             if not begins:
                 continue
             steps[begins].append(receiver)

@@ -20,6 +20,8 @@ from controller.supervision.rig_supervisor import RigSupervisor
 _LONGEST_RETRY_S = 3600.0
 _CAUTION_LASTS_S = 1800.0
 """A false alarm doubles the step that it takes to raise one. Each such time without one halves it again."""
+_SMALL_SWING = 0.15
+"""A share of the largest. A shutter that moves less than this is not what the receivers have heard."""
 _MOST_NAMED = 64
 _FAINT = 0.2
 """A share of a receiver's loudest reading."""
@@ -138,7 +140,8 @@ class ServoCheck:
         usual = np.array([loudest.get(user, 0) for user in self._receivers])
         roll_call = await self._begin()
         can_move = self._has_no_feedback & (np.ptp(state.model.positions, axis=1) > 0)
-        was_moving = np.ptp(self._frame, axis=0) > 0
+        swings = np.ptp(np.abs(state.healthy.amplitudes_at(self._frame.astype(float))), axis=0)
+        was_moving = swings > _SMALL_SWING * swings.max()
         silent = await roll_call.silent_among(np.flatnonzero(can_move & was_moving).tolist())
         if not silent:
             self._set_caution(2 * self._steps.caution)
@@ -151,7 +154,7 @@ class ServoCheck:
         others = await roll_call.silent_among(np.flatnonzero(can_move & ~was_moving).tolist())
         if len(silent + others) == can_move.sum() and (roll_call.levels_when_shut < _FAINT * usual).all():
             raise RigError("the receivers hear nothing; check the feed, and the servos' supply")
-        # A faint slot that was at rest is under suspicion only if a whole bank may have died.
+        # One that hardly moved, and is too faint to judge, is suspected only if a whole bank may have died.
         stopped = roll_call.audible_among(silent + others)
         suspects = sorted({*silent, *stopped} if len({*silent, *stopped}) == 1 else {*silent, *others})
         state.set_unresponsive(state.unresponsive | roll_call.placed(suspects, self._frame))

@@ -28,7 +28,7 @@ _LEAST_SCATTER = 0.005
 _LEAST_SCATTER_BY_POWER = 0.014
 """Without phase, the baseline is not subtracted quite truly. That makes every curve about 0.008 too low."""
 _ERROR_PER_RESIDUAL_BY_POWER = 1.5
-"""A baseline that wanders also bends such a curve, and the fit follows the bend."""
+"""The baseline also bends such a curve, and a faint one most. Both errors make it too low, so they add."""
 _OWN_DEVIATIONS = 2.0
 """Fewer than for the rig's margin, since every slot is given its own at once."""
 _LEAST_OVERLAP = 0.25
@@ -158,7 +158,7 @@ def _own_margins(curves: Mapping[int, Curve], actuators: int) -> Floats:
         elif curve.residual is not None and curve.has_phase:
             errors[row] = np.hypot(_LEAST_SCATTER, ERROR_PER_RESIDUAL * curve.residual)
         elif curve.residual is not None:
-            errors[row] = np.hypot(_LEAST_SCATTER_BY_POWER, _ERROR_PER_RESIDUAL_BY_POWER * curve.residual)
+            errors[row] = _LEAST_SCATTER_BY_POWER + _ERROR_PER_RESIDUAL_BY_POWER * curve.residual
     return _OWN_DEVIATIONS * np.maximum(errors - scatter, 0)
 
 

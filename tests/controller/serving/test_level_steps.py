@@ -43,6 +43,7 @@ def test_a_step_far_under_a_receivers_loudest_reading_may_be_noise(loudest, step
     steps = LevelSteps()
     steps.hear(2, HELD, {1: np.array([loudest]), 2: np.array([loudest])})
     assert steps_in((1, 1), (2, 2), (2, 2), steps=steps)[-1] == stepped
+    assert steps_in((2, 2), (2, 2), (2, 2), steps=steps)[-2:] == [stepped, [1, 2]]
     assert steps.loudest == {1: loudest, 2: loudest}
 
 

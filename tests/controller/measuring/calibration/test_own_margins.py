@@ -28,7 +28,7 @@ def test_it_grows_with_noise_more_so_by_power_and_is_largest_with_no_curve():
     ]
     curves.append(curve(6, residual=None, borrowed=True))
     model, _ = with_curves(loaded.layout, loaded.config, Calibration(rig=None, actuators=curves))
-    errors = [0.005] * 3 + [np.hypot(0.005, 0.018), np.hypot(0.014, 0.06), np.hypot(0.005, 0.05), 0.2]
+    errors = [0.005] * 3 + [np.hypot(0.005, 0.018), 0.014 + 0.06, np.hypot(0.005, 0.05), 0.2]
     assert model.own_margins == pytest.approx(2 * (np.array(errors) - 0.005), abs=1e-3)
 
 
