@@ -1,6 +1,7 @@
 """`close` from wherever a script may call it, and a rig beside forked workers."""
 
 import asyncio
+import itertools
 import multiprocessing
 import os
 import signal
@@ -139,3 +140,16 @@ def test_a_run_leaves_no_task_behind_on_a_rig_that_stays_open():
             rig.run(1)
             counts.append(len(asyncio.all_tasks(rig._session.control.clock.loop)))
     assert len(set(counts)) == 1
+
+
+def test_an_interrupted_calibration_says_where_its_readings_are(tmp_path, caplog):
+    readings = itertools.count()
+
+    def probe():
+        if next(readings) == 5:
+            raise KeyboardInterrupt
+        return 1e-3j
+
+    with open_rig(settings=QUICK, receivers={1: probe}) as rig, pytest.raises(KeyboardInterrupt):
+        rig.calibrate(tmp_path / "c.json")
+    assert f"the readings so far are in {tmp_path}/c.json.partial" in caplog.text

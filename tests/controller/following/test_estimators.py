@@ -161,6 +161,16 @@ def test_a_noisy_receiver_is_not_taken_for_a_walk_once_its_noise_is_known(readin
     assert pace.is_at_rest == is_at_rest
 
 
+def test_a_receivers_noise_is_the_mean_of_its_changes_and_in_the_end_of_its_latest():
+    pace = Pace(0)
+    for change in (0.1, 0.5, 0.3):
+        pace.note_noise(change)
+    assert pace._noise == approx(0.3)
+    for change in [0.3] * 99 + [0.62]:
+        pace.note_noise(change)
+    assert pace._noise == approx(0.31)
+
+
 def test_a_still_user_is_expected_to_stay_as_long_as_they_usually_have():
     pace = Pace(0)
     pace.chances = np.eye(len(SPEEDS_M_PER_S))[0]

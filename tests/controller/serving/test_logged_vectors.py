@@ -5,7 +5,7 @@ from controller.planning.revising import REVISED
 from controller.serving.events import as_record
 from controller.serving.logged_vectors import LoggedVectors
 from tests.support.paths import ROOT
-from tests.support.rigs import Recording
+from tests.support.rigs import SMALL, Recording
 
 
 def plan(number, *positions, reason=f"auto: {REVISED}", users=(1, 2)):
@@ -65,3 +65,9 @@ def test_unless_a_compact_log_is_asked_for_every_plan_is_whole_as_released_reade
     assert [each["positions"] for each in records if "positions" in each] == [
         each.positions for each in run.plans
     ]
+
+
+def test_a_run_at_the_shortest_dwell_can_be_logged_and_read(tmp_path):
+    log, run = tmp_path / "run.jsonl", Recording(**SMALL | {"schedule__mode": "static"}, schedule__dwell_ms=1)
+    run.parts.clock.run(run.control.run(2, log=log))
+    assert read_history(log, None).header.dwell_ms == 1

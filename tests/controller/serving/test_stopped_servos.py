@@ -61,6 +61,7 @@ def test_a_dead_bank_stops_the_grants_within_two_frames_until_it_has_been_planne
     assert not [each for each in served if noticed.time_s - 0.5 < each.start_s < named.time_s]
     resumed_s = min(each.start_s for each in served if each.start_s > named.time_s)
     assert pause.time_s == pytest.approx(resumed_s, abs=0.1)
+    assert [each for each in run.plans if each.time_s >= named.time_s] == run.plans[-1:]
     assert not np.any(run.plans[-1].travel[:6]) and all(run.plans[-1].travel[6:])
     likeliest = [run.control.rig.state.unresponsive[row].position for row in range(6)]
     assert likeliest == pytest.approx(run.stopped_at[:6], abs=30)

@@ -53,3 +53,8 @@ def test_slack_doubles_up_to_the_usual_lead_and_halves_after_each_unbroken_run()
         0.07,
         0.05,
     ]
+
+
+@pytest.mark.parametrize(("poll_s", "needed_s"), [(0.1, 0.6), (1, 2.6)])
+def test_a_watchdog_must_outlast_detection_and_two_late_polls(poll_s, needed_s):
+    assert LinkTiming(0.01, 0.02, 0.2, 0.0, poll_s, 0.6).withdrawal_s == pytest.approx(needed_s)

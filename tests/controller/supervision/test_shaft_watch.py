@@ -122,6 +122,12 @@ def test_holding_commands_only_shafts_that_are_short_and_within_their_travel():
     assert rig.watch.goals_to_hold(status(2000, 2000)) is None
 
 
+def test_holding_goes_by_the_move_under_way_and_not_by_one_sent_ahead():
+    rig = Watched().move([2000, 2000]).move([1400, 1000], 2, 2.125)
+    rig.watch.note(status(1400, 2000), 1.5)
+    assert rig.watch.goals_to_hold(status(1400, 2000)).tolist() == [1400, -1]
+
+
 def test_a_dead_servo_is_told_of_once_and_pinned_where_it_was_last_seen():
     rig, dead = Watched(), status(1000, np.nan, dead={1: "silent"})
     rig.watch.note(status(1000, 1600), 1)

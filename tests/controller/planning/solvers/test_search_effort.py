@@ -1,11 +1,14 @@
 """Where the searches start, and how much work they allow themselves. It is counted, and never timed."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
+from controller.planning import auto
 from controller.planning.solvers import cases, static, tabu
 from controller.planning.solvers.dynamic import best_weights
-from tests.controller.planning.toys import close
+from tests.controller.planning.toys import close, toy
 
 
 def room(*shape, seed=0):
@@ -85,3 +88,22 @@ def test_every_pattern_is_tried_while_that_is_cheap(monkeypatch, users, slots, s
     improved = calls_to(monkeypatch, tabu._TabuSearch, "improved")
     tabu.best_shared_pattern(*room(users, 1, slots), np.ones(slots), 0.0, np.ones((1, slots)))
     assert len(improved) == searches
+
+
+def test_beside_a_background_the_best_single_slot_is_a_finalist_before_any_climb(monkeypatch):
+    monkeypatch.setattr(static._ProjectedAscent, "climb", lambda *_: None)
+    channels = np.array([[[-1, -2, -3]], [[-3, -2, -9]]], complex)
+    assert [0, 1, 0] in static.best_shared_weights(channels, np.full((2, 1), 5 + 0j), 0.0).tolist()
+
+
+@pytest.mark.parametrize(
+    ("users", "cases", "slots", "most"), [(4, 1, 50, 150), (4, 100, 50, 10), (4, 1024, 50, 2)]
+)
+def test_auto_tries_fewer_tours_on_a_rig_with_more_apertures_or_more_gains(
+    monkeypatch, users, cases, slots, most
+):
+    levels, propose = np.full((users, slots), 50), Mock(side_effect=InterruptedError)
+    monkeypatch.setattr(auto.tours, "propose", propose)
+    with pytest.raises(InterruptedError):
+        auto.search_frames(toy(room(users, cases, slots)[0]), levels, levels)
+    assert propose.call_args.kwargs["most"] == most
