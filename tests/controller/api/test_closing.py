@@ -145,7 +145,7 @@ def test_a_run_leaves_no_task_behind_on_a_rig_that_stays_open():
 def test_an_interrupted_calibration_says_where_its_readings_are(tmp_path, caplog):
     readings = itertools.count()
 
-    def probe():
+    def probe(_user):
         if next(readings) == 5:
             raise KeyboardInterrupt
         return 1e-3j
