@@ -56,6 +56,7 @@ class Audit:
         self._active = {kind: np.zeros(count, int) for kind in ("cut", "jam", "slow", "power", "bank")}
         self._hidden = np.zeros(count, bool)
         """Held up in a way that their board cannot sense."""
+        self._frozen_until = np.zeros(count)
         self._absent, self._dead = np.zeros((2, count), bool)
         self._obeys_from = np.zeros(count)
         """From when each shutter has had nothing in its way."""
@@ -114,7 +115,9 @@ class Audit:
             self.emulator.advance()
             self._active[kind][span] += step
             apply(bool(self._active[kind][span].any()))
-            if kind not in ("cut", "power"):
+            if kind == "power":  # It leaves a late shaft wherever that had got to, until the board is set up.
+                self._frozen_until[span] = np.inf if step > 0 else self.loop.time() + SAFE_WITHIN_S
+            elif kind != "cut":
                 self._hidden[span] = ~self._has_feedback[span]
             self._disturb(span, JAM_RETRIED_WITHIN_S if kind in ("jam", "bank") else 0)
 
@@ -196,7 +199,7 @@ class Audit:
         now, shafts = self.loop.time(), self.emulator.positions()
         moving = np.concatenate([device.shutters.moving(now) for device in self.emulator.devices])
         if self._hidden.any():
-            self._hidden &= moving | self._suffers("jam", "slow", "bank")
+            self._hidden &= moving | self._suffers("jam", "slow", "bank") | (now < self._frozen_until)
         self._check_grants(now, shafts, moving)
         if self._stop_from is not None:
             self._check_stop(now, shafts)

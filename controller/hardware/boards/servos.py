@@ -56,7 +56,7 @@ class ServoBus(SurveyedBus):
         self._positions = np.full(spec.count, np.nan)
         self._has_connected = self._sagging = False
         self._best_volts = 0.0
-        self._supply_turn = 0
+        self._supply_turn = self._silent_turn = 0
 
     def read_first(self, indexes: Iterable[int]) -> None:
         self._first_to_read = [int(index) for index in indexes]
@@ -168,6 +168,8 @@ class ServoBus(SurveyedBus):
         if goals is not None:
             self._energised.clear()  # One that has lost its torque unnoticed must get there too.
         await super().release(goals)
+        for index in self._silent:  # One that has its power back must not be left as it is.
+            await self._raise_if_back(index)
 
     async def _poll(self) -> BoardStatus:
         goals, family = self.goals, self._family
@@ -243,18 +245,25 @@ class ServoBus(SurveyedBus):
             if any(values.get(name, value) != value for name, value in self._set_up.get(index, {}).items())
         ]
 
+    @property
+    def _silent(self) -> list[int]:
+        return [index for index, why in self._dead.items() if why == _SILENT]
+
+    async def _raise_if_back(self, index: int) -> None:
+        if await self._answers_probe(index):
+            raise self.error(
+                FaultKind.RESTART, f"{self.name([index])} is answering again, and will be set up"
+            )
+
     async def _check_supply(self) -> list[str]:
         """One servo in turn gives the supply voltage, or shows that it has come back."""
         self._supply_turn = (self._supply_turn + 1) % self.spec.count
-        silent = [index for index, why in self._dead.items() if why == _SILENT]
-        asked = self._supply_turn
+        asked, silent = self._supply_turn, self._silent
         if silent and self._supply_turn % 2 == 1:  # Every other turn goes to a silent one.
-            asked = silent[self._supply_turn % len(silent)]
+            self._silent_turn += 1
+            asked = silent[self._silent_turn % len(silent)]
         if asked in silent:
-            if await self._answers_probe(asked):
-                raise self.error(
-                    FaultKind.RESTART, f"{self.name([asked])} is answering again, and will be set up"
-                )
+            await self._raise_if_back(asked)
             return []
         reading = (await self._read(self._family.supply, [asked], tries=1)).get(asked)
         if not reading:

@@ -1,7 +1,6 @@
 """`close` from wherever a script may call it, and a rig beside forked workers."""
 
 import asyncio
-import itertools
 import multiprocessing
 import os
 import signal
@@ -12,7 +11,7 @@ import numpy as np
 import pytest
 import serial
 
-from controller import InputError, open_rig
+from controller import InputError, RigError, open_rig
 from controller.files.jsonl import Appender
 
 QUICK = {"cable.slots": 4, "emulator.ideal": True, "schedule.dwell_ms": 150}
@@ -142,14 +141,8 @@ def test_a_run_leaves_no_task_behind_on_a_rig_that_stays_open():
     assert len(set(counts)) == 1
 
 
-def test_an_interrupted_calibration_says_where_its_readings_are(tmp_path, caplog):
-    readings = itertools.count()
-
-    def probe(_user):
-        if next(readings) == 5:
-            raise KeyboardInterrupt
-        return 1e-3j
-
-    with open_rig(settings=QUICK, receivers={1: probe}) as rig, pytest.raises(KeyboardInterrupt):
+def test_a_calibration_whose_probe_fails_says_where_its_readings_are(tmp_path, caplog):
+    readings = iter([1e-3j] * 5)
+    with open_rig(settings=QUICK, receivers={1: lambda _: next(readings)}) as rig, pytest.raises(RigError):
         rig.calibrate(tmp_path / "c.json")
     assert f"the readings so far are in {tmp_path}/c.json.partial" in caplog.text

@@ -132,3 +132,28 @@ def test_the_emulator_finds_the_peak_of_a_grant_wherever_it_falls():
 def test_a_bank_must_lie_on_the_rig(lcxctl, fault, words):
     outcome = lcxctl("run", *options(**SMALL, emulator__faults=[fault]))
     assert outcome.code == 2 and words in outcome.err
+
+
+@pytest.mark.parametrize("driver", ["dynamixel", "feetech"])
+def test_a_servo_whose_power_returns_just_before_the_end_is_still_made_safe(driver):
+    run = rig(
+        {"kind": "power_loss", "actuator": 2, "at_s": 1.5}, driver=driver, boards=1, safety__state="open"
+    )
+
+    def restore_power(event):
+        if event.type == "dwell" and event.number == 8:
+            run.parts.emulator.devices[0].set_servo_power(slice(1, 2), True, run.parts.clock.now())
+
+    run.listen(restore_power)
+    assert run.run(2).summary["unsafe"] == [] and run.summary["faults"]["servo"] == 1
+    assert (run.parts.emulator.positions() == run.parts.loaded.layout.open).all()
+
+
+@pytest.mark.parametrize("back", [2, 4])
+def test_whichever_of_two_silent_servos_comes_back_is_found(back):
+    faults = [
+        {"kind": "power_loss", "actuator": each, "at_s": 1.5, "for_s": 2 if each == back else 99}
+        for each in (2, 4)
+    ]
+    run = rig(*faults, driver="feetech", boards=1).run(6)
+    assert f"actuator {back} is answering again" in str(run.faults)
