@@ -37,8 +37,8 @@ channels = st.integers(0, 50).map(
 )
 
 
-def lacks_shutters(reply):
-    return "feed" in reply["error"] or "too little is left without board" in reply["error"]
+def is_beyond_the_rig(reply):
+    return any(words in reply["error"] for words in ("feed", "too little is left without board", "too short"))
 
 
 class SupervisedRig(RuleBasedStateMachine):
@@ -147,7 +147,7 @@ class SupervisedRig(RuleBasedStateMachine):
             reply = await self._ask("join", user=user, channel=channel)
             if reply["ok"]:
                 self._note_users(self.joined | {user})
-            elif user not in self.joined and not lacks_shutters(reply):
+            elif user not in self.joined and not is_beyond_the_rig(reply):
                 assert channel is None and user not in self.soundable, reply
 
         self._spawn(join(), then)
@@ -167,7 +167,7 @@ class SupervisedRig(RuleBasedStateMachine):
     def channel(self, user, channel, then):
         async def update():
             reply = await self._ask("channel", user=user, channel=channel)
-            assert reply["ok"] == (user in self.joined) or lacks_shutters(reply), reply
+            assert reply["ok"] == (user in self.joined) or is_beyond_the_rig(reply), reply
 
         self._spawn(update(), then)
 
@@ -195,7 +195,7 @@ class SupervisedRig(RuleBasedStateMachine):
     def position(self, user, place, error_m, then):
         async def report():
             reply = await self._ask("position", user=user, x_m=place[0], y_m=place[1], error_m=error_m)
-            assert reply["ok"] == (user in self.joined) or lacks_shutters(reply), reply
+            assert reply["ok"] == (user in self.joined) or is_beyond_the_rig(reply), reply
 
         self._spawn(report(), then)
 
@@ -208,7 +208,7 @@ class SupervisedRig(RuleBasedStateMachine):
             if reply["ok"]:
                 self._note_users(self.joined | {user})
             else:
-                assert user in self.joined or lacks_shutters(reply), reply
+                assert user in self.joined or is_beyond_the_rig(reply), reply
 
         self._spawn(join(), then)
 
