@@ -1,13 +1,16 @@
 """What the soak keeps count of besides the audit. Each hears a run's events, and keeps little of them."""
 
+import re
+
 import numpy as np
 
-from controller.serving.events import DwellEnded, PlanAdopted, Withdrawal
+from controller.serving.events import DwellEnded, Fault, PlanAdopted, Withdrawal
 from tests.support.audit import Audit
 from tests.support.rigs import Recording
 
 NOTABLE_DB = 0.1
 _PLANS_KEPT = 8
+_JAM = re.compile(r"actuator (\d+) is jammed at position (\d+); planning")
 
 
 class OverRadiation:
@@ -45,11 +48,15 @@ class WrongMoves:
     def __init__(self, run: Recording) -> None:
         self.judged = self.wrong = 0
         self._run, self._plans = run, {}
+        self._jammed_at = np.full(len(run.parts.loaded.layout.shut), np.nan)
+        """A jammed servo is told to stay where it is. If it comes free just then, that is a move."""
 
     def hear(self, event: object) -> None:
         if isinstance(event, PlanAdopted):
             self._plans[event.number] = event
             self._plans.pop(event.number - _PLANS_KEPT, None)
+        elif isinstance(event, Fault) and (jam := _JAM.search(event.message)):
+            self._jammed_at[int(jam[1]) - 1] = int(jam[2])
         elif isinstance(event, DwellEnded):
             self._judge(event)
 
@@ -61,4 +68,5 @@ class WrongMoves:
             time, cause, span, commanded = moves.pop(0)
             if cause == "move" and time > start:
                 self.judged += 1
-                self.wrong += (np.abs(commanded - wanted[span]) > 0).any()  # NaN leaves a shutter be.
+                is_held = dwell.missed & (commanded == self._jammed_at[span])
+                self.wrong += ((np.abs(commanded - wanted[span]) > 0) & ~is_held).any()  # NaN leaves one be.
