@@ -25,5 +25,7 @@ def answer_of(script: str, source: Path, argument: object) -> Any:
     """The script is given its argument as JSON, and prints JSON."""
     command = [sys.executable, "-c", script, json.dumps(argument)]
     environment = {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
-    ran = subprocess.run(command, cwd=source, env=environment, check=True, stdout=subprocess.PIPE)
+    ran = subprocess.run(command, cwd=source, env=environment, capture_output=True, text=True)
+    if ran.returncode:
+        sys.exit(f"{source}: {ran.stderr}")
     return json.loads(ran.stdout)

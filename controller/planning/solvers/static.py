@@ -16,7 +16,7 @@ from controller.planning.solvers.metrics import PerUser, merit, over_cases, snrs
 _STARTS, _FEWEST_STARTS = 48, 6
 _LARGE = 60_000
 """Gains. Beyond this, the search has fewer starts in proportion, and less patience."""
-_PATIENCE_WHEN_LARGE = 3
+_PATIENCE_WHEN_LARGE = 2
 """Rounds in a row that serve no more users."""
 _FINALISTS = 6
 _STEP, _MOMENTUM = 0.5, 0.6

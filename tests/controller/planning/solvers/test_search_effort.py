@@ -42,7 +42,7 @@ def test_a_users_starts_are_thinned_to_four_and_the_result_is_a_fixed_point(monk
 
 @pytest.mark.parametrize(
     ("users", "large", "starts", "neighbourhoods"),
-    [(12, 60_000, 48, 5), (16, 60_000, 48, 6), (16, 128, 24, 3), (16, 1, 6, 3)],
+    [(12, 60_000, 48, 5), (16, 60_000, 48, 6), (16, 128, 24, 2), (16, 1, 6, 2)],
 )
 def test_a_crowded_static_search_tries_more_sets_for_more_users_and_fewer_on_a_large_rig(
     monkeypatch, users, large, starts, neighbourhoods
