@@ -1,4 +1,4 @@
-"""Array types, and two small things that all of the maths uses."""
+"""Array types, and a few small things that all of the maths uses."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,3 +14,7 @@ TINY = 1e-300
 
 def phasors(sizes: Floats, radians: Floats) -> Complexes:
     return np.asarray(sizes * np.exp(1j * radians), dtype=np.complex128)
+
+
+def rms(values: Floats | Complexes) -> float:
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))

@@ -15,6 +15,7 @@ from controller.following.geometry import Geometry
 from controller.following.search_planner import SearchPlanner
 from controller.following.search_runner import SearchRunner
 from controller.following.user import Change, FollowedUser
+from controller.hardware.receivers.receiver import amplitudes_of
 from controller.limits import MAX_CASES, MAX_GAINS, MAX_USERS
 from controller.planning.plan import Dwell
 from controller.serving.dispatched_dwell import DispatchedDwell, GrantReading
@@ -99,9 +100,7 @@ class UserTracker:
         reading = Reading(last.time, model.amplitudes_held_at(dwell.positions), power, len(last.values) == 1)
         change = None
         if len(heard) > 1:
-            first, second = (
-                each.values if has_phase else np.sqrt(powers_of(each.values, False)) for each in heard
-            )
+            first, second = (amplitudes_of(each.values, has_phase) for each in heard)
             change = Change(first, second, last.time - heard[0].time, has_phase)
         fall_db = followed.note_reading(
             reading, power * dwell.feed_gain * self._snr, change, model.has_known_curves

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from scipy.special import fdtri
 
-from controller.arrays import TINY, Complexes, Floats, Ints
+from controller.arrays import TINY, Complexes, Floats, Ints, rms
 from controller.channels import UserChannel
-from controller.hardware.receivers.receiver import Receiver
+from controller.hardware.receivers.receiver import Receiver, amplitudes_of
 from controller.planning.solvers import merge_slots
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.settled_readings import measure_across_band
@@ -29,15 +29,6 @@ _MOST_MISFIT, _SMALLEST_APERTURE = 0.2, 0.1
 
 Readings = Sequence[Floats | Complexes]
 """Amplitudes, by receiver."""
-
-
-def magnitudes(values: Complexes, has_phase: bool) -> Floats:
-    """A receiver's reading as amplitudes, which a drifting phase leaves alone."""
-    return np.abs(values) if has_phase else np.sqrt(np.maximum(values.real, 0))
-
-
-def rms(values: Floats | Complexes) -> float:
-    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
 
 
 class RollCall:
@@ -151,6 +142,5 @@ class RollCall:
             self._rig, self._receivers, self._model.positions[self._model.rows, levels]
         )
         return [
-            values if each.has_phase else magnitudes(values, False)
-            for values, each in zip(found, self._receivers, strict=True)
+            amplitudes_of(values, each.has_phase) for values, each in zip(found, self._receivers, strict=True)
         ]

@@ -10,8 +10,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
-from controller.measuring.roll_call import rms
+from controller.arrays import Floats, Ints, rms
 
 _FRAMES_KEPT = 12
 _FRAMES_TO_LAST = 2
@@ -59,9 +58,8 @@ class LevelSteps:
                 continue
             steps[begins].append(receiver)
             rise = rms(levels[begins:]) - rms(levels[:begins])
-            if rise > self.caution * _LEAK_OF_LOUDEST * loudest.get(receiver, np.inf) and self._is_still(
-                receiver
-            ):
+            is_leak = rise > self.caution * _LEAK_OF_LOUDEST * loudest.get(receiver, np.inf)
+            if is_leak and self._is_still(receiver):
                 return [receiver]
         return next((each for each in steps.values() if len(each) > 1), [])
 

@@ -8,8 +8,8 @@ import numpy as np
 from controller.arrays import Bools
 from controller.errors import CallbackError, InputError, RigError, StoppedError, listed
 from controller.faults import FaultKind
-from controller.hardware.receivers.receiver import Receiver
-from controller.measuring.roll_call import RollCall, magnitudes
+from controller.hardware.receivers.receiver import Receiver, amplitudes_of
+from controller.measuring.roll_call import RollCall
 from controller.planning.plan import Plan
 from controller.serving.dispatched_dwell import DispatchedDwell, GrantReading
 from controller.serving.level_steps import LevelSteps
@@ -91,7 +91,7 @@ class ServoCheck:
         if own and (reading := await own) and user in receivers:
             found[user] = reading.values
         readings = {
-            each: magnitudes(values, receivers[each].has_phase)
+            each: np.abs(amplitudes_of(values, receivers[each].has_phase))
             for each, values in found.items()
             if values is not None
         }

@@ -43,6 +43,11 @@ class Receiver(ABC):
         return at_carrier(await self.read_band())
 
 
+def amplitudes_of(values: Complexes, has_phase: bool) -> Complexes:
+    """A reading as amplitude gains. One without phase is a power, which noise may have made negative."""
+    return values if has_phase else np.sqrt(np.maximum(values.real, 0)).astype(complex)
+
+
 def at_carrier(band: Complexes) -> complex:
     """The carrier is the middle case."""
     return complex(band[len(band) // 2])

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Complexes, Ints
 from controller.errors import InputError
-from controller.hardware.receivers.receiver import Receiver
+from controller.hardware.receivers.receiver import Receiver, amplitudes_of
 from controller.limits import MAX_POWER_ONLY_SLOTS
 from controller.measuring.calibration.fitting import Sweep
 from controller.measuring.calibration.journal import Journal, SweepReading
@@ -159,9 +159,7 @@ def _assemble(script: list[_Step], readings: list[SweepReading], has_phase: bool
     if not all(_RESUMED <= reading.step < len(script) for reading in readings):
         raise InputError("the sweep's journal does not match this rig; delete it to start again")
     steps = [script[max(reading.step, 0)] for reading in readings]
-    values = np.array([complex(reading.re, reading.im) for reading in readings])
-    if not has_phase:
-        values = np.sqrt(np.maximum(values.real, 0)).astype(complex)
+    values = amplitudes_of(np.array([complex(reading.re, reading.im) for reading in readings]), has_phase)
     positions, directions, roles = (np.array(column) for column in zip(*steps, strict=True))
     at_rest = np.flatnonzero(roles == "baseline")
     baseline = np.interp(np.arange(len(values)), at_rest, values[at_rest])  # This follows any drift.
