@@ -18,3 +18,8 @@ def phasors(sizes: Floats, radians: Floats) -> Complexes:
 
 def rms(values: Floats | Complexes) -> float:
     return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def resampled(rows: Complexes, count: int) -> Complexes:
+    """That many rows, with each of these repeated about equally often, in order."""
+    return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]

@@ -8,25 +8,46 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import Complexes, Floats, resampled
+from controller.cable_loading import CableLoading
 
 
 class UserChannel(NamedTuple):
     gains: Complexes
-    """Cases × slots."""
+    """Cases × slots: what each slot adds when it alone is open."""
     background: Complexes
     """For each case, what arrives with every slot shut."""
+    loading: CableLoading | None = None
+    """None if it has not been measured."""
 
     @classmethod
-    def of(cls, gains: Complexes, background: Complexes | complex = 0j) -> Self:
+    def of(
+        cls, gains: Complexes, background: Complexes | complex = 0j, loading: CableLoading | None = None
+    ) -> Self:
         """`gains` may be a single case."""
         gains = np.atleast_2d(gains)
-        return cls(gains, np.broadcast_to(np.asarray(background, complex), len(gains)))
+        return cls(gains, np.broadcast_to(np.asarray(background, complex), len(gains)), loading)
 
     def with_cases(self, count: int) -> "UserChannel":
-        """Each case repeated about equally often, in order, so that users can share one array."""
-        picks = ((np.arange(count) + 0.5) * len(self.gains) / count).astype(int)
-        return UserChannel(self.gains[picks], self.background[picks])
+        """So that users can share one array."""
+        return UserChannel(resampled(self.gains, count), resampled(self.background, count), self.loading)
+
+    def conjugated(self) -> "UserChannel":
+        return self._replace(gains=self.gains.conj(), background=self.background.conj())
+
+    def excitations(self, amplitudes: Complexes) -> Complexes:
+        """What each slot radiates, with an axis for the cases added before the slots."""
+        if not self.loading:
+            return amplitudes[..., None, :]
+        return amplitudes[..., None, :] * self.loading.drives(np.abs(amplitudes))
+
+    def fields(self, amplitudes: Complexes) -> Complexes:
+        """The amplitude gain from the feed in each case, under one amplitude per slot."""
+        return (self.excitations(amplitudes) * self.gains).sum(-1) + self.background
+
+    def radiated(self, amplitudes: Complexes) -> Floats:
+        """The power that the slots radiate, over that of one open slot at the same feed."""
+        return (np.abs(self.excitations(amplitudes)) ** 2).sum(-1).mean(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +66,8 @@ class Channels(NDArrayOperatorsMixin):
     """After a sounding: each user's error on readings left out of the fit, relative to their power."""
     notes: tuple[str, ...] = ()
     """After a sounding: reasons to doubt it."""
+    loading: CableLoading | None = None
+    """How open slots load the cable, if a sounding has measured that."""
 
     @classmethod
     def of(cls, gains: Complexes) -> Self:
@@ -53,17 +76,27 @@ class Channels(NDArrayOperatorsMixin):
 
     @classmethod
     def stack(cls, channels: Mapping[int, UserChannel]) -> Self:
-        """There is no axis for the cases if each user has just one."""
+        """There is no axis for the cases if each user has just one.
+
+        They share a cable, so a user with no loading of their own takes that of the first who has one.
+        """
         cases = max(len(each.gains) for each in channels.values())
         rows = [each.with_cases(cases) for each in channels.values()]
         gains, background = np.array([row.gains for row in rows]), np.array([row.background for row in rows])
         if cases == 1:
             gains, background = gains[:, 0], background[:, 0]
-        return cls(gains, tuple(channels), background)
+        loading = None
+        if measured := [row.loading for row in rows if row.loading]:
+            loading = CableLoading.stack([row.loading or measured[0] for row in rows], cases)
+        return cls(gains, tuple(channels), background, loading=loading)
 
     def by_user(self) -> dict[int, UserChannel]:
-        rows = zip(self.users, self.gains, self.background, strict=True)
-        return {user: UserChannel.of(gains, background) for user, gains, background in rows}
+        return {
+            user: UserChannel.of(
+                self.gains[row], self.background[row], self.loading.for_rows(row) if self.loading else None
+            )
+            for row, user in enumerate(self.users)
+        }
 
     @property
     def shape(self) -> tuple[int, ...]:

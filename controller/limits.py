@@ -7,9 +7,12 @@ MAX_GAINS = 2**20
 """Users × cases × slots."""
 MAX_DISTANCE_M = 1e5
 MAX_READINGS = 20_000
+MAX_REPEATS = 1000
 MAX_FILE_BYTES = 64 * 2**20
 MAX_POWER_ONLY_SLOTS = 256
 MAX_REQUEST_BYTES = 2**19
+APERTURE_DECIMALS = 6
+"""Achieved apertures are rounded to this many places."""
 NO_READING = 1e30
 """Gains and readings stay under this. Instruments write 9.9e37 and its like where they have none."""
 

@@ -6,7 +6,8 @@ Pytest loads this module in every project, so it imports nothing heavy until the
 import json
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from typing import Any
 import pytest
 
 __all__ = ["EmulatedRig", "Outcome", "Served", "lcx_rig"]
+
+_PLANNER_TIMEOUT_S = 600.0
 
 
 @dataclass(frozen=True)
@@ -47,12 +50,18 @@ class EmulatedRig:
         self._processes: list[subprocess.Popen[str]] = []
 
     def run(
-        self, frames: int, config: Path | str | None = None, settings: Mapping[str, Any] | None = None
+        self,
+        frames: int,
+        config: Path | str | None = None,
+        settings: Mapping[str, Any] | None = None,
+        planner: Callable[[Any], Any] | None = None,
     ) -> Outcome:
         """Run frames on the virtual clock. `settings` are dotted config keys, as for --set.
 
-        Whatever ports and receivers `config` names, emulated ones stand in for them.
+        Whatever ports and receivers `config` names, emulated ones stand in for them. `planner` replaces ours,
+        as in `Rig.run`.
         """
+        from controller.api.callbacks import OwnPlanner, Worker
         from controller.config.loading import load
         from controller.control.assembly import LoadedConfig, RigParts
         from controller.control.assembly.rig_config import RigConfig, rehearsed
@@ -62,9 +71,15 @@ class EmulatedRig:
         path = Path(config) if config else None
         loaded = LoadedConfig.of(rehearsed(load(RigConfig, path, list((settings or {}).items()))), path)
         events: list[dict[str, Any]] = []
-        control = Control(RigParts(loaded))
-        control.events.listeners.append(lambda event: events.append(as_record(event)))
-        return Outcome(dict(control.clock.run(control.run(frames))), events)
+        parts = RigParts(loaded)
+        with ExitStack() as stack:
+            own_planner = None
+            if planner:
+                worker = Worker(planner, "the planner", parts.clock, _PLANNER_TIMEOUT_S)
+                own_planner = OwnPlanner(stack.enter_context(closing(worker)))
+            control = Control(parts, own_planner)
+            control.events.listeners.append(lambda event: events.append(as_record(event)))
+            return Outcome(dict(control.clock.run(control.run(frames))), events)
 
     def serve(self, *arguments: object) -> Served:
         """Start `lcxctl emulate` with these arguments, for as long as the test lasts."""

@@ -69,16 +69,20 @@ class LoadedCable:
     cable: Cable
     spacing_m: float
 
-    def waves(self, openings: Floats, offsets_hz: Floats) -> Waves:
-        """A slot is a series element, so the forward wave less the backward one drives it."""
-        reflects, passes = self.table.two_ports(openings)
+    def round_trips(self, offsets_hz: Floats) -> Complexes:
+        """The plain line's gain from one slot to the next and back."""
         turns = (
             np.sqrt(self.cable.permittivity)
             * self.spacing_m
             * (self.cable.frequency_hz + offsets_hz)
             / LIGHT_M_PER_S
         )
-        round_trip = 10 ** (-self.cable.loss_db_per_m * self.spacing_m / 10) * np.exp(-4j * np.pi * turns)
+        return 10 ** (-self.cable.loss_db_per_m * self.spacing_m / 10) * np.exp(-4j * np.pi * turns)
+
+    def waves(self, openings: Floats, offsets_hz: Floats) -> Waves:
+        """A slot is a series element, so the forward wave less the backward one drives it."""
+        reflects, passes = self.table.two_ports(openings)
+        round_trip = self.round_trips(offsets_hz)
 
         # From the load back to the feed: what each slot sees reflected from everything beyond it.
         beyond = np.zeros((len(openings), len(offsets_hz)), complex)

@@ -48,6 +48,10 @@ class Emulator:
         self._actuator_of = actuator_of
         self._noise_rms = 10 ** (-snr_db / 20) / np.sqrt(settings.receiver.pilots)
         (self._rng,) = rng.spawn(1)
+        if settings.noise_seed is not None:
+            self._rng = np.random.default_rng(settings.noise_seed)
+        self.antenna_at = 1
+        """The user at whose place a carried antenna stands."""
         for board in boards:
             mechanics, electronics, noise = rng.spawn(3)
             shutters = Shutters(board.mounting, settings, mechanics, air.cable.table if air.cable else None)
@@ -97,21 +101,27 @@ class Emulator:
         excitations, radiated = self._scene.excitations(user, time)
         return self.air.received(user, excitations, time - self.started_at), radiated
 
-    def all_open_gain(self, user: int) -> Floats:
-        """In each case, the power received over that radiated, were every slot open now."""
+    def all_open(self, user: int) -> tuple[Floats, float]:
+        """Were every slot open now: the power gain from the feed in each case, and the power radiated."""
         slots = np.ones(len(self._actuator_of))
         excitations, radiated = self.air.excitations(user, slots.astype(complex), slots)
         fields = self.air.received(user, excitations, self.loop.time() - self.started_at)
-        return np.abs(fields) ** 2 / np.mean(radiated)
+        return np.abs(fields) ** 2, float(np.mean(radiated))
 
-    def measure(self, user: int) -> complex:
+    def carry_antenna_to(self, user: int) -> None:
+        self.antenna_at = user
+
+    def measure(self, user: int | None) -> complex:
         """What a receiver at that user reads now, at the carrier."""
         return complex(self.sweep(user, np.zeros(1))[0])
 
-    def sweep(self, user: int, offsets_hz: Floats | None = None) -> Complexes:
-        """The amplitude gain from the feed, with noise and drift: at these frequencies, or in every case."""
+    def sweep(self, user: int | None, offsets_hz: Floats | None = None) -> Complexes:
+        """The amplitude gain from the feed, with noise and drift: at these frequencies, or in every case.
+
+        With no `user`, it is what the carried antenna hears.
+        """
         now, receiver = self.loop.time(), self.settings.receiver
-        fields, _ = self.fields(user, now)
+        fields, _ = self.fields(user or self.antenna_at, now)
         if offsets_hz is not None:
             shares = 0.5 + offsets_hz / (self.air.bandwidth_hz or np.inf)
             fields = fields[np.clip((shares * len(fields)).astype(int), 0, len(fields) - 1)]

@@ -28,7 +28,7 @@ class Delivery(NamedTuple):
     disturbed_s: float
     """For how long some shutter was moving or settling."""
     radiated: float
-    """The peak of radiated power, over nominal power."""
+    """The peak of radiated power, over the most that is allowed."""
 
 
 @dataclass(frozen=True)
@@ -57,29 +57,39 @@ class Scene:
         return self.air.place(user, time - self.started_at) if user in self.air.movers else None
 
     def deliver(
-        self, user: int, start: float, stop: float, feed_gain: float, moving: bool = False
+        self,
+        user: int,
+        start: float,
+        stop: float,
+        feed_gain: float,
+        moving: bool = False,
+        most_radiated: float = 1.0,
     ) -> Delivery:
-        """Score a past grant. Radiating over the nominal power is counted at its peak, and earns nothing.
+        """Score a past grant. Radiating over `most_radiated` is counted at its peak, and earns nothing.
 
         One during which shutters were meant to be `moving` is looked at throughout, and is not disturbed.
         Under still shutters, the places that a moving user passes count as further cases.
         """
         if moving:
-            looks = [self._powers(user, time, [time], feed_gain) for time in _throughout(start, stop)]
-            return Delivery(
-                np.array([gains for gains, _ in looks]), 0.0, max(radiated for _, radiated in looks)
-            )
+            looks = [
+                self._powers(user, time, [time], feed_gain, most_radiated)
+                for time in _throughout(start, stop)
+            ]
+            peak = max(radiated for _, radiated in looks)
+            return Delivery(np.array([gains for gains, _ in looks]), 0.0, peak / most_radiated)
         count = _LOOKS_AT_A_MOVER if user in self.air.movers else 1
         times = start + (stop - start) * (np.arange(count) + 0.5) / count
-        gains, radiated = self._powers(user, (start + stop) / 2, times, feed_gain)
+        gains, peak = self._powers(user, (start + stop) / 2, times, feed_gain, most_radiated)
         disturbed = self._disturbed(start, stop)
         for span in disturbed:
             for time in _throughout(*span):
-                radiated = max(radiated, feed_gain * float(np.mean(self.excitations(user, time)[1])))
-        return Delivery(gains[None], sum((end - begin for begin, end in disturbed), 0.0), radiated)
+                peak = max(peak, feed_gain * float(np.mean(self.excitations(user, time)[1])))
+        return Delivery(
+            gains[None], sum((end - begin for begin, end in disturbed), 0.0), peak / most_radiated
+        )
 
     def _powers(
-        self, user: int, shutters_at: float, user_at: Iterable[float], feed_gain: float
+        self, user: int, shutters_at: float, user_at: Iterable[float], feed_gain: float, most_radiated: float
     ) -> tuple[Floats, float]:
         """The power received in each case at each of those times, and that radiated, over the nominal."""
         excitations, by_case = self.excitations(user, shutters_at)
@@ -87,7 +97,8 @@ class Scene:
         fields = np.concatenate(
             [self.air.received(user, excitations, time - self.started_at) for time in user_at]
         )
-        return np.abs(fields) ** 2 * min(feed_gain, 1 / max(radiated, _TINY_POWER)), radiated * feed_gain
+        credited = min(feed_gain, most_radiated / max(radiated, _TINY_POWER))
+        return np.abs(fields) ** 2 * credited, radiated * feed_gain
 
     def _disturbed(self, start: float, stop: float) -> list[tuple[float, float]]:
         """The stretches in which any shutter was moving or settling. None overlaps another."""

@@ -33,6 +33,7 @@ class Cable(_Section):
 
 
 class RoomSettings(_Section):
+    fit_to_cable: bool = False
     length_m: Metres = 50.0
     width_m: Metres = 20.0
     users: Count | Annotated[list[tuple[Coordinates, Coordinates]], Field(min_length=1)] = 4
@@ -138,6 +139,7 @@ class Tags(_Section):
 
 class EmulatorSettings(_Section):
     ideal: bool = False
+    noise_seed: int | None = Field(None, ge=0, lt=2**63)
     stroke_ms: float | None = Field(None, ge=0.001, le=30_000)
     stroke_factors: tuple[Factor, Factor] | None = None
     ramp_ms: float = Field(0.0, ge=0, le=15_000)

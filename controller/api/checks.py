@@ -2,6 +2,7 @@
 
 import operator
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from controller.config.layout import Layout
 from controller.config.schema import UserSettings
 from controller.errors import InputError
 from controller.limits import MAX_DISTANCE_M, NO_READING, size_problem
+from controller.measuring.comparing.schemes import check_own_names
 
 _ROUNDING = 1e-9
 
@@ -113,6 +115,27 @@ def channels(value: object, slots: int) -> Channels:
             f"channels{index} is {gains[tuple(index)]}; gains must be finite, under {NO_READING:g}"
         )
     return value if isinstance(value, Channels) else Channels.of(gains)
+
+
+def schemes(value: object, slots: int) -> dict[str, Any]:
+    """Each is a planner, or apertures with or without an axis for the users."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(f"schemes is {shown(value)}; map each name to apertures, or to a planner")
+    check_own_names(list(value))
+    checked = {}
+    for name, scheme in value.items():
+        if not callable(scheme):
+            scheme = getattr(scheme, "apertures", scheme)
+            array = numbers(scheme)
+            shape = (len(array), slots) if array is not None and array.ndim == 2 else (slots,)
+            try:
+                scheme = apertures(scheme, shape, "one per slot, for all users or for each")
+            except InputError as error:
+                raise InputError(f"the scheme {name}: {error}") from None
+        checked[name] = scheme
+    return checked
 
 
 def _first_not(is_good: np.ndarray) -> list[int]:

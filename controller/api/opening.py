@@ -7,12 +7,15 @@ from typing import Any
 
 from controller.api import checks
 from controller.api.callbacks import OwnReceiver, Worker
+from controller.api.carrier import Carrier
 from controller.api.rig import Rig
 from controller.api.session import Session
 from controller.arrays import Ints
 from controller.config.loading import load
 from controller.control import warnings
 from controller.control.assembly import LoadedConfig, RigConfig, RigParts
+from controller.control.assembly.physics import room_warning
+from controller.control.assembly.placement import ReceiverPlacement
 from controller.control.control import Control
 from controller.errors import InputError, warn
 from controller.hardware.receivers.receiver import Receiver
@@ -27,6 +30,7 @@ def open_rig(
     receivers: OwnReceivers | None = None,
     *,
     timeout_s: float = 10.0,
+    carry: Callable[[int], object] | None = None,
 ) -> Rig:
     """Connect to a rig, and put its shutters in the safe state. Use it in a `with` block, or `close` it.
 
@@ -34,12 +38,17 @@ def open_rig(
     keys, as for --set. `receivers` maps users, numbered from 1, to functions that replace the config's
     receivers. Each is given the positions now held, one per actuator, and returns one fresh reading: a
     complex amplitude gain, or a real, linear power gain. `timeout_s` is how long one of those, or a
-    planner, may take.
+    planner, may take. `carry` is for a rig with one antenna. It is given a user, and returns once the antenna
+    is at their place.
     """
     _check_arguments(settings, receivers, timeout_s)
+    if carry is not None and not callable(carry):
+        raise InputError("carry must be a function of a user's number, or None")
     loaded, channels_to_come = _load(config, dict(settings or {}), has_own_receivers=bool(receivers))
     for warning in (*warnings.calibration_warnings(loaded), *warnings.config_warnings(loaded.config)):
         warn(warning)
+    if loaded.room and loaded.config.emulated and (too_large := room_warning(loaded.config)):
+        warn(too_large)
     parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
     control = Control(parts)
     chosen: dict[int, Receiver] = {}
@@ -47,10 +56,18 @@ def open_rig(
         worker = Worker(function, f"the receiver of user {user}", parts.clock, timeout_s)
         chosen[int(user)] = OwnReceiver(worker, lambda: control.rig.positions_now, parts.clock)
     if not chosen and parts.has_receivers:
-        chosen = parts.receivers()
-    session = Session(control, chosen)
+        placement = parts.placement()
+    else:  # The keys say where the caller's own receivers stand, unless the caller can also carry one.
+        is_carried = carry and len(chosen) == 1 and loaded.config.sounding.carried
+        placement = ReceiverPlacement(
+            chosen,
+            is_movable=True,
+            places=loaded.known.users if is_carried else (),
+            stays_at=loaded.config.sounding.antenna_at,
+        )
+    session = Session(control, placement)
     session.open()
-    return Rig(session, loaded, timeout_s, channels_to_come)
+    return Rig(session, loaded, timeout_s, channels_to_come, Carrier(placement, carry, may_prompt=not chosen))
 
 
 def _check_arguments(settings: object, receivers: object, timeout_s: object) -> None:

@@ -2,17 +2,19 @@
 
 import asyncio
 import os
-from collections.abc import Callable, Iterable
-from contextlib import AsyncExitStack, ExitStack, suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AsyncExitStack, ExitStack, closing
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.api import checks
 from controller.api.callbacks import OwnPlanner, OwnReceiver, Worker
+from controller.api.carrier import Carrier
+from controller.api.channel_source import ChannelSource
 from controller.api.results import Calibrated
 from controller.api.session import Session, not_safe
 from controller.arrays import Complexes, Floats, Ints
@@ -20,19 +22,19 @@ from controller.channels import Channels, UserChannel
 from controller.config.schema import UserSettings
 from controller.control import sources, sweep_job, warnings
 from controller.control.assembly import LoadedConfig
-from controller.control.assembly.loaded import array_choice
+from controller.control.assembly.placement import Visit
+from controller.control.comparison_job import ComparisonJob
 from controller.control.radio.server import RadioServer
 from controller.control.timing_job import TimingJob
 from controller.errors import InputError, RigError, listed, warn
 from controller.faults import FaultKind
-from controller.files.channels import read_channels
 from controller.files.disk import check_writable
 from controller.files.outputs import Outputs, refuse_config
 from controller.following.tracker import PositionReport
 from controller.hardware.receivers.receiver import Receiver
-from controller.limits import MAX_USERS
-from controller.measuring.sounding.held_out import POOR_FIT_DB
-from controller.measuring.sounding.kept import KeptChannels
+from controller.limits import MAX_REPEATS, MAX_USERS
+from controller.measuring.sounding.procedure import Purpose
+from controller.measuring.sounding.result import SoundingResult
 from controller.serving.events import Event, as_record
 from controller.serving.summary import RunSummary
 
@@ -45,14 +47,16 @@ class Rig:
     """
 
     def __init__(
-        self, session: Session, loaded: LoadedConfig, timeout_s: float, channels_to_come: Path | None
+        self,
+        session: Session,
+        loaded: LoadedConfig,
+        timeout_s: float,
+        channels_to_come: Path | None,
+        carrier: Carrier,
     ) -> None:
-        """`channels_to_come` is the config's channels file, if that did not exist when the rig was opened."""
-        self._channels_to_come = channels_to_come
-        self._session, self._control = session, session.control
+        self._session, self._control, self._carrier = session, session.control, carrier
         self._loaded, self._timeout_s = loaded, timeout_s
-        self._kept = KeptChannels()
-        self._last_sounding: Channels | None = None
+        self._channels = ChannelSource(loaded, session.placement, channels_to_come)
         self._needs = dict(loaded.config.user)
         self._positions: dict[int, PositionReport] = {}
         """For the next run."""
@@ -77,8 +81,8 @@ class Rig:
 
     @property
     def users(self) -> tuple[int, ...]:
-        """The numbers of those who have a receiver."""
-        return tuple(self._session.receivers)
+        """The numbers of those who have a receiver, or to whom the one antenna is carried."""
+        return self._session.placement.users
 
     @property
     def shut_positions(self) -> Ints:
@@ -106,8 +110,10 @@ class Rig:
 
     def read(self, user: int = 1) -> complex | float:
         """One fresh reading of the gain from the feed: a complex amplitude or, with no phase, a power."""
-        (receiver,) = self._receivers([user]).values()
+        (visit,) = self._carrier.visits([user])
+        (receiver,) = visit.receivers.values()
         with self._session.in_use():
+            self._bring_to(visit)
             (value,) = self._session.call(partial(self._control.read, [receiver]))
         return value if receiver.has_phase else value.real
 
@@ -118,7 +124,7 @@ class Rig:
         """
         out, outputs = checks.path(path, "path"), Outputs(self._loaded.path)
         outputs.check(out, sweep_job.plot_of(out))
-        (probe,) = self._receivers([self._probe_user()]).values()
+        (probe,) = self._carrier.visits([self._probe_user()])[0].receivers.values()
         shut_before = self.shut_positions
         with self._session.in_use():
             self._learn_kinds([probe])
@@ -134,8 +140,8 @@ class Rig:
             warn(f"the earlier {replaced} is kept as {backup}")
         for warning in self._loaded.warnings:
             warn(warning)
-        if self._kept.channels and (self.shut_positions != shut_before).any():
-            self._kept.doubt_all()
+        if self._channels.kept.channels and (self.shut_positions != shut_before).any():
+            self._channels.kept.doubt_all()
             warn("the channels were sounded with a shutter driven the wrong way round; sound again")
         return Calibrated(out, statuses)
 
@@ -144,14 +150,60 @@ class Rig:
 
         Each user's channel is also kept for `run`, unless it is trusted less than the one that they have.
         """
-        receivers = self._receivers(users)
+        visits = self._carrier.visits(users)
         with self._session.in_use():
-            return self._sound(receivers)
+            return self._sound(visits, self._purpose(None if users is None else _users_of(visits)))
+
+    def compare(
+        self,
+        repeats: int = 5,
+        *,
+        channels: Channels | ArrayLike | str | os.PathLike[str] | None = None,
+        schemes: Mapping[str, Any] | None = None,
+        users: Iterable[int] | None = None,
+        out: str | os.PathLike[str] | None = None,
+    ) -> list[dict[str, Any]]:
+        """Measure each scheme's gain over all open, and return a row for each reading.
+
+        `channels` is as for `run`, except that the rig is sounded if none have been measured. `schemes` adds
+        to ours: each name has apertures, for all users or as users × slots, or a planner that gives them.
+        `out` is a CSV to write, with its figure beside it. With `users`, the others who are in it stay.
+        If the comparison is cut short, `out` and the exception's `rows` have the readings so far.
+        """
+        repeats, own = (
+            checks.whole_number(repeats, "repeats", MAX_REPEATS),
+            checks.schemes(schemes, self.slots),
+        )
+        self._loaded.require_shutters_that_shut()
+        named = None if users is None else _users_of(self._carrier.visits(users))
+        job = ComparisonJob(self._loaded, None if out is None else checks.path(out, "out"), named)
+        job.refuse_to_replace(channels, self._channels.to_come)
+        with self._session.in_use():
+            known = self._channels_to_compare_on(channels, named)
+            apertures = {name: self._apertures_of(name, each, known) for name, each in own.items()}
+            comparison = job.plan(known, self._control.rig.state.model, repeats, apertures)
+            visits = self._carrier.visits(named or [user for user in self.users if user in known.users])
+            try:
+                for visit in visits:
+                    self._bring_to(visit)
+                    self._learn_kinds(visit.receivers.values())
+                    self._session.call(
+                        partial(self._control.compare, comparison, visit.receivers, _no_progress)
+                    )
+                    self._park()
+            except BaseException as error:
+                job.keep_what_it_has()
+                vars(error)["rows"] = job.rows
+                raise
+        job.finish()
+        for replaced, backup in job.outputs.as_record()["backups"].items():
+            warn(f"the earlier {replaced} is kept as {backup}")
+        return job.rows
 
     def run(
         self,
         frames: int,
-        channels: Channels | ArrayLike | None = None,
+        channels: Channels | ArrayLike | str | os.PathLike[str] | None = None,
         planner: Callable[[Complexes], Any] | None = None,
         on_event: Callable[[dict[str, Any]], object] | None = None,
         *,
@@ -159,10 +211,10 @@ class Rig:
     ) -> RunSummary:
         """Serve the users for that many frames, then go to the safe state.
 
-        `channels` is what the planner is told: users × slots, or users × cases × slots. By default it is
-        those that `sound` has kept, or else what `lcxctl run` would use. `planner` replaces ours: it is given
-        that array, and returns apertures, users × slots. `on_event` is given each record of the run log, and
-        each grant, in the caller's own thread. `log` is a file to append the run log to.
+        `channels` is what the planner is told: users × slots, users × cases × slots, or a file. By default
+        it is those that `sound` has kept, or else what `lcxctl run` would use. `planner` replaces ours: it is
+        given that array, and returns apertures, users × slots. `on_event` is given each record of the run
+        log, and each grant, in the caller's own thread. `log` is a file to append the run log to.
         """
         frames = checks.whole_number(frames, "frames")
         self._loaded.require_shutters_that_shut()
@@ -234,20 +286,12 @@ class Rig:
     async def _use(self, loaded: LoadedConfig) -> None:
         self._control.use(loaded)
 
-    def _receivers(self, users: Iterable[int] | None) -> dict[int, Receiver]:
-        receivers = self._session.receivers
-        if not receivers:
-            raise InputError(
-                "the rig has no receiver; add [[receivers]] to its config, or give open_rig receivers"
-            )
-        if users is None:
-            return dict(receivers)
-        chosen = [
-            checks.whole_number(user, "user") for user in (users if isinstance(users, Iterable) else [users])
-        ]
-        if not chosen or not set(chosen) <= receivers.keys():
-            raise InputError(f"the rig has a receiver only at {listed('user', receivers)}; pick from those")
-        return {user: receivers[user] for user in sorted(chosen)}
+    def _bring_to(self, visit: Visit) -> None:
+        try:
+            self._carrier.bring_to(visit)
+        except BaseException:
+            self._park()
+            raise
 
     def _probe_user(self) -> int:
         settings = self._loaded.config.calibration
@@ -285,66 +329,65 @@ class Rig:
             )
         return tuple(slot["status"] for slot in calibration.slots())
 
-    def _sound(self, receivers: dict[int, Receiver]) -> Channels:
-        self._learn_kinds(receivers.values())
-        found = self._session.call(partial(self._control.sound, receivers, _no_progress))
-        self._park()
-        notes = [f"user {user}: {note}" for user, each in found.items() for note in each.notes]
-        for user in self._kept.add(found, self._channels_on_file()):
-            notes.append(f"user {user} keeps the channel that it had, which is better than this sounding")
-        for note in notes:
-            warn(note)
-        self._last_sounding = replace(
-            self._loaded.config.band.stack({user: each.channel for user, each in found.items()}),
-            residual_db=tuple(each.residual_db for each in found.values()),
-            notes=tuple(notes),
-        )
-        return self._last_sounding
+    def _purpose(self, named: list[int] | None) -> Purpose:
+        return sources.purpose_of_sounding(self._loaded.config, self._session.placement, named)
 
-    def _channels_on_file(self) -> dict[int, UserChannel]:
-        """Those that `run` would use with no sounding, if they come from a file that can be read."""
-        config = self._loaded.config
-        if self._channels_to_come:
-            with suppress(InputError):
-                return self._read_channels(self._channels_to_come).by_user()
-        return self._loaded.known.by_user() if config.channels and not sources.sounds_first(config) else {}
-
-    def _read_channels(self, path: Path) -> Channels:
-        return checks.channels(read_channels(path, array_choice(self._loaded.config)), self.slots)
-
-    def _kept_channels(self) -> tuple[Channels, str]:
-        """With their source, for the summary."""
-        config, source = self._loaded.config, sources.SOUNDED
-        if from_file := self._kept.from_file:
-            file = self._channels_to_come or sources.channels_source(config)
-            source += f", but for {listed('user', from_file, MAX_USERS)}: {file}"
-        return config.band.stack(self._kept.channels), source
+    def _sound(self, visits: list[Visit], purpose: Purpose) -> Channels:
+        """Each place's result is kept as it comes."""
+        found: dict[int, SoundingResult] = {}
+        notes = []
+        for visit in visits:
+            self._bring_to(visit)
+            self._learn_kinds(visit.receivers.values())
+            here = self._session.call(partial(self._control.sound, visit.receivers, _no_progress, purpose))
+            self._park()
+            found |= here
+            notes += self._channels.keep(here)
+        return self._channels.as_sounded(found, notes)
 
     def _channels_to_plan_on(self, given: object) -> tuple[dict[int, UserChannel], str]:
         """With their source, for the summary."""
-        config = self._loaded.config
-        has_own_receivers = any(isinstance(each, OwnReceiver) for each in self._session.receivers.values())
-        if given is not None:
-            channels = checks.channels(given, self.slots)
-            source = sources.SOUNDED if given is self._last_sounding else "given from Python"
-            _warn_of_poor_fits(channels)
-        elif self._kept.has_a_sounding:
-            channels, source = self._kept_channels()
-        elif self._channels_to_come:
-            channels, source = self._read_channels(self._channels_to_come), str(self._channels_to_come)
-        elif sources.sounds_first(config, has_own_receivers):
-            self._sound(self._receivers(None))
-            channels, source = self._kept_channels()
-        elif self._positions and not config.channels:
-            return {}, "the cable's geometry, and reported positions"
-        else:
-            channels, source = self._loaded.known, sources.channels_source(config)
-            if warning := warnings.room_model_warning(config):
-                warn(warning)
-        if source != sources.SOUNDED and (warning := warnings.band_warning(config, channels)):
-            warn(warning)
+        config, placement = self._loaded.config, self._session.placement
+        has_own_receivers = any(isinstance(each, OwnReceiver) for each in placement.receivers.values())
+        found = self._channels.measured(given)
+        if not found and not self._channels.to_come:
+            if sources.sounds_first(config, has_own_receivers):
+                self._sound(self._carrier.visits(), self._purpose(None))
+                found = self._channels.measured(None)
+            elif self._positions:
+                return {}, "the cable's geometry, and reported positions"
+        channels, source = found or self._channels.unmeasured()
         self._control.parts.require_users(channels.users)
+        if placement.is_carried and placement.last_visit:
+            self._bring_to(placement.last_visit)
+        elif config.sounding.during_grants and (warning := warnings.unplaced_antenna_warning(placement)):
+            warn(warning)
         return channels.by_user(), source
+
+    def _channels_to_compare_on(self, given: object, users: list[int] | None) -> Channels:
+        found = self._channels.measured(given)
+        lacking = [user for user in users or () if not found or user not in found[0].users]
+        if given is None and (not found or (lacking and self._channels.kept.has_a_sounding)):
+            self._sound(self._carrier.visits(lacking or None), Purpose.COMPARING)
+            found, lacking = self._channels.measured(None), []
+        assert found
+        if lacking:
+            raise InputError(f"the channels have no {listed('user', lacking)}; sound them first")
+        return found[0]
+
+    def _apertures_of(self, name: str, scheme: Any, known: Channels) -> Floats:
+        """Users × slots."""
+        shape = (len(known), self.slots)
+        if callable(scheme):
+            with closing(
+                Worker(scheme, f"the scheme {name}", self._control.clock, self._timeout_s)
+            ) as worker:
+                return self._session.call(partial(OwnPlanner(worker), known.gains))
+        if scheme.ndim == 2 and len(scheme) != len(known):
+            raise InputError(
+                f"the scheme {name} has {len(scheme)} rows; give one for each of {len(known)} users"
+            )
+        return np.broadcast_to(scheme, shape)
 
     async def _run(
         self,
@@ -373,17 +416,12 @@ class Rig:
             if self._loaded.config.radio.serve:
                 await stack.enter_async_context(RadioServer(control).serving())
             return await control.run_while_connected(
-                frames, channels, positions, self._session.receivers, log, source
+                frames, channels, positions, self._session.placement.during_runs, log, source
             )
 
 
-def _warn_of_poor_fits(given: Channels) -> None:
-    residuals = zip(given.users, given.residual_db, strict=False)
-    if poor := [user for user, db in residuals if db is not None and db > POOR_FIT_DB]:
-        warn(
-            f"the sounding of {listed('user', poor)} failed its check, but is planned on as given; "
-            "without `channels`, `run` uses the best that it has for each user"
-        )
+def _users_of(visits: list[Visit]) -> list[int]:
+    return [user for visit in visits for user in visit.receivers]
 
 
 def _no_progress(done: int, total: int) -> None:

@@ -4,25 +4,25 @@ import asyncio
 import os
 import sys
 import threading
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, ExitStack, contextmanager
 from typing import TypeVar
 
 from controller.api import exits
 from controller.api.engine import Engine
 from controller.clock import SWITCH_INTERVAL_S
+from controller.control.assembly.placement import ReceiverPlacement
 from controller.control.control import Control
 from controller.control.warnings import LifeWarning
 from controller.errors import InputError, RigError, warn
-from controller.hardware.receivers.receiver import Receiver
 from controller.serving.events import Listener, warn_of_fault
 
 T = TypeVar("T")
 
 
 class Session:
-    def __init__(self, control: Control, receivers: Mapping[int, Receiver]) -> None:
-        self.control, self.receivers = control, receivers
+    def __init__(self, control: Control, placement: ReceiverPlacement) -> None:
+        self.control, self.placement, self.receivers = control, placement, placement.receivers
         self.engine = Engine(control.clock, control.holder.keep)
         self._connection, self._cleanup = AsyncExitStack(), ExitStack()
         self._in_use = threading.Lock()

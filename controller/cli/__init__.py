@@ -8,7 +8,20 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import bringup, calibrate, emulate, keys, move, read, report, run, solve, sound, study
+from controller.cli import (
+    bringup,
+    calibrate,
+    compare,
+    emulate,
+    keys,
+    move,
+    read,
+    report,
+    run,
+    solve,
+    sound,
+    study,
+)
 from controller.cli.common import warn
 from controller.errors import InputError, RigError
 
@@ -53,6 +66,7 @@ _COMMANDS: list[Callable[..., None]] = [
     read.read,
     bringup.safe,
     sound.sound,
+    compare.compare,
     calibrate.inspect,
     study.study,
     keys.keys,

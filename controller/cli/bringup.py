@@ -1,6 +1,5 @@
 """lcxctl init, scan and safe"""
 
-import json
 import re
 from collections.abc import Iterator
 from math import inf
@@ -11,8 +10,9 @@ import typer
 
 from controller.cli.common import AsJson, ConfigPath, DeviceOption, Overrides, show, warn
 from controller.errors import InputError, listed
+from controller.limits import MAX_SLOTS
 
-_PLACEHOLDER = "/dev/serial/by-id/CHANGE-ME"
+_LOWEST_HZ, _HIGHEST_HZ = 1e7, 1e12
 
 
 def init(
@@ -21,22 +21,27 @@ def init(
         DeviceOption | None, typer.Option(help="What drives the shutters. Default: the emulator.")
     ] = None,
     port: Annotated[str | None, typer.Option(metavar="PORT", help="As `lcxctl scan` lists it.")] = None,
+    slots: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=MAX_SLOTS, metavar="N", help="How many the cable has. Up to 16 make a bench."
+        ),
+    ] = None,
+    frequency_hz: Annotated[
+        float | None,
+        typer.Option("--frequency-hz", "--frequency", metavar="HZ", help="The carrier, as in 2.4e9."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Write a commented starter config."""
-    from controller.config.starters import starter
+    from controller.config.starters import fitted_starter
     from controller.files.disk import write_atomically
 
     if file.exists():
         raise InputError(f"{file} exists, and is left alone; pick another name")
-    if not (device or port):
-        text = starter("emulated")
-    elif device in (None, "native"):
-        text = starter("serial")
-    else:
-        text = starter(str(device))
-    if port:
-        text = text.replace(f'"{_PLACEHOLDER}"', json.dumps(port, ensure_ascii=False))
+    if frequency_hz is not None and not _LOWEST_HZ <= frequency_hz <= _HIGHEST_HZ:
+        raise InputError(f"--frequency-hz {frequency_hz:g}: give it in hertz, from 1e7 to 1e12, as in 2.4e9")
+    text = fitted_starter(device, port, slots, frequency_hz)
     write_atomically(file, text.encode(errors="replace"))
     show({"files": [str(file)]}, as_json, lambda _: [f"Wrote {file}. Edit it, then try: lcxctl scan {file}"])
 

@@ -16,6 +16,7 @@ from controller.cli.common import (
     DeviceOption,
     Overrides,
     show,
+    warn,
 )
 
 InstrumentOption = StrEnum("InstrumentOption", "pna rs ena librevna meter nrp")
@@ -52,6 +53,7 @@ def emulate(
     from controller.clock import Clock
     from controller.config.loading import load
     from controller.control.assembly import LoadedConfig
+    from controller.control.assembly.physics import room_warning
     from controller.control.assembly.rig_config import RigConfig, with_driver, with_real_parts_emulated
 
     described = load(RigConfig, config, overrides or ())
@@ -60,6 +62,8 @@ def emulate(
     loaded = LoadedConfig.of(
         with_real_parts_emulated(described), config, channels, measuring=True, calibration=False
     )
+    if scpi and loaded.room and (warning := room_warning(loaded.config)):
+        warn(warning)
     clock = Clock()
     announce = partial(show, as_json=as_json, describe=partial(_describe, config))
     run_until_signalled(clock, serve(loaded, clock, listen or ["pty"], truth, scpi, announce))
@@ -70,6 +74,8 @@ def _describe(config: Path | None, ready: dict[str, Any]) -> Iterator[str]:
     yield from (f"Receiver {n} at {resource}" for n, resource in enumerate(ready["receivers"], 1))
     if len(ready["endpoints"]) > 1 or ready["receivers"]:
         yield "Put these addresses in your config, in order, and try `lcxctl scan` with it."
+        if ready["antenna_at"]:
+            yield f"The one antenna is at user {ready['antenna_at']}. To carry it, type a user's number here."
         return
     command = ["lcxctl", "scan"]
     if config:

@@ -1,6 +1,9 @@
 """Puts an emulated rig on real endpoints, for `lcxctl emulate`."""
 
 import asyncio
+import signal
+import sys
+import threading
 from collections.abc import Callable
 from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
@@ -12,6 +15,7 @@ import zmq
 import zmq.asyncio
 
 from controller.arrays import Floats
+from controller.cli.carrying import typed_lines
 from controller.clock import Clock
 from controller.config.layout import BoardSpec
 from controller.config.schema import EMULATED
@@ -53,9 +57,18 @@ async def serve(
                 device.shutters.on_command = partial(_record, file, number)
         receivers = await _serve_receivers(stack, emulator, str(scpi), loaded) if scpi else []
         device_kind = loaded.layout.boards[0].driver
-        announce(
-            {"endpoint": endpoints[0], "device": device_kind, "endpoints": endpoints, "receivers": receivers}
-        )
+        antenna_at = emulator.antenna_at if receivers and loaded.config.has_a_carried_antenna else None
+        ready = {
+            "endpoint": endpoints[0],
+            "device": device_kind,
+            "endpoints": endpoints,
+            "receivers": receivers,
+        }
+        announce(ready | {"antenna_at": antenna_at})
+        if antenna_at:
+            if hasattr(signal, "SIGTTIN"):  # In the background, reading the terminal would stop the process.
+                signal.signal(signal.SIGTTIN, signal.SIG_IGN)
+            threading.Thread(target=_carry_as_typed, args=[emulator], daemon=True).start()
         with suppress(asyncio.CancelledError):
             while True:
                 emulator.advance()
@@ -90,9 +103,9 @@ async def _serve_boards(
 async def _serve_receivers(
     stack: AsyncExitStack, emulator: Emulator, kind: str, loaded: LoadedConfig
 ) -> list[str]:
-    """Gives the resource name of each user's instrument."""
+    """Gives the resource name of each user's instrument, or of the one whose antenna is carried."""
     resources = []
-    for user in emulator.channels:
+    for user in [None] if loaded.config.has_a_carried_antenna else list(emulator.channels):
         emulator.measure(user)  # The first reading loads SciPy, for long enough that a board would be lost.
         instrument = EmulatedInstrument(kind, partial(emulator.measure, user), loaded.config.radio.power_w)
         instrument.panel.across = partial(_sweep, emulator, user, loaded.config.cable.frequency_hz)
@@ -100,7 +113,19 @@ async def _serve_receivers(
     return resources
 
 
-def _sweep(emulator: Emulator, user: int, carrier_hz: float, frequencies_hz: list[float]) -> list[complex]:
+def _carry_as_typed(emulator: Emulator) -> None:
+    """Stands in for the person who carries the antenna. It runs in a thread, until standard input ends."""
+    for line in typed_lines():
+        if line.isdecimal() and int(line) in emulator.channels:
+            emulator.carry_antenna_to(int(line))
+        with suppress(OSError):
+            places = f"Type a user's number, from 1 to {len(emulator.channels)}, to carry it there."
+            print(f"The antenna is at user {emulator.antenna_at}. {places}", file=sys.stderr, flush=True)
+
+
+def _sweep(
+    emulator: Emulator, user: int | None, carrier_hz: float, frequencies_hz: list[float]
+) -> list[complex]:
     return emulator.sweep(user, np.array(frequencies_hz) - carrier_hz).tolist()
 
 

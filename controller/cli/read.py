@@ -23,19 +23,34 @@ def read(
     as_json: AsJson = False,
 ) -> None:
     """Read the receivers, with the shutters wherever they stand."""
+    from controller.cli.carrying import ask_to_carry
     from controller.cli.operating import run_until_signalled
     from controller.control.assembly import LoadedConfig, RigParts
+    from controller.control.assembly.placement import Visit
     from controller.measuring.receiver_checks import take_readings
 
     loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
     parts = RigParts(loaded, prefer_virtual=True)
-    receivers = parts.receivers(user, across_band=False)
-    taken = run_until_signalled(parts.clock, take_readings(receivers, count))
-    records = [_record(number, value, receivers[number].has_phase) for number, value in taken]
-    show({"readings": records}, as_json, _describe)
+    placement = parts.placement(across_band=False)
+    visits = placement.visits(user) if user else [Visit(placement.receivers)]
+    is_unplaced = not user and not placement.during_runs
+
+    async def read_each() -> list[dict[str, Any]]:
+        records = []
+        for visit in visits:
+            if visit.must_ask and visit.place:
+                await ask_to_carry(visit.place)
+            placement.arrive(visit)
+            for number, value in await take_readings(visit.receivers, count):
+                records.append(
+                    _record(None if is_unplaced else number, value, visit.receivers[number].has_phase)
+                )
+        return records
+
+    show({"readings": run_until_signalled(parts.clock, read_each())}, as_json, _describe)
 
 
-def _record(user: int, value: complex, has_phase: bool) -> dict[str, Any]:
+def _record(user: int | None, value: complex, has_phase: bool) -> dict[str, Any]:
     power = abs(value) ** 2 if has_phase else value.real
     return {
         "user": user,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -20,10 +20,10 @@ from controller.cli.common import (
 
 if TYPE_CHECKING:
     from controller.control.control import Control
-    from controller.serving.summary import RunSummary
+    from controller.serving.summary import Baseline, RunSummary
 
 _TRAVEL_BARS = 60
-_LEAST_SHOWN_RATE = 0.001
+_HOPELESS_SNR_DB = -10.0
 
 
 def run(
@@ -67,6 +67,7 @@ def run(
 async def _serve_and_run(control: "Control", frames: int | None, log: Path | None) -> "RunSummary":
     from contextlib import AsyncExitStack
 
+    from controller.cli.carrying import ask_to_carry
     from controller.control.radio.server import RadioServer
 
     async with AsyncExitStack() as stack:
@@ -76,15 +77,21 @@ async def _serve_and_run(control: "Control", frames: int | None, log: Path | Non
             await stack.enter_async_context(radio.serving())
             where = "radio: requests at {requests}, grants at {grants}".format(**radio.endpoints)
             await control.clock.offload(lambda: typer.echo(where, err=True))
-        return await control.run(frames, log)
+        return await control.run(frames, log, ask_to_carry)
 
 
 def _describe(summary: dict[str, Any]) -> Iterator[str]:
+    from controller.cli import wording
+
     yield "\nFrames {frames}, dwells {dwells}, missed {missed_dwells}.".format(**summary)
     yield from _user_table(summary)
     yield ""
+    if summary["users"]:
+        has_truth = summary["goodput_source"] == "emulator"
+        yield from columns(*wording.decibel_table(summary["users"], cast("Baseline", summary), has_truth))
+        yield wording.DECIBEL_NOTE + "\n"
     yield from _totals(summary)
-    yield from outage_lines(summary)
+    yield from _outage(summary)
     yield from _incidents(summary)
 
 
@@ -103,20 +110,34 @@ def _user_table(summary: dict[str, Any]) -> list[str]:
     return columns(list(headings.values()), [[user[key] for key in headings] for user in summary["users"]])
 
 
+def _outage(summary: dict[str, Any]) -> Iterator[str]:
+    """A lower minimum rate is no cure for users whom the cable does not reach."""
+    snrs_db = [each["planned_snr_db"] for each in summary["users"] if each["user"] in summary["outage"]]
+    if not snrs_db or None in snrs_db or min(snrs_db) > _HOPELESS_SNR_DB:
+        yield from outage_lines(summary)
+        return
+    yield outage_lines(summary)[0]
+    yield (
+        f"The weakest has a planned SNR of {min(snrs_db):.1f} dB. Check radio.power_dbm and radio.noise_dbm, "
+        "and that the users are within the cable's reach."
+    )
+
+
 def _totals(summary: dict[str, Any]) -> Iterator[str]:
+    from controller.cli.wording import baseline_lines
+
     if summary["goodput_source"] == "emulator":
         basis = "delivered by the emulator's true shutters"
     else:
         basis = "estimated by the controller, not measured"
-    yield f"Planned sum rate  {summary['planned_sum_rate']:6.3f} bit/s/Hz"
+    yield f"Planned sum rate  {summary['planned_sum_rate']:6.3f} bit/s/Hz, calculated as log2(1 + SNR)"
     if summary["measured_sum_rate"] is not None:
         yield f"Measured sum rate {summary['measured_sum_rate']:6.3f} by the receivers, during grants"
     yield f"Planned goodput   {summary['planned_goodput']:6.3f} after guards and glides"
     yield f"Goodput           {summary['goodput']:6.3f} {basis}"
-    all_open = f"All open          {summary['all_open_goodput']:6.3f}"
-    if summary["all_open_sum_rate"] > summary["all_open_goodput"] + _LEAST_SHOWN_RATE:
-        all_open += f", or {summary['all_open_sum_rate']:.3f} if users under the minimum rate count too"
-    yield all_open
+    first, *others = baseline_lines(cast("Baseline", summary))
+    yield f"All open          {summary['all_open_goodput']:6.3f} {first}"
+    yield from (" " * 25 + line for line in others)
     if summary["reason"]:
         yield f"Plan              {summary['reason']}"
     if most := max(summary["travel"], default=0):

@@ -1,9 +1,13 @@
 """lcxctl sound"""
 
+import cmath
+import math
 import shlex
 from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
 from itertools import combinations
 from pathlib import Path
+from statistics import median
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
@@ -24,10 +28,18 @@ from controller.errors import InputError, listed
 from controller.limits import MAX_USERS
 
 if TYPE_CHECKING:
+    from controller.arrays import Floats
     from controller.control.assembly import LoadedConfig
+    from controller.control.assembly.placement import ReceiverPlacement
+    from controller.control.control import Control
+    from controller.files.readings import PatternReadings
+    from controller.hardware.receivers.receiver import Receiver
     from controller.measuring.sounding.result import SoundingResult
+    from controller.supervision.settled_readings import Progress
 
 T = TypeVar("T")
+Receivers = dict[int, "Receiver"]
+Work = Callable[["Control", "ReceiverPlacement", Receivers, "Progress"], Awaitable[dict[int, T]]]
 
 
 def sound(
@@ -70,7 +82,8 @@ def sound(
         found = sounding_files.fit_readings(readings, loaded.config.radio.power_dbm, user)
     elif patterns:
         codebook = read_patterns(patterns, ArrayChoice(variable, rows, loaded.config.cable.slots))
-        held, unsafe = _live(loaded, user, out, lambda control, *more: control.hold_patterns(codebook, *more))
+        held: dict[int, PatternReadings] = {}
+        unsafe = _live(loaded, user, out, partial(_hold, codebook), held)
         if save_readings:  # At once, since a fit may yet fail.
             outputs.write(save_readings, readings_as_file(held, save_readings))
             save_readings = None
@@ -79,8 +92,19 @@ def sound(
             return exit_if_unsafe(unsafe)
         found = sounding_files.fit(held, patterns)
     else:
-        found, unsafe = _live(loaded, user, out, lambda control, *more: control.sound(*more))
+        assert out
+        found = {}
+        try:
+            unsafe = _live(loaded, user, out, partial(_sound, user), found)
+        except BaseException:
+            if found:
+                sounding_files.store(found, user, out, save_readings, outputs, loaded.config.band)
+                files = " and ".join(outputs.as_record()["files"])
+                warn(f"{listed('user', found)} had been sounded, into {files}; add the rest with --user")
+            raise
     assert out
+    if not readings and (loaded.config.has_a_carried_antenna or len(loaded.config.receivers) == 1):
+        _warn_if_unmoved(found, out, loaded)
     kept, rejected = sounding_files.store(found, user, out, save_readings, outputs, loaded.config.band)
 
     for number, sounded in found.items():
@@ -101,6 +125,7 @@ def _as_record(found: "dict[int, SoundingResult]") -> dict[str, Any]:
             "readings": each.taken,
             "residual_db": each.residual_db,
             "planned_vector_db": each.planned_vector_db,
+            "slot_loading": _slot_loading(each),
             "notes": each.notes,
         }
         for number, each in found.items()
@@ -111,6 +136,13 @@ def _as_record(found: "dict[int, SoundingResult]") -> dict[str, Any]:
         "residual_db": None if None in residuals else max(residuals),
         "users": users,
     }
+
+
+def _slot_loading(sounded: "SoundingResult") -> dict[str, float] | None:
+    if not sounded.channel.loading:
+        return None
+    passed = complex(sounded.channel.loading.passed)
+    return {"drain_db": abs(20 * math.log10(abs(passed))), "delay_deg": 0 - math.degrees(cmath.phase(passed))}
 
 
 def _check_files(
@@ -128,9 +160,10 @@ def _check_files(
 
 
 def _live(
-    loaded: "LoadedConfig", user: int | None, out: Path | None, work: Callable[..., Awaitable[T]]
-) -> tuple[T, list[str]]:
-    """`work` gets a Control, the receivers and a progress function. Gives its result, and unsafe boards."""
+    loaded: "LoadedConfig", user: int | None, out: Path | None, work: "Work[T]", found: dict[int, T]
+) -> list[str]:
+    """Adds each user's result to `found` as it comes. Gives the boards that were not left safe."""
+    from controller.cli.carrying import ask_to_carry
     from controller.cli.operating import operate
     from controller.cli.progress import progress
     from controller.control import warnings
@@ -138,22 +171,54 @@ def _live(
     from controller.control.control import Control
     from controller.measuring.sounding.files import earlier_channels
 
-    parts = RigParts(loaded.for_measuring(), prefer_virtual=True)
-    if not user:
-        receivers = parts.receivers(None)
-    elif len(loaded.config.receivers) == 1:  # The one probe has been carried to that user's place.
-        receivers = {user: parts.receivers([1])[1]}
-    else:
-        receivers = parts.receivers([user])
+    control = Control(RigParts(loaded.for_measuring(), prefer_virtual=True))
+    placement = control.parts.placement()
+    visits = placement.visits([user] if user else None)
+    receivers = list(dict.fromkeys(each for visit in visits for each in visit.receivers.values()))
     if out:  # Fail before anything moves.
-        has_phase = any(each.has_phase for each in receivers.values())
+        has_phase = any(each.has_phase for each in receivers)
         earlier_channels(out, user, loaded.config.cable.slots, loaded.config.band, reads_band=has_phase)
-    control = Control(parts)
-    for warning in (*loaded.warnings, *warnings.config_warnings(loaded.config)):
+    for warning in warnings.measuring_warnings(loaded):
         warn(warning)
-    with progress("readings") as report:
-        found = operate(control, lambda: work(control, receivers, report), receivers.values())
-    return found, control.unsafe
+
+    async def go_round() -> None:
+        for visit in visits:
+            await control.go_on_to(placement, visit, ask_to_carry)
+            with progress("readings") as report:
+                found.update(await work(control, placement, visit.receivers, report))
+
+    operate(control, go_round, receivers)
+    return control.unsafe
+
+
+async def _hold(
+    patterns: "Floats", control: "Control", _: "ReceiverPlacement", receivers: "Receivers", report: "Progress"
+) -> "dict[int, PatternReadings]":
+    return await control.hold_patterns(patterns, receivers, report)
+
+
+async def _sound(
+    user: int | None,
+    control: "Control",
+    placement: "ReceiverPlacement",
+    receivers: "Receivers",
+    report: "Progress",
+) -> "dict[int, SoundingResult]":
+    from controller.control.sources import purpose_of_sounding
+
+    purpose = purpose_of_sounding(control.config, placement, [user] if user else None)
+    return await control.sound(receivers, report, purpose)
+
+
+def _warn_if_unmoved(found: "dict[int, SoundingResult]", out: Path, loaded: "LoadedConfig") -> None:
+    from controller.control.warnings import unmoved_antenna_warnings
+    from controller.measuring.sounding.files import earlier_channels
+
+    earlier = earlier_channels(out, None, loaded.config.cable.slots, loaded.config.band, reads_band=False)
+    for warning in unmoved_antenna_warnings(
+        earlier | {user: each.channel for user, each in found.items()}, found
+    ):
+        warn(warning)
 
 
 def _describe_readings(result: dict[str, Any]) -> Iterator[str]:
@@ -173,6 +238,9 @@ def _describe(result: dict[str, Any], out: Path, config: Path | None) -> Iterato
     ]
     yield from columns(["user", "readings", "held-out error", "measured / predicted"], rows)
     yield ""
+    if loadings := [user["slot_loading"] for user in result["users"] if user["slot_loading"]]:
+        delay_deg, drain_db = (median(each[key] for each in loadings) for key in ("delay_deg", "drain_db"))
+        yield f"An open slot delays the wave by {delay_deg:.1f} degrees, and drains it by {drain_db:.2f} dB."
     if result["kept"]:
         yield f"Kept from before: {listed('user', result['kept'], MAX_USERS)}."
     if not result["rejected"]:

@@ -79,6 +79,7 @@ class UserSettings(Section):
 
 
 class Radio(Section):
+    feed: Literal["tracking", "fixed"] = "tracking"
     power_dbm: Dbm = 20.0
     noise_dbm: Dbm = -64.0
     max_feed_dbm: Dbm | None = None
@@ -87,6 +88,16 @@ class Radio(Section):
     serve: bool = False
     requests: str = "tcp://127.0.0.1:5560"
     grants: str = "tcp://127.0.0.1:5561"
+
+    @model_validator(mode="after")
+    def _can_feed_its_power(self) -> Self:
+        if self.is_fixed and self.max_feed_gain < 1:
+            raise ValueError("a fixed feed is always power_dbm, which is above max_feed_dbm; lower it")
+        return self
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.feed == "fixed"
 
     @property
     def snr_db(self) -> float:
@@ -189,6 +200,8 @@ class SoundingSettings(Section):
     check_servos: bool = True
     on_drop_db: float | None = Field(None, gt=0)
     readings: int | None = Field(None, ge=2, le=MAX_READINGS)
+    carried: bool = False
+    antenna_at: int | None = Field(None, ge=1, le=MAX_USERS)
 
 
 class Config(Section):
@@ -218,8 +231,15 @@ class Config(Section):
         usual_ms = 0.05 if self.clock == "virtual" else 0.5
         return (usual_ms if self.schedule.skew_ms is None else self.schedule.skew_ms) / 1e3
 
+    @property
+    def most_radiated(self) -> float:
+        """The limit on radiated power, over that of one open slot at radio.power_dbm."""
+        return (self.schedule.most_open or math.inf) if self.radio.is_fixed else 1.0
+
     def is_fed_by_radio(self, user: int) -> bool:
         """Whether that user's receiver hears the radio's own signal, and so its feed gain too."""
+        if len(self.receivers) == 1:  # It may have been carried to anyone.
+            return self.receivers[0].fed_by_radio
         return user <= len(self.receivers) and self.receivers[user - 1].fed_by_radio
 
     @property

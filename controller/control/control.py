@@ -28,8 +28,9 @@ from controller.arrays import Floats, Ints
 from controller.channels import UserChannel
 from controller.config.schema import Mode, UserSettings
 from controller.consumer_thread import ConsumerThread
-from controller.control import run_summary, sources
+from controller.control import run_summary, sources, warnings
 from controller.control.assembly import LoadedConfig, RigParts
+from controller.control.assembly.placement import ReceiverPlacement, Visit
 from controller.control.run import Run
 from controller.errors import InputError, RigError
 from controller.faults import FaultKind
@@ -37,6 +38,7 @@ from controller.files.readings import PatternReadings
 from controller.following.tracker import PositionReport
 from controller.hardware.receivers.receiver import Receiver
 from controller.measuring.calibration.journal import Journal
+from controller.measuring.comparing.procedure import Comparison
 from controller.measuring.receiver_checks import check_receivers
 from controller.measuring.sounding import procedure
 from controller.measuring.sounding.result import SoundingResult
@@ -61,6 +63,8 @@ if TYPE_CHECKING:
     from controller.measuring.calibration.timing_moves import TimingResult
 
 T = TypeVar("T")
+AskToCarry = Callable[[int], Coroutine[Any, Any, None]]
+"""Returns once the antenna is at that user's place."""
 
 
 @dataclass(frozen=True)
@@ -84,13 +88,13 @@ class StateReport:
 class Control:
     """Every coroutine runs on `clock`. A Control connects once, through `connected` or `run`."""
 
-    def __init__(self, parts: RigParts) -> None:
+    def __init__(self, parts: RigParts, own_planner: ExternalPlanner | None = None) -> None:
         self.parts, self.config, self.clock = parts, parts.config, parts.clock
         self.rig = RigSupervisor(parts.boards, parts.loaded.actuators, self.config, self.clock)
         self.events = Events(self.clock)
         self.holder = PositionHolder(self.rig)
         self.emergency_stop = EmergencyStop(self.rig, self._halt, self._tell)
-        self._run = Run(parts, self.rig, self.emergency_stop, self.events)
+        self._run = Run(parts, self.rig, self.emergency_stop, self.events, own_planner)
         self._has_state = asyncio.Event()
         self.rig.on_fault = self._report
         self.rig.on_unready = lambda: self._run.ledger.withdraw_all("the rig is not ready")
@@ -163,9 +167,26 @@ class Control:
         return await self._in_charge(settled_readings.hold_patterns(self.rig, receivers, patterns, progress))
 
     async def sound(
-        self, receivers: Mapping[int, Receiver], progress: settled_readings.Progress
+        self,
+        receivers: Mapping[int, Receiver],
+        progress: settled_readings.Progress,
+        purpose: procedure.Purpose = procedure.Purpose.PLANNING,
     ) -> dict[int, SoundingResult]:
-        return await self._in_charge(procedure.sound(self.rig, receivers, self.parts.rng, progress))
+        return await self._in_charge(procedure.sound(self.rig, receivers, self.parts.rng, progress, purpose))
+
+    async def compare(
+        self, comparison: Comparison, receivers: Mapping[int, Receiver], progress: settled_readings.Progress
+    ) -> None:
+        await self._in_charge(comparison.measure(self.rig, receivers, self.parts.rng, progress))
+
+    async def go_on_to(self, placement: ReceiverPlacement, visit: Visit, ask: AskToCarry | None) -> None:
+        """The shutters wait in the safe state while someone carries the antenna."""
+        if visit.must_ask and visit.place:
+            if not ask:
+                raise InputError("nobody can be asked to carry the antenna; sound each user first")
+            await self.holder.park()
+            await self.rig.unless_stopped(ask(visit.place))
+        placement.arrive(visit)
 
     async def sweep(
         self,
@@ -204,19 +225,33 @@ class Control:
 
     # Frames.
 
-    async def run(self, frames: int | None, log: Path | None = None) -> RunSummary:
+    async def run(
+        self, frames: int | None, log: Path | None = None, ask: AskToCarry | None = None
+    ) -> RunSummary:
         """Connect, run that many frames, and make safe. Cancelling also ends it in good order."""
         self.parts.loaded.require_shutters_that_shut()
         parts, sounds_first = self.parts, sources.sounds_first(self.config)
-        channels = None if sounds_first else parts.loaded.known.by_user()
+        known = None if sounds_first else parts.loaded.known.by_user()
+        placement = ReceiverPlacement({}, is_movable=False)
+        if sounds_first or parts.has_receivers:
+            placement = parts.placement()
+        if known and self.config.channels:
+            placement.note_measured(known)
 
         async def connect_and_serve() -> list[str]:
-            follows = self.config.sounding.on_drop_db and parts.has_receivers
-            needed = parts.receivers() if sounds_first or follows else {}
+            follows = self.config.sounding.on_drop_db and placement.during_runs
+            needed = placement.receivers if sounds_first or follows else {}
+            if self.config.sounding.during_grants and (needed or self.config.receivers):
+                self._tell_if_unplaced(placement)
             with suppress(asyncio.CancelledError):
                 async with AsyncExitStack() as stack:
-                    receivers = needed or await self._receivers_that_answer(stack)
+                    receivers = placement.during_runs
+                    if not needed:
+                        receivers = await self._receivers_that_answer(stack, receivers)
                     await stack.enter_async_context(self.connected(needed.values()))
+                    channels = known
+                    if sounds_first and placement.is_carried:
+                        channels = await self._sound_each_place(placement, ask)
                     await self._serve(frames, channels, {}, receivers, outlasts_operator=True)
             return self.unsafe
 
@@ -349,11 +384,33 @@ class Control:
     def boards_ready(self) -> int:
         return sum(each.state is State.READY for each in self.rig.supervisors)
 
-    async def _receivers_that_answer(self, stack: AsyncExitStack) -> dict[int, Receiver]:
+    def _tell_if_unplaced(self, placement: ReceiverPlacement) -> None:
+        if warning := warnings.unplaced_antenna_warning(placement):
+            self._tell(FaultKind.UNCHECKED, warning)
+
+    async def _sound_each_place(
+        self, placement: ReceiverPlacement, ask: AskToCarry | None
+    ) -> dict[int, UserChannel]:
+        found: dict[int, SoundingResult] = {}
+        purpose = sources.purpose_of_sounding(self.config, placement, None)
+        for visit in placement.visits():
+            await self.go_on_to(placement, visit, ask)
+            found |= await self.sound(visit.receivers, lambda done, total: None, purpose)
+        if placement.last_visit:
+            await self.go_on_to(placement, placement.last_visit, ask)
+        channels = {user: each.channel for user, each in found.items()}
+        notes = [f"user {user}: {note}" for user, each in found.items() for note in each.notes]
+        for note in (*notes, *warnings.unmoved_antenna_warnings(channels, channels)):
+            self._tell(FaultKind.SOUNDING, note)
+        return channels
+
+    async def _receivers_that_answer(
+        self, stack: AsyncExitStack, receivers: Mapping[int, Receiver]
+    ) -> dict[int, Receiver]:
         """A run that only checks itself with them goes on without any that fail."""
         found = {}
         if self.config.receivers and self.config.sounding.during_grants:
-            for user, receiver in self.parts.receivers().items():
+            for user, receiver in receivers.items():
                 try:
                     found[user] = await stack.enter_async_context(receiver)
                 except (RigError, InputError) as error:

@@ -1,13 +1,20 @@
 """What is allowed in a config, a calibration or a set of channels, but is probably a mistake."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
+from itertools import combinations
 
-from controller.channels import Channels
+import numpy as np
+
+from controller.channels import Channels, UserChannel
 from controller.control.assembly import LoadedConfig, RigConfig
-from controller.control.assembly.physics import spacing_warning
+from controller.control.assembly.physics import room_warning, spacing_warning
+from controller.control.assembly.placement import ReceiverPlacement
 from controller.control.sources import sounds_first, timing_source
 from controller.errors import listed
 from controller.serving.events import Event, PlanAdopted
+
+_ALIKE, _FEWEST_SLOTS_TO_TELL = 0.99, 4
+"""The correlation of two channels."""
 
 
 def run_warnings(loaded: LoadedConfig) -> list[str]:
@@ -15,7 +22,20 @@ def run_warnings(loaded: LoadedConfig) -> list[str]:
     more = [room_model_warning(config), *config_warnings(config)]
     if not sounds_first(config):
         more.append(band_warning(config, loaded.known))
+    if config.channels and not sounds_first(config):
+        more.append(loading_warning(config, loaded.known))
+    if loaded.room and (config.emulated or not sounds_first(config)):
+        more.append(room_warning(config))
     return [*calibration_warnings(loaded), *filter(None, more)]
+
+
+def measuring_warnings(loaded: LoadedConfig, channels: Channels | None = None) -> list[str]:
+    """Before a sounding or a comparison. `channels` are any from a file that will be planned on."""
+    config = loaded.config
+    more = [room_warning(config) if loaded.room and config.emulated else None]
+    if channels is not None:
+        more.append(band_warning(config, channels))
+    return [*loaded.warnings, *config_warnings(config), *filter(None, more)]
 
 
 def config_warnings(config: RigConfig) -> list[str]:
@@ -43,6 +63,43 @@ def band_warning(config: RigConfig, channels: Channels) -> str | None:
         f"the channels are for one frequency, so across {config.radio.bandwidth_hz / 1e6:g} MHz "
         "the rates are overstated; sound them again with radio.bandwidth_hz set"
     )
+
+
+def loading_warning(config: RigConfig, channels: Channels) -> str | None:
+    is_linear = config.emulated and not config.emulator.is_loaded
+    if channels.loading or is_linear or not config.radio.is_fixed or config.cable.slots == 1:
+        return None
+    return (
+        "the channels do not say how open slots load the cable, so plans for a fixed feed may fall 2 dB "
+        'short; sound them again with radio.feed = "fixed"'
+    )
+
+
+def unplaced_antenna_warning(placement: ReceiverPlacement) -> str | None:
+    if placement.during_runs or not placement.is_carried:
+        return None
+    return (
+        "the one antenna is carried between users, so nobody is measured during grants; "
+        "set sounding.antenna_at to the user at whom it now stands"
+    )
+
+
+def unmoved_antenna_warnings(channels: Mapping[int, UserChannel], new: Collection[int]) -> list[str]:
+    """Two places never give the same channel. A common phase may have drifted between them."""
+    found = []
+    for (first, one), (second, other) in combinations(sorted(channels.items()), 2):
+        if {first, second}.isdisjoint(new) or one.gains.shape != other.gains.shape:
+            continue
+        power = (np.vdot(one.gains, one.gains) + np.vdot(other.gains, other.gains)).real / 2
+        if (
+            one.gains.shape[1] >= _FEWEST_SLOTS_TO_TELL
+            and abs(np.vdot(one.gains, other.gains)) > _ALIKE * power
+        ):
+            found.append(
+                f"users {first} and {second} have the same channel; if the antenna was not moved "
+                "between them, put it in place and sound that user again"
+            )
+    return found
 
 
 def calibration_warnings(loaded: LoadedConfig) -> list[str]:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Complexes, Floats, Ints
+from controller.cable_loading import CableLoading
 from controller.channels import Channels
 from controller.errors import InputError, listed
 from controller.files import matrices
@@ -15,8 +16,12 @@ from controller.files.table import Table, parse_table
 from controller.limits import MAX_CASES, MAX_GAINS, MAX_SLOTS, MAX_USERS, NO_READING, size_problem
 
 _HEADINGS = "user, slot, re, im (or magnitude_db, phase_deg)"
-_VERSION_NAME, _VERSION = "lcxctl_channels_version", 2
+_VERSION_NAME = "lcxctl_channels_version"
 """A variable that marks a .mat or .npz file as ours, whose rows are known to be the users."""
+_PLAIN_VERSION, _LOADED_VERSION = 2, 3
+"""Channels with no loading are written as the earlier version, which more readers know."""
+_LEAST_PASSED = 0.5
+"""No slot that is worth a shutter takes this much of the wave."""
 
 
 def read_channels(path: Path, choice: ArrayChoice | None = None) -> Channels:
@@ -38,10 +43,12 @@ def channels_as_file(channels: Channels, path: Path) -> str | bytes:
     arrays = {
         "channels": channels.gains,
         "background": channels.background,
-        _VERSION_NAME: np.array(_VERSION),
+        _VERSION_NAME: np.array(_LOADED_VERSION if channels.loading else _PLAIN_VERSION),
     }
     if channels.frequencies_hz is not None:
         arrays["frequencies_hz"] = channels.frequencies_hz
+    if channels.loading:
+        arrays |= {"passed": channels.loading.passed, "round_trip": channels.loading.round_trips}
     return matrices.as_archive(arrays, suffix)
 
 
@@ -57,13 +64,17 @@ def channels_as_csv(channels: Channels) -> str:
     if channels.background.any():
         background = channels.background.reshape(len(channels), -1)[user, case]
         columns |= {"background_re": background.real, "background_im": background.imag}
+    if channels.loading:
+        passed, round_trip = channels.loading.passed[user], channels.loading.round_trips[user, case]
+        columns |= {"passed_re": passed.real, "passed_im": passed.imag}
+        columns |= {"round_trip_re": round_trip.real, "round_trip_im": round_trip.imag}
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return "\n".join([",".join(columns), *(",".join(map(repr, row)) for row in rows)]) + "\n"
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], choice: ArrayChoice, path: Path) -> Channels:
     is_ours = _VERSION_NAME in arrays and choice.variable in (None, "channels")
-    if is_ours and arrays[_VERSION_NAME].ravel().tolist() != [_VERSION]:
+    if is_ours and arrays[_VERSION_NAME].ravel().tolist() not in ([_PLAIN_VERSION], [_LOADED_VERSION]):
         raise InputError(f"{path}: a newer lcxctl wrote these channels; upgrade to read them")
     candidates = [name for name, array in arrays.items() if np.iscomplexobj(array) and array.size > 1]
     gains = matrices.choose(arrays, candidates, "channels", choice, path)
@@ -97,6 +108,10 @@ def _with_our_extras(channels: Channels, arrays: dict[str, np.ndarray], path: Pa
         channels = replace(
             channels, frequencies_hz=fitted("frequencies_hz", channels.shape[1:2]).real.astype(float)
         )
+    if "passed" in arrays:
+        shape = (len(channels), channels.background[0].size)
+        round_trips = fitted("round_trip", shape) if "round_trip" in arrays else np.zeros(shape)
+        channels = replace(channels, loading=_loading(fitted("passed", shape[:1]), round_trips, path))
     return channels
 
 
@@ -114,10 +129,29 @@ def _from_table(table: Table) -> Channels:
     gains = np.full(shape, np.nan, complex)
     gains[users - 1, cases - 1, slots - 1] = values
     _refuse_gaps(gains, table, users, cases, slots)
-    background = _background(table, users - 1, cases - 1)
+    background = _repeated(table, "background", users - 1, cases - 1)
+    loading = None
+    if table.has("passed_re") or table.has("passed_im"):
+        passed = _repeated(table, "passed", users - 1, np.zeros_like(cases))[:, 0]
+        loading = _loading(passed, _repeated(table, "round_trip", users - 1, cases - 1), table.path)
     if shape[1] == 1:
-        return replace(Channels.of(gains[:, 0]), background=background[:, 0])
-    return replace(Channels.of(gains), background=background, frequencies_hz=frequencies_hz)
+        return replace(Channels.of(gains[:, 0]), background=background[:, 0], loading=loading)
+    return replace(Channels.of(gains), background=background, frequencies_hz=frequencies_hz, loading=loading)
+
+
+def _loading(passed: np.ndarray, round_trips: np.ndarray, path: Path) -> CableLoading:
+    """A passive cable gains nothing. A spreadsheet may have rounded a size of 1 upwards, though."""
+    sizes, most = np.abs(passed), 1.001
+    is_passive = (sizes >= _LEAST_PASSED) & (sizes <= most) & (np.abs(round_trips) <= most).all(1)
+    if not is_passive.all():
+        raise InputError(
+            f"{path}: the loading of user {is_passive.argmin() + 1} is not that of a cable; "
+            f"the size of passed must be from {_LEAST_PASSED} to 1, and that of round_trip at most 1. "
+            "Sound again, or remove both"
+        )
+    return CableLoading(
+        passed / np.maximum(sizes, 1) + 0j, round_trips / np.maximum(np.abs(round_trips), 1) + 0j
+    )
 
 
 def _refuse_gaps(gains: Complexes, table: Table, users: Ints, cases: Ints, slots: Ints) -> None:
@@ -148,18 +182,19 @@ def _cases(table: Table, users: Ints, slots: Ints) -> tuple[Ints, Floats | None]
     return np.ones(len(table), int), None
 
 
-def _background(table: Table, users: Ints, cases: Ints) -> Complexes:
-    """Users × cases. It stands in every row of its user and case."""
-    background = np.zeros((users.max() + 1, cases.max() + 1), complex)
-    if table.has("background_re") != table.has("background_im"):
-        lacking = "background_im" if table.has("background_re") else "background_re"
-        raise InputError(f"{table.path}: it has half of a background, with no {lacking}; add that column")
-    if table.has("background_re"):
-        values = table.complex_numbers("background_")
-        background[users, cases] = values
-        differing = np.flatnonzero(background[users, cases] != values)
+def _repeated(table: Table, name: str, users: Ints, cases: Ints) -> Complexes:
+    """Gives users × cases of a complex number that stands in every row of its user and case, or 0."""
+    found = np.zeros((users.max() + 1, cases.max() + 1), complex)
+    real, imaginary = f"{name}_re", f"{name}_im"
+    if table.has(real) != table.has(imaginary):
+        lacking = imaginary if table.has(real) else real
+        raise InputError(f"{table.path}: it has half of a {name}, with no {lacking}; add that column")
+    if table.has(real):
+        values = table.complex_numbers(f"{name}_")
+        found[users, cases] = values
+        differing = np.flatnonzero(found[users, cases] != values)
         if len(differing):
             raise table.error(
-                differing[0], "its background differs from that of the user's other rows; correct it"
+                differing[0], f"its {name} differs from that of the user's other rows; correct it"
             )
-    return background
+    return found

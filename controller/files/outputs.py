@@ -58,7 +58,8 @@ class Outputs:
         if path.exists() and path not in self._written:
             self._backups[path] = _back_up(path)
         write_atomically(path, content)
-        self._written.append(path)
+        if path not in self._written:
+            self._written.append(path)
 
     def as_record(self) -> dict[str, Any]:
         """The keys that a command's JSON has about its files."""

@@ -88,6 +88,13 @@ class Table:
         marks = self._marks or {mark for mark in ".," if any(mark in cell for cell in cells)}
         return self._parse(name, cells, marks, low, high)
 
+    def optional_numbers(self, name: str, low: float, high: float) -> list[float | None]:
+        """None for an empty cell."""
+        cells = [tidy(cell) for cell in self.texts(name)]
+        marks = self._marks or {mark for mark in ".," if any(mark in cell for cell in cells)}
+        values = self._parse(name, [cell or "0" for cell in cells], marks, low, high).tolist()
+        return [value if cell else None for cell, value in zip(cells, values, strict=True)]
+
     def integers(self, name: str, low: int, high: int) -> Ints:
         values = self._parse(name, [tidy(cell) for cell in self.texts(name)], self._marks, low, high)
         fractional = np.flatnonzero(values % 1)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import Complexes, Floats, Ints
 from controller.channels import UserChannel
 from controller.faults import MOST_SHOWN_DB, FaultKind
 from controller.following.belief import Belief, Reading
@@ -97,7 +97,7 @@ class UserTracker:
         if not (followed := self._find(dwell.user)):
             return
         power = float(powers_of(last.values, has_phase).mean())
-        reading = Reading(last.time, model.amplitudes_held_at(dwell.positions), power, len(last.values) == 1)
+        reading = Reading(last.time, self._excitations(dwell), power, len(last.values) == 1)
         change = None
         if len(heard) > 1:
             first, second = (amplitudes_of(each.values, has_phase) for each in heard)
@@ -120,13 +120,22 @@ class UserTracker:
         if not has_fallen and (dispatched.is_reported or dispatched.measured_rate is not None):
             return  # A dwell is one piece of evidence, however often it is told of.
         dispatched.is_reported, snr = True, 10 ** (snr_db / 10)
-        amplitudes = self._rig.state.model.amplitudes_held_at(dispatched.dwell.positions)
+        amplitudes = self._excitations(dispatched.dwell)
         reading = Reading(
             now, amplitudes, snr / (self._snr * dispatched.dwell.feed_gain), is_at_carrier=False
         )
         followed.note_report(reading, snr, has_fallen)
         if has_fallen:
             self._tell_of_fall(user, fall_db or 0)
+
+    def _excitations(self, dwell: Dwell) -> Complexes:
+        """What each actuator radiates in that dwell. On a loaded cable, it is the mean over the band."""
+        model = self._rig.state.model
+        amplitudes, loading = model.amplitudes_held_at(dwell.positions), self._plans.loading_of(dwell.user)
+        if not loading:
+            return amplitudes
+        drives = loading.drives(np.abs(amplitudes)[model.layout.actuator_of]).mean(0)
+        return amplitudes * self._geometry.by_actuator(drives) / model.layout.sizes
 
     def _tell_of_fall(self, user: int, fall_db: float) -> None:
         fall = f"user {user} is {min(fall_db, MOST_SHOWN_DB):.1f} dB below the prediction"
@@ -164,7 +173,7 @@ class UserTracker:
             user, followed = dwell.user, self._find(dwell.user)
             if followed and (followed.has_news or followed.belief.is_moving):
                 channel = followed.belief.channel(start + dwell.length_s / 2, self._most_cases())
-                if not all(map(np.array_equal, channel, followed.planned_on)):
+                if not all(map(np.array_equal, channel[:2], followed.planned_on[:2])):
                     changes[user] = (followed, channel)
                 followed.has_news = False
                 await asyncio.sleep(0)  # Many users together would hold up the loop.

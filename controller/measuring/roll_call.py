@@ -8,7 +8,7 @@ from scipy.special import fdtri
 from controller.arrays import TINY, Complexes, Floats, Ints, rms
 from controller.channels import UserChannel
 from controller.hardware.receivers.receiver import Receiver, amplitudes_of
-from controller.planning.solvers import merge_slots
+from controller.planning.solvers.field_model import merge_slots
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.settled_readings import measure_across_band
 from controller.supervision.shutter_state import Unresponsive

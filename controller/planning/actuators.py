@@ -162,6 +162,10 @@ class Actuators:
         cells += self.rows * _CURVE_POINTS
         return self.curves.take(cells) * (1 - beyond) + self.curves.take(cells + 1) * beyond
 
+    def open_or_shut(self) -> "Actuators":
+        """A copy with only the first and the last level."""
+        return replace(self, positions=self.positions[:, [0, -1]], amplitudes=self.amplitudes[:, [0, -1]])
+
     def pinned(self, stuck: Mapping[int, int]) -> "Actuators":
         """A copy in which each actuator in `stuck` has one level only: the position where it is."""
         if not stuck:

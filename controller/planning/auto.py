@@ -17,7 +17,7 @@ _WORK = 60_000
 """Apertures optimised at once. Large rigs try fewer tours."""
 _WORK_OVER_CASES = 200_000
 """The same for gains, counting every case."""
-_ROUGH = AscentStage(steps=12, strides=(0.15, 0.06), sharpnesses=(6, 12))
+_ROUGH = AscentStage(steps=12, strides=(0.15, 0.06), sharpnesses=(6, 12), is_rough=True)
 """For every tour: just enough to tell the promising ones."""
 _FINE = AscentStage(steps=44, strides=(0.05, 0.003), sharpnesses=(12, 120))
 """For the finalists. The last stride is about one level of a hobby servo."""
@@ -85,7 +85,7 @@ def worth(problem: Problem, orders: Ints, levels: Ints, gliding: bool = False) -
     user_rates = rates(snr, problem.turns[orders])
     lost_s = GLIDE_PRICE * guards_s if gliding else guards_s
     earned = goodputs(user_rates, least, 1 - lost_s / problem.dwells_s[orders])
-    fits = problem.fits(orders, guards_s) & (norms >= problem.min_norm * (1 - 1e-12)).all(-1)
+    fits = problem.fits(orders, guards_s) & problem.allows(norms).all(-1)
     fits &= cycles.is_within_cap(problem, levels)
     served = (user_rates >= least).sum(-1) * users + (earned >= least).sum(-1)
     return np.where(fits, earned.sum(-1), -1), served
@@ -97,11 +97,10 @@ def search_frames(
     """Orders, each with a few frames of levels to choose from."""
     actuators, users = problem.actuators, np.arange(len(problem.users))
     shared, own = (
-        actuators.apertures[actuators.rows, levels]
-        * np.sqrt(problem.min_norm / problem.norms(levels))[:, None]
+        problem.at_least_scale(actuators.apertures[actuators.rows, levels], problem.norms(levels))
         for levels in (static, dynamic)
     )
-    snr = snr_under_feed(problem.powers(users, dynamic), 1 / problem.norms(dynamic))
+    snr = snr_under_feed(problem.powers(users, dynamic), problem.ideal_feed_gains(problem.norms(dynamic)))
     affordable = min(_WORK // (2 * own.size), _WORK_OVER_CASES // problem.merged.size)
     proposed = tours.propose(own, snr, most=max(affordable, _FEWEST_FINALISTS))
     # Start each tour twice: near the static vector, and at the users' own.
@@ -122,10 +121,10 @@ def search_frames(
 def rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats, gliding: bool) -> Ints:
     frames = [_with_idlers_held(problem, order, apertures, gliding)]
     if problem.actuators.coarse:  # Few levels may be worth more at a larger scale, rounded by gain.
-        frames += list(problem.actuators.nearest_levels(_COARSE_SCALES[:, None, None] * apertures))
+        frames += list(problem.levels_within_cap(_COARSE_SCALES[:, None, None] * apertures))
         blocks = np.split(np.arange(len(order)), np.flatnonzero(moves)[1:])
         vectors = [
-            quantize(problem, order[block], apertures[block[:1]] / apertures[block[0]].max())
+            quantize(problem, order[block], apertures[block[:1]] / (apertures[block[0]].max() + TINY))
             for block in blocks
         ]
         frames.append(np.array(vectors)[moves.cumsum() - 1])
@@ -138,20 +137,23 @@ def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding:
     motion = ((apertures - mean) ** 2).sum(0) * problem.sizes
     up_to = np.sort(motion).cumsum()[motion.argsort().argsort()]
     held = (up_to <= _HELD_SHARES[:, None] * (apertures**2 @ problem.sizes).sum())[:, None]
-    # The actuators that still move make up the norm, with a little over for rounding.
-    fixed, moving = held * mean, ~held * apertures
-    room = (
-        np.maximum(apertures**2 @ problem.sizes, rounding.NORM_JUST_OVER_LEAST * problem.min_norm)
-        - fixed**2 @ problem.sizes
-    )
-    scale = np.sqrt(np.maximum(room, 0) / (moving**2 @ problem.sizes + TINY))
-    frames = problem.actuators.nearest_levels(
-        np.concatenate([fixed + moving * (scale * more)[..., None] for more in _SCALES_FOR_ROUNDING])
-    )
+    frames = problem.levels_within_cap(_made_up(problem, apertures, held * mean, ~held * apertures))
     goodput, served = worth(problem, order, frames, gliding)
     good = (goodput >= goodput.max() * (1 - cycles.STILLNESS_MAY_COST)) & (served >= served[goodput.argmax()])
     if not good.any():  # None fits its dwells.
         return frames[0]
-    stillness = np.tile(np.arange(len(_HELD_SHARES)), len(_SCALES_FOR_ROUNDING))
+    stillness = np.arange(len(frames)) % len(_HELD_SHARES)
     stillest = np.flatnonzero(good & (stillness == stillness[good].max()))
     return frames[stillest[goodput[stillest].argmax()]]
+
+
+def _made_up(problem: Problem, apertures: Floats, held: Floats, moving: Floats) -> Floats:
+    """Under a tracking feed, the actuators that still move make up the norm, with a little for rounding."""
+    if problem.radio.is_fixed:
+        return held + moving
+    room = (
+        np.maximum(apertures**2 @ problem.sizes, rounding.NORM_JUST_OVER_LEAST * problem.min_norm)
+        - held**2 @ problem.sizes
+    )
+    scale = np.sqrt(np.maximum(room, 0) / (moving**2 @ problem.sizes + TINY))
+    return np.concatenate([held + moving * (scale * more)[..., None] for more in _SCALES_FOR_ROUNDING])

@@ -48,7 +48,7 @@ def brought_within_cap(problem: Problem, levels: Ints) -> Ints:
             _flatten_smallest_cycle(path)
     # One scale for every dwell makes up the least norm, and adds no reversal.
     shortfall = rounding.NORM_OVER_LEAST * problem.min_norm / ((apertures**2 @ problem.sizes).min() + TINY)
-    return actuators.nearest_levels(apertures * np.sqrt(max(shortfall, 1)))
+    return problem.levels_within_cap(apertures * np.sqrt(max(shortfall, 1)))
 
 
 def _flatten_smallest_cycle(path: Floats) -> None:

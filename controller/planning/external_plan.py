@@ -22,8 +22,13 @@ def plan_as_given(problem: Problem, apertures: Floats) -> Plan:
                 f"which needs more feed gain than the radio's {problem.radio.max_feed_gain:.3g}; "
                 f"scale them up to at least {problem.min_norm:.3g}, or raise radio.max_feed_dbm"
             )
+        if problem.is_capped and rounding.NORM_ACCEPTED * norm > (cap := problem.schedule.most_open or 0):
+            raise InputError(
+                f"the planner's apertures for user {problem.users[row]} have a sum of squares of {norm:.3g}, "
+                f"and schedule.most_open is {cap:g}; scale them down, or raise it"
+            )
     order = np.arange(len(problem.users))
-    plan = Plan.price(problem, order, actuators.nearest_levels(wanted), "as the given planner chose")
+    plan = Plan.price(problem, order, problem.levels_within_cap(wanted), "as the given planner chose")
     if problem.schedule.glide:
         plan = better_of(problem, plan, [glided(problem, plan)], plan.reason)
     if not plan.fits(problem):

@@ -24,6 +24,7 @@ _LEAST_WEIGHT = 1e-6
 _SHORTFALL_PENALTY = 0.2
 """In ranking tours, for each nat by which a guard takes a user under their minimum."""
 _AT_THE_LIMIT = 1.001
+_THINNED_CASES = 7
 
 
 class AscentStage(NamedTuple):
@@ -36,6 +37,8 @@ class AscentStage(NamedTuple):
     """Of the soft maximum that stands for the longest move."""
     batches: int = 1
     """Each step takes the next of this many interleaved parts of the cases."""
+    is_rough: bool = False
+    """Whether a quicker model of a loaded cable will do."""
 
 
 @dataclass
@@ -71,7 +74,8 @@ class GradientAscent:
     def climb(self, climb: AscentState, stage: AscentStage) -> None:
         """Take the stage's steps of Adam, in place."""
         problem, order = self._problem, climb.tours.order
-        objective = Objective(problem, self._curves, climb.tours, self._rest_s, stage.batches)
+        model = problem.model.thinned(_THINNED_CASES * stage.batches) if stage.is_rough else problem.model
+        objective = Objective(problem, self._curves, climb.tours, self._rest_s, stage.batches, model)
         wanted, floor, shares = self._reachable[order], problem.floor[order], problem.weights[order]
         target = rounding.RATE_OVER_MINIMUM * np.log1p(floor)
         together = _sharing_a_vector(climb.tours)
@@ -88,7 +92,10 @@ class GradientAscent:
             climb.prices = np.clip(climb.prices + _PRICE_STEP * shortfall, 0, _MOST_PRICE)
             weights = wanted * (shares + climb.prices + _STIFFNESS * np.maximum(shortfall, 0)) + _LEAST_WEIGHT
             gradient = together @ objective.gradient(value, weights, sharpnesses[step])
-            gradient -= self._part_that_would_overfeed(gradient, apertures, value)
+            if problem.is_capped:
+                gradient -= self._part_that_would_over_radiate(gradient, apertures)
+            elif not problem.radio.is_fixed:
+                gradient -= self._part_that_would_overfeed(gradient, apertures, value)
 
             mean = _MOMENTUM * mean + (1 - _MOMENTUM) * gradient
             power = _POWER_MEMORY * power + (1 - _POWER_MEMORY) * gradient * gradient
@@ -104,8 +111,18 @@ class GradientAscent:
         at_limit = (apertures * apertures) @ self._problem.sizes < _AT_THE_LIMIT * self._problem.min_norm
         return (inward * at_limit)[..., None] * value.norm_slope
 
+    def _part_that_would_over_radiate(self, gradient: Floats, apertures: Floats) -> Floats:
+        """At a fixed feed's cap, a vector may turn but not grow."""
+        sizes = self._problem.sizes
+        free = np.where((apertures >= self._high) & (gradient > 0), 0, apertures)
+        outward = np.maximum(np.einsum("tda,tda->td", gradient, free), 0) / (free**2 @ sizes + TINY)
+        at_cap = _AT_THE_LIMIT * apertures**2 @ sizes > self._problem.max_norm
+        return (outward * at_cap)[..., None] * free * sizes
+
     def _feasible(self, apertures: Floats) -> Floats:
         apertures = np.maximum(apertures, self._low)
+        if self._problem.radio.is_fixed:
+            apertures = np.minimum(apertures, self._high)
         norm = (apertures * apertures) @ self._problem.sizes + TINY
         allowed = np.clip(norm, self._problem.min_norm, self._problem.max_norm)
         return np.clip(apertures * np.sqrt(allowed / norm)[..., None], self._low, self._high)

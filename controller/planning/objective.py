@@ -12,7 +12,8 @@ from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.planning.actuators import Actuators
 from controller.planning.gliding import glide_cost
 from controller.planning.problem import Problem
-from controller.planning.solvers.metrics import fields, over_cases
+from controller.planning.solvers.field_model import FieldModel, LocalModel
+from controller.planning.solvers.metrics import over_cases
 from controller.planning.tours import Tours
 
 _CELLS = 32
@@ -60,9 +61,8 @@ class _Moves(NamedTuple):
 
 
 class _Signals(NamedTuple):
-    channels: Complexes
+    local: LocalModel
     phases: Complexes | float
-    fields: Complexes
     snrs: Floats
     """In each case."""
 
@@ -76,7 +76,7 @@ class ObjectiveValue(NamedTuple):
     share: Floats
     """Of the dwell, that the move into it leaves."""
     norm: Floats
-    """The most that it may radiate."""
+    """One over its feed gain: under a tracking feed, the most that it may radiate."""
     norm_slope: Floats
     """Half of that's gradient."""
     moves: _Moves
@@ -90,19 +90,25 @@ class ObjectiveValue(NamedTuple):
 class Objective:
     """With `rest_s`, moves are priced as glides, which must leave that much of each dwell still.
 
-    The cases are dealt into `batches`, of which one value takes one.
+    The cases are dealt into `batches`, of which one value takes one. `model` stands in for the problem's.
     """
 
     def __init__(
-        self, problem: Problem, curves: TravelCurves, tours: Tours, rest_s: float | None, batches: int = 1
+        self,
+        problem: Problem,
+        curves: TravelCurves,
+        tours: Tours,
+        rest_s: float | None,
+        batches: int = 1,
+        model: FieldModel | None = None,
     ) -> None:
         self._problem, self._curves, self._rest_s = problem, curves, rest_s
         order, self._has_move = tours
         self._dwells_s = problem.dwells_s[order]
         self._earlier, self._later = (np.roll(np.arange(order.shape[1]), shift) for shift in (1, -1))
+        model = model or problem.model
         self._batches = [
-            (problem.merged[:, first::batches][order], problem.offsets[:, first::batches][order])
-            for first in range(batches)
+            model.for_cases(slice(first, None, batches)).for_rows(order) for first in range(batches)
         ]
         actuators = problem.actuators
         # Counting the whole ramp overprices the shortest moves. The finalists are priced exactly.
@@ -116,14 +122,13 @@ class Objective:
         lost_s, price = self._airtime_lost(self._overhead_s + longest_s)
         share = 1 - self._has_move * lost_s / self._dwells_s
 
-        channels, offsets = self._batches[step % len(self._batches)]
-        received = fields(channels, phases * apertures) + offsets
+        local = self._batches[step % len(self._batches)].near(phases * apertures)
         norm, norm_slope = self._radiated(apertures)
-        snrs = (received.real**2 + received.imag**2) / norm[..., None]
+        snrs = (local.fields.real**2 + local.fields.imag**2) / norm[..., None]
         snr = over_cases(snrs)
         moves, signals = (
             _Moves(changes_s, longest_s, rises_s, price),
-            _Signals(channels, phases, received, snrs),
+            _Signals(local, phases, snrs),
         )
         return ObjectiveValue(snr, np.log1p(snr), share, norm, norm_slope, moves, signals)
 
@@ -132,11 +137,10 @@ class Objective:
         return self._through_rates(value, weights) + self._through_moves(value, weights, sharpness)
 
     def _through_rates(self, value: ObjectiveValue, weights: Floats) -> Floats:
-        channels, phases, received, snrs = value.signals
+        local, phases, snrs = value.signals
         by_dwell = 2 * weights * np.maximum(value.share, _LEAST_SHARE) / (value.norm * snrs.shape[2])
         by_case = by_dwell[..., None] / (1 + snrs)
-        more_signal = ((by_case * received.conj())[..., None, :] @ channels)[..., 0, :]
-        return (phases * more_signal).real - (by_case * snrs).sum(2, keepdims=True) * value.norm_slope
+        return local.pull(by_case, phases) - (by_case * snrs).sum(2, keepdims=True) * value.norm_slope
 
     def _through_moves(self, value: ObjectiveValue, weights: Floats, sharpness: float) -> Floats:
         """An aperture is the end of one move, and the start of the next."""
@@ -149,6 +153,8 @@ class Objective:
 
     def _radiated(self, apertures: Floats) -> tuple[Floats, Floats]:
         problem, leakage = self._problem, self._problem.leakage
+        if problem.radio.is_fixed:
+            return np.ones(apertures.shape[:-1]), np.zeros_like(apertures)
         leaky = problem.let_out(apertures)
         nominal = np.einsum("tda,tda->td", leaky * problem.sizes, leaky) + TINY
         stretch = problem.margin * (1 - leakage) * (1 + problem.length_error / np.sqrt(nominal))

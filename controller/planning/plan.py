@@ -31,6 +31,8 @@ class Dwell:
     """The same after the guard or the glides. It is 0 for a user in outage."""
     glide: Glide | None = None
     """The move into it, if that is to be made with the radio on."""
+    is_over_cap: bool = False
+    """Whether a fixed feed would radiate too much, so that it may not be granted."""
 
 
 class DwellMetrics(NamedTuple):
@@ -67,7 +69,8 @@ class Plan:
         actuators = problem.actuators
         guards_s, norms, powers = DwellMetrics.of(problem, order, levels)
         feed_gains = problem.feed_gains(norms)
-        user_rates = rates(snr_under_feed(powers, feed_gains), problem.turns[order])
+        is_over_cap = problem.is_capped & ~problem.allows(norms)
+        user_rates = rates(snr_under_feed(powers, feed_gains * ~is_over_cap), problem.turns[order])
         earned = goodputs(user_rates, problem.min_rates[order], 1 - guards_s / problem.dwells_s[order])
         positions = actuators.positions[actuators.rows, levels]
         dwells = [
@@ -82,6 +85,7 @@ class Plan:
                 feed_gain=float(feed_gains[n]),
                 rate=float(user_rates[n]),
                 goodput=float(earned[n]),
+                is_over_cap=bool(is_over_cap[n]),
             )
             for n, row in enumerate(order.tolist())
         ]

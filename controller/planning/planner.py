@@ -5,7 +5,7 @@ from math import ceil, floor
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import Bools, Floats, Ints
 from controller.errors import InputError
 from controller.planning import rounding
 from controller.planning.auto import plan_for_goodput
@@ -14,8 +14,11 @@ from controller.planning.gliding.glide_search import plan_for_gliding
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
 from controller.planning.quantize import quantize
-from controller.planning.solvers import solve
-from controller.planning.solvers.metrics import rates
+from controller.planning.solvers import fixed_feed, solve
+from controller.planning.solvers.metrics import over_cases, rates
+
+_SURE_GAIN = 10 ** (0.2 / 10)
+"""A measured channel may be out by this much, in power."""
 
 
 def make_plan(problem: Problem) -> Plan:
@@ -24,8 +27,10 @@ def make_plan(problem: Problem) -> Plan:
         needed = problem.radio.power_dbm - 10 * np.log10(max(problem.all_open_norm, 1e-9))
         raise InputError(
             f"even with every slot open, the radio would have to feed {needed:.1f} dBm; "
-            "raise radio.max_feed_dbm or lower radio.power_dbm"
+            'raise radio.max_feed_dbm or lower radio.power_dbm, or set radio.feed = "fixed"'
         )
+
+    _require_room_under_cap(problem)
 
     plan = _plan(problem)
     if plan.outage and problem.actuators.error:  # A safety margin is not worth a user.
@@ -34,6 +39,20 @@ def make_plan(problem: Problem) -> Plan:
         raise InputError(f"{why_too_short(problem, plan)}, or schedule.mode = auto or static")
     require_cycles_within_cap(problem, plan, "use schedule.mode = auto or static")
     return plan
+
+
+def _require_room_under_cap(problem: Problem) -> None:
+    if not problem.is_capped:
+        return
+    first_steps = (problem.radiated[:, 1] - problem.radiated[:, 0]) * problem.sizes
+    smallest_step = min(first_steps[first_steps > 0], default=0.0)
+    least = problem.radiated[:, 0] @ problem.sizes + smallest_step
+    if not problem.allows(least):
+        raise InputError(
+            f"with the least that can be opened, the cable may radiate as {problem.at_most(least):.3f} open "
+            f"slots do, and schedule.most_open is {problem.schedule.most_open:g}; raise it, "
+            "or mend any shutter that is stuck open"
+        )
 
 
 def require_cycles_within_cap(problem: Problem, plan: Plan, other_cure: str) -> None:
@@ -58,7 +77,8 @@ def _plan(problem: Problem) -> Plan:
     if not schedule.glide:
         return plan
     candidates = [glided(problem, plan)]
-    if schedule.mode == "dynamic" and not problem.actuators.error and not problem.actuators.coarse:
+    is_exact = not problem.actuators.error and not problem.actuators.coarse
+    if schedule.mode == "dynamic" and is_exact and not problem.radio.is_fixed:
         # On exact shutters a smaller vector is worth as much, and is nearer.
         smallest = replace(problem, schedule=schedule.model_copy(update={"most_open": 1.0}))
         candidates.append(
@@ -70,31 +90,45 @@ def _plan(problem: Problem) -> Plan:
 def levels_for(problem: Problem, mode: str) -> Ints:
     """One of the paper's two schemes, at full stroke: users × actuators."""
     actuators, schedule, users = problem.actuators, problem.schedule, np.arange(len(problem.users))
-    apertures = _solved(problem, mode, schedule.binary)
+    apertures = ideal_apertures(problem, mode, schedule.binary or problem.is_all_or_nothing)
     if schedule.method == "paper":  # As published: no search for better rounding.
-        return actuators.nearest_levels(apertures)
+        return problem.levels_within_cap(apertures)
     starts = apertures[:, None]
     if actuators.coarse and not schedule.binary:
-        starts = np.stack([apertures, _solved(problem, mode, binary=True)], axis=1)
+        starts = np.stack([apertures, ideal_apertures(problem, mode, binary=True)], axis=1)
     if problem.merged.shape[1] > 1 and mode == "dynamic":  # So that rounding leaves nobody below that.
         starts = np.concatenate([starts, best_single_actuators(problem)[:, None]], axis=1)
     if mode == "static":
-        return np.tile(quantize(problem, users, starts[0]), (len(users), 1))
-    return np.array([quantize(problem, users[[row]], starts[row]) for row in users])
+        return np.tile(_quantized(problem, users, starts[0]), (len(users), 1))
+    return np.array([_quantized(problem, users[[row]], starts[row]) for row in users])
+
+
+def _quantized(problem: Problem, user_rows: Ints, starts: Floats) -> Ints:
+    """Under a fixed feed, every slot is left open unless a plan promises more than its own error."""
+    levels = quantize(problem, user_rows, starts)
+    all_open = problem.actuators.nearest_levels(np.ones(len(levels)))
+    if not (problem.radio.is_fixed and problem.actuators.error and problem.allows(problem.norms(all_open))):
+        return levels
+    planned, plain = (over_cases(problem.powers(user_rows, each)) for each in (levels, all_open))
+    loses_nobody = ((plain >= problem.floor[user_rows]) | (planned < problem.floor[user_rows])).all()
+    return all_open if loses_nobody and (planned < _SURE_GAIN * plain).all() else levels
 
 
 def best_single_actuators(problem: Problem) -> Floats:
     """Users × actuators, with one open in each row."""
-    norms = np.maximum(problem.sizes, problem.min_norm)
-    snr = np.abs(problem.merged + problem.offsets[..., None]) ** 2 / norms
+    feed_gains = problem.ideal_feed_gains(np.maximum(problem.sizes, problem.min_norm))
+    snr = np.abs(problem.merged + problem.offsets[..., None]) ** 2 * feed_gains
     best = np.log1p(snr).mean(1).argmax(1, keepdims=True)
     return (best == problem.actuators.rows).astype(float)
 
 
-def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
-    """Ideal apertures, users × actuators. Stuck actuators are left for the quantizer to allow for."""
+def ideal_apertures(problem: Problem, mode: str, binary: bool) -> Floats:
+    """Users × actuators. Stuck actuators are left for the quantizer to allow for."""
     layout, apertures = problem.actuators.layout, problem.actuators.apertures
-    free = (apertures[:, -1] > apertures[:, 0])[layout.actuator_of]
+    is_free = apertures[:, -1] > apertures[:, 0]
+    if problem.radio.is_fixed and problem.schedule.method == "best":
+        return _for_a_fixed_feed(problem, is_free, mode, binary)
+    free = is_free[layout.actuator_of]
     least = rates(problem.floor * rounding.SNR_OVER_MINIMUM, problem.turns)
     background = problem.background if problem.schedule.method == "best" else None
     method, snr_db = problem.schedule.method, problem.radio.snr_db
@@ -110,6 +144,18 @@ def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
         shares=problem.shares,
     )
     return solution.apertures[:, layout.sizes.cumsum() - 1] / solution.apertures.max(1, keepdims=True)
+
+
+def _for_a_fixed_feed(problem: Problem, is_free: Bools, mode: str, binary: bool) -> Floats:
+    model = problem.model
+    model = replace(model, gains=model.gains * is_free[model.actuator_of])
+    unavoidable = float(problem.radiated[:, 0] @ problem.sizes)
+    limits = fixed_feed.ApertureLimits(problem.sizes, max(problem.max_norm - unavoidable, 0))
+    if mode == "dynamic":
+        return fixed_feed.best_for_each_user(model, limits, binary)
+    floor = problem.floor * rounding.SNR_OVER_MINIMUM
+    shared = fixed_feed.best_for_all_users(model, limits, binary, floor, problem.weights)
+    return np.tile(shared, (len(problem.users), 1))
 
 
 def why_too_short(problem: Problem, plan: Plan) -> str:

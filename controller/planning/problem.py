@@ -3,15 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from controller.arrays import TINY, Bools, Complexes, Floats, Ints
+from controller.cable_loading import CableLoading
+from controller.channels import Channels
 from controller.config.schema import Radio, Schedule, UserSettings
 from controller.planning import rounding
 from controller.planning.actuators import Actuators
-from controller.planning.solvers import merge_slots
-from controller.planning.solvers.metrics import fields, needed_snrs
+from controller.planning.solvers.field_model import FieldModel, merge_slots
+from controller.planning.solvers.metrics import needed_snrs
 
 _MARGIN_PER_ERROR = 5.0
 """A plan aims above a minimum SNR by this many times the rms error of an amplitude."""
@@ -38,6 +41,20 @@ class Problem:
     """Users, or users × cases: what arrives with every slot shut."""
     needs: Mapping[int, UserSettings] = field(default_factory=dict)
     """By user. One who is not listed has a share of 1, and the schedule's minimum rate."""
+    loading: CableLoading | None = None
+
+    @classmethod
+    def of(cls, known: Channels, actuators: Actuators, schedule: Schedule, radio: Radio, **more: Any) -> Self:
+        return cls(
+            known.users,
+            known.gains,
+            actuators,
+            schedule,
+            radio,
+            background=known.background,
+            loading=known.loading,
+            **more,
+        )
 
     @cached_property
     def shares(self) -> Floats:
@@ -76,6 +93,14 @@ class Problem:
         return self.background.reshape(self.merged.shape[:2]) * 10 ** (self.radio.snr_db / 20)
 
     @cached_property
+    def model(self) -> FieldModel:
+        """Its powers are SNRs at a feed gain of 1."""
+        if not self.loading or self.loading.is_negligible:
+            return FieldModel(self.merged, self.offsets, self.actuators.rows)
+        gains = self.channels.reshape(*self.offsets.shape, -1) * 10 ** (self.radio.snr_db / 20)
+        return FieldModel.of(gains, self.offsets, self.actuators.layout.actuator_of, self.loading)
+
+    @cached_property
     def leakage(self) -> float:
         """The most that a shut slot is taken to let through. A faint measured background rules out much."""
         if not self.offsets.any():
@@ -93,15 +118,39 @@ class Problem:
     def max_norm(self) -> float:
         """The largest ‖α‖² at which the cable is taken not to notice its own slots.
 
-        Small apertures need known curves and many levels, so without those there is no limit.
+        Small apertures need known curves and many levels, so without those there is no limit. Under a fixed
+        feed, it is instead the largest that is sure to keep to the cap on radiated power.
         """
         most = self.schedule.most_open
+        if self.radio.is_fixed:
+            return np.inf if most is None else self._norm_radiating_at_most(most)
         is_calibrated = self.actuators.scatter and self.actuators.has_known_curves
         if most is None and (not is_calibrated or self.actuators.coarse):
             return np.inf
         stuck_open = float(self.radiated[:, 0] @ self.sizes)
         one_open = float(self.sizes.max()) if self.actuators.coarse else 0.0
         return max(most or _MOST_OPEN, rounding.NORM_RANGE * max(self.min_norm, one_open)) + stuck_open
+
+    def _norm_radiating_at_most(self, power: float) -> float:
+        """The inverse of `at_most`."""
+        squared_length = power / self.margin - self.actuators.scatter**2 * self.sizes.sum()
+        return float(max(np.sqrt(max(squared_length, 0)) - self.length_error, 0) ** 2)
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether the shutters alone must keep the radiated power down."""
+        return self.radio.is_fixed and self.schedule.most_open is not None
+
+    @property
+    def is_all_or_nothing(self) -> bool:
+        """A fixed feed gains little from part-open shutters, so it does without those of unknown curves."""
+        return self.radio.is_fixed and not self.is_capped and not self.actuators.has_known_curves
+
+    def allows(self, norms: Floats) -> Bools:
+        """Whether the radio can feed vectors of these ‖α‖², and keep to its radiated power."""
+        if self.radio.is_fixed:
+            return norms <= self.max_norm * (1 + 1e-12)
+        return norms >= self.min_norm * (1 - 1e-12)
 
     @cached_property
     def sizes(self) -> Floats:
@@ -110,7 +159,7 @@ class Problem:
     @cached_property
     def min_norm(self) -> float:
         """The smallest ‖α‖² that the radio has the feed power for."""
-        return 1 / self.radio.max_feed_gain
+        return 0.0 if self.radio.is_fixed else 1 / self.radio.max_feed_gain
 
     @cached_property
     def all_open_norm(self) -> float:
@@ -128,7 +177,7 @@ class Problem:
         Static and dynamic mode keep to the paper's objective, and leave it out. With a background they
         cannot, since that would draw them to the smallest apertures.
         """
-        if self.schedule.mode != "auto" and not self.offsets.any():
+        if self.radio.is_fixed or (self.schedule.mode != "auto" and not self.offsets.any()):
             return 0.0
         return self.actuators.error**2 * float(self.sizes.sum())
 
@@ -160,7 +209,31 @@ class Problem:
 
     def norms(self, levels: Ints) -> Floats:
         """‖α‖² for each vector of levels, with leakage."""
-        return self.radiated[self.actuators.rows, levels] @ self.sizes
+        norms = self.radiated[self.actuators.rows, levels] @ self.sizes
+        return norms * self.standing_wave_gains(self.actuators.apertures[self.actuators.rows, levels])
+
+    def standing_wave_gains(self, apertures: Floats) -> Floats | float:
+        """By how much echoes make these vectors radiate more than ‖α‖², where that is limited."""
+        loading = self.model.loading
+        if not loading or not loading.round_trips.any() or (self.radio.is_fixed and not self.is_capped):
+            return 1.0
+        by_slot = apertures[..., self.model.actuator_of]
+        drives = np.mean(np.abs(loading.for_rows(0).drives(by_slot)) ** 2, axis=-2)
+        return np.maximum((drives * by_slot**2).sum(-1) / ((by_slot**2).sum(-1) + TINY), 1)
+
+    def levels_within_cap(self, apertures: Floats) -> Ints:
+        """The nearest levels, with each vector scaled down as far as a fixed feed's cap needs."""
+        levels = self.actuators.nearest_levels(apertures)
+        if not self.is_capped:
+            return levels
+        scales = np.ones(apertures.shape[:-1])
+        for margin in rounding.SHRINKING_MARGINS:
+            norms = self.norms(levels)
+            if (allowed := self.allows(norms)).all():
+                break
+            scales = np.where(allowed, scales, scales * margin * np.sqrt(self.max_norm / (norms + TINY)))
+            levels = self.actuators.nearest_levels(apertures * scales[..., None])
+        return levels
 
     def at_most(self, norms: Floats, with_strays: bool = False) -> Floats:
         """Gives what those vectors may really radiate, with curves that are a little off.
@@ -174,9 +247,21 @@ class Problem:
 
     def feed_gains(self, norms: Floats, with_strays: bool = False) -> Floats:
         """Gives the highest that the radio has, and that radiates no more than the nominal power."""
+        if self.radio.is_fixed:
+            return np.ones_like(norms)
         return 1 / np.maximum(self.at_most(norms, with_strays), self.min_norm)
+
+    def ideal_feed_gains(self, norms: Floats) -> Floats:
+        """The same with no margin and no limit, for comparing vectors whose scale is not yet settled."""
+        return np.ones_like(norms) if self.radio.is_fixed else 1 / (norms + TINY)
+
+    def at_least_scale(self, apertures: Floats, norms: Floats) -> Floats:
+        """Under a tracking feed, a smaller vector is worth as much and is nearer."""
+        if self.radio.is_fixed:
+            return apertures
+        return apertures * np.sqrt(self.min_norm / (norms + TINY))[..., None]
 
     def powers(self, user_rows: Ints, levels: Ints) -> Floats:
         """The SNR of each of those users under its row of `levels`, at a feed gain of 1, in each case."""
         amplitudes = self.actuators.amplitudes[self.actuators.rows, levels]
-        return np.abs(fields(self.merged[user_rows], amplitudes) + self.offsets[user_rows]) ** 2
+        return self.model.for_rows(user_rows).powers(amplitudes)

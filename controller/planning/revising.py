@@ -1,14 +1,16 @@
 """A quick new plan for the same users in the same order, starting from the last one."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from controller.arrays import TINY, Floats, Ints
+from controller.arrays import Floats, Ints
 from controller.planning.auto import best_frame, can_move, rounded, worth
 from controller.planning.gliding.glide_cost import GLIDE_PRICE, rest_s
 from controller.planning.gliding.glide_plan import glided
 from controller.planning.gradient_ascent import AscentStage, AscentState, GradientAscent
 from controller.planning.plan import Plan
-from controller.planning.planner import best_single_actuators, levels_for
+from controller.planning.planner import best_single_actuators, ideal_apertures, levels_for
 from controller.planning.problem import Problem
 from controller.planning.solvers.dynamic import best_weights
 from controller.planning.solvers.metrics import snr_under_feed
@@ -19,7 +21,7 @@ _FRAMES_TO_REPAY, _LEAST_TIME_TO_REPAY_S = 2, 2.0
 """A change of vectors must repay the move into them within this long."""
 _CASES_PER_STEP = 64
 _FINALISTS = 2
-_ROUGH = AscentStage(steps=8, strides=(0.2, 0.08), sharpnesses=(6, 12))
+_ROUGH = AscentStage(steps=8, strides=(0.2, 0.08), sharpnesses=(6, 12), is_rough=True)
 _FINE = AscentStage(steps=20, strides=(0.08, 0.005), sharpnesses=(12, 80))
 
 
@@ -65,7 +67,12 @@ def _candidates(problem: Problem, order: Ints, kept: Ints) -> list[Ints]:
 
     actuators = problem.actuators
     singles = best_single_actuators(problem)
-    own = _better_for_each(problem, singles, best_weights(problem.merged.mean(1)) / np.sqrt(problem.sizes))
+    if problem.radio.is_fixed:
+        singles = actuators.apertures[actuators.rows, problem.levels_within_cap(singles)]
+        own = ideal_apertures(problem, "dynamic", problem.schedule.binary)
+    else:
+        own = best_weights(problem.merged.mean(1)) / np.sqrt(problem.sizes)
+    own = _better_for_each(problem, singles, own)
     reachable = _snrs(problem, own) >= problem.floor
     climb = _starts(problem, order, kept, own[order])
     climber = GradientAscent(problem, reachable.astype(float), rest_s(problem) if schedule.glide else None)
@@ -87,20 +94,22 @@ def _starts(problem: Problem, order: Ints, kept: Ints, own: Floats) -> AscentSta
     turns = np.arange(len(order))
     starts = [
         (as_last_time, last),  # For users who have hardly moved.
-        (turns >= 0, last + own),  # Part of the way to a new place.
+        (turns >= 0, (last + own) / 2),  # Part of the way to a new place.
         (turns >= 0, own),
         (turns % 2 == 0, own),  # Pairs of users share a vector.
         (turns == 0, own),  # All share one.
     ]
     moves, apertures = (np.array(part) for part in zip(*starts, strict=True))
-    apertures *= np.sqrt(problem.min_norm / (apertures**2 @ problem.sizes + TINY))[..., None]
+    apertures = problem.at_least_scale(apertures, apertures**2 @ problem.sizes)
     return AscentState.start(Tours(np.tile(order, (len(starts), 1)), moves), apertures)
 
 
 def _snrs(problem: Problem, apertures: Floats) -> Floats:
     """Of each user, under their own row."""
-    fields = (problem.merged @ apertures[..., None])[..., 0]
-    return snr_under_feed(np.abs(fields) ** 2, 1 / (apertures**2 @ problem.sizes + TINY))
+    model = problem.model
+    if not problem.radio.is_fixed:  # The background's part depends on the scale, which is not yet settled.
+        model = replace(model, offsets=np.zeros_like(model.offsets))
+    return snr_under_feed(model.powers(apertures), problem.ideal_feed_gains(apertures**2 @ problem.sizes))
 
 
 def _better_for_each(problem: Problem, first: Floats, second: Floats) -> Floats:

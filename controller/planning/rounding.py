@@ -17,6 +17,8 @@ NORM_RANGE = 1.1
 """The greatest norm is at least this many times the least, so that some vector of levels lies between."""
 NORM_ACCEPTED = 1 - NORM_ERROR
 """Someone else's vector is accepted down to this share of the least norm. It then radiates slightly less."""
+SHRINKING_MARGINS = (0.999, 0.997, 0.99, 0.97, 0.9, 0.8, 0.6, 0.3, 0.0)
+"""A vector that rounds to over a fixed feed's cap is scaled to fit it, with each of these in turn."""
 
 SNR_OVER_MINIMUM = 1.005
 """The solvers aim at this many times the SNR that a user's minimum rate needs."""

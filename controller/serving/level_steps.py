@@ -30,21 +30,25 @@ class LevelSteps:
         """A step must be this many times as large as usual."""
         self._heard: dict[int, tuple[Ints, deque[Mapping[int, Floats]]]] = {}
         """For each user's dwell: its positions, and each receiver's magnitudes in the latest frames."""
+        self._oldest_levels: dict[int, dict[int, float]] = {}
+        """The rms of each of the oldest of those."""
 
     @property
     def loudest(self) -> dict[int, float]:
         """For each receiver, the highest level among the oldest readings that are kept."""
         found: dict[int, float] = {}
-        for _, frames in self._heard.values():
-            for receiver, values in frames[0].items():
-                found[receiver] = max(found.get(receiver, 0), rms(values))
+        for levels in self._oldest_levels.values():
+            for receiver, level in levels.items():
+                found[receiver] = max(found.get(receiver, 0), level)
         return found
 
     def hear(self, user: int, positions: Ints, readings: Mapping[int, Floats]) -> list[int]:
         """Take the readings of that user's dwell. Gives the receivers that show a stopped shutter, if any."""
         if user not in self._heard or not np.array_equal(self._heard[user][0], positions):
             self._heard[user] = (positions, deque(maxlen=_FRAMES_KEPT))
-        self._heard[user][1].append(readings)
+        frames = self._heard[user][1]
+        frames.append(readings)
+        self._oldest_levels[user] = {receiver: rms(values) for receiver, values in frames[0].items()}
         loudest, steps = self.loudest, defaultdict(list)
         for receiver in readings:
             levels = self._levels(user, receiver)

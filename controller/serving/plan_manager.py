@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Complexes, Floats
+from controller.cable_loading import CableLoading
 from controller.channels import Channels, UserChannel
 from controller.config.schema import Mode, UserSettings
 from controller.errors import InputError
@@ -74,6 +75,7 @@ class PlanManager:
         self._one_at_a_time = asyncio.Lock()
         self._background: asyncio.Task[None] | None = None
         self._series = count(1)
+        self._loadings: dict[int, CableLoading] = {}
 
     async def change_channels(
         self,
@@ -110,6 +112,10 @@ class PlanManager:
             self.latest = await self._plan(self.channels, mode)
             self.mode = mode
 
+    def loading_of(self, user: int) -> CableLoading | None:
+        """Gives the user's own, or else another's, since they share the cable."""
+        return self._loadings.get(user) or next(iter(self._loadings.values()), None)
+
     def keep_up(self) -> None:
         """Start on a new plan if the latest was made for actuators that have since changed."""
         if self._background and self._background.done():
@@ -120,7 +126,9 @@ class PlanManager:
             self._background = asyncio.create_task(self._refresh())
 
     def shortage(self, plan: Plan) -> str | None:
-        """If boards are absent and that plan serves nobody, why it gets no grants."""
+        """Why that plan gets no grants, if it radiates too much or boards are absent and it serves nobody."""
+        if any(dwell.is_over_cap for dwell in plan.dwells):
+            return "shutters that are out of our hands may radiate more than schedule.most_open allows"
         return self._too_little_left if plan.outage == len(plan.dwells) and self._rig.absent else None
 
     @property
@@ -142,8 +150,10 @@ class PlanManager:
             if not last or settled.user not in last.problem.users or not (changed := await changes()):
                 return
             self.channels = {**self.channels, **changed}
-            known = await self._rig.clock.offload(partial(Channels.stack, self.channels))
-            problem = replace(last.problem, channels=known.gains, background=known.background)
+            known = await self._rig.clock.offload(partial(self._stacked, self.channels))
+            problem = replace(
+                last.problem, channels=known.gains, background=known.background, loading=known.loading
+            )
 
             def revise(given: Plan | None) -> ActivePlan:
                 next_user = last.plan.dwell_after(settled.user).user
@@ -203,17 +213,18 @@ class PlanManager:
     def _problem(self, channels: dict[int, UserChannel], mode: Mode) -> Problem:
         rig = self._rig
         schedule = rig.config.schedule.model_copy(update={"mode": mode})
-        known = Channels.stack(channels)
+        known = self._stacked(channels)
         if problem := size_problem(known.shape):
             raise InputError(problem)
-        link_s, radio = rig.timing.link_s, rig.config.radio
-        return Problem(
-            known.users,
-            known.gains,
-            rig.state.model,
-            schedule,
-            radio,
-            link_s,
-            background=known.background,
-            needs=self.needs,
+        return Problem.of(
+            known, rig.state.model, schedule, rig.config.radio, link_s=rig.timing.link_s, needs=self.needs
+        )
+
+    def _stacked(self, channels: Mapping[int, UserChannel]) -> Channels:
+        """A channel that comes with no loading, as from a radio or from following, is on the same cable."""
+        own = {user: each.loading for user, each in channels.items() if each.loading}
+        earlier = {user: each for user, each in self._loadings.items() if user in channels}
+        self._loadings = (earlier | own) or self._loadings
+        return Channels.stack(
+            {user: each._replace(loading=self.loading_of(user)) for user, each in channels.items()}
         )

@@ -16,9 +16,10 @@ class Past(Protocol):
     """What really happened. Any thread may ask it."""
 
     def deliver(
-        self, user: int, start: float, stop: float, feed_gain: float, moving: bool
+        self, user: int, start: float, stop: float, feed_gain: float, moving: bool, most_radiated: float
     ) -> tuple[Floats, float, float]:
-        """The power gain at some moments and in each case; the seconds disturbed; and the power radiated."""
+        """The power gain at some moments and in each case; the seconds disturbed; and the power radiated,
+        over `most_radiated`."""
 
     def place_of_mover(self, user: int, time: float) -> Floats | None: ...
 
@@ -28,8 +29,8 @@ class GroundTruth(Protocol):
 
     def snapshot(self) -> Past: ...
 
-    def all_open_gain(self, user: int) -> Floats:
-        """In each case, the power received over that radiated, were every slot open now."""
+    def all_open(self, user: int) -> tuple[Floats, float]:
+        """Were every slot open now: the power gain from the feed in each case, and the power radiated."""
 
 
 _ROUNDING_DB = 0.01
@@ -96,7 +97,7 @@ def _goodput(scored: list[_Scored], still_rate: float | None, dwell: Dwell) -> f
 
 def _judged(span: GrantedSpan, dispatched: DispatchedDwell, config: Config, truth: Past) -> _Scored:
     gains, disturbed_s, radiated = truth.deliver(
-        dispatched.dwell.user, span.start, span.stop, span.feed_gain, span.moving
+        dispatched.dwell.user, span.start, span.stop, span.feed_gain, span.moving, config.most_radiated
     )
     lowest_snr = over_cases(gains * 10 ** (config.radio.snr_db / 10)).min()
     return _Scored(span, float(rates(lowest_snr, dispatched.dwell.turns)), disturbed_s, radiated)

@@ -1,6 +1,6 @@
 """What a run came to. These are the keys of `run --json`, which docs/running.md explains."""
 
-from typing import TypedDict
+from typing_extensions import TypedDict  # Before Python 3.12, pydantic reads no other.
 
 from controller.supervision.wear import Wear
 
@@ -13,6 +13,30 @@ class UserSummary(TypedDict):
     measured_rate: float | None
     min_rate: float
     time_share: float
+    planned_snr_db: float | None
+    delivered_snr_db: float | None
+    measured_snr_db: float | None
+
+
+class UserGain(TypedDict):
+    """A user of the last plan, against every slot open at that user's own feed."""
+
+    user: int
+    feed_dbm: float
+    all_open_snr_db: float | None
+    gain_db: float | None
+
+
+class Baseline(TypedDict):
+    """What every slot open would give the users who are present at the end. None of it is measured."""
+
+    feed: str
+    all_open_source: str
+    all_open_feed_dbm: float
+    all_open_sum_rate: float
+    all_open_goodput: float
+    all_open_same_feed_sum_rate: float
+    over_all_open: list[UserGain]
 
 
 class LinkSummary(TypedDict):
@@ -55,7 +79,7 @@ class Sources(TypedDict):
     curves_source: str
 
 
-class RunSummary(Totals, Sources):
+class RunSummary(Totals, Sources, Baseline):
     """A dict with the keys of `lcxctl run --json`, which docs/running.md explains.
 
     Rates and goodputs are in bit/s/Hz. `users` has a dict for each user, and `travel` a number of strokes
@@ -63,8 +87,6 @@ class RunSummary(Totals, Sources):
     """
 
     timing_source: str
-    all_open_sum_rate: float
-    all_open_goodput: float
     min_rate: float
     min_rate_for_all: float | None
     links: list[LinkSummary]

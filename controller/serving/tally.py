@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from controller.limits import MAX_USERS
-from controller.planning.solvers.metrics import goodputs
+from controller.planning.solvers.metrics import goodputs, snr_db_of
 from controller.serving.events import DwellEnded, Event, Fault, Paused, PlanAdopted
 from controller.serving.summary import Totals, UserSummary
 
@@ -121,20 +121,29 @@ class Tally:
         totals = self._users[user]
         return totals.lately_delivered / max(totals.lately_served, 1)
 
+    def _summary_of(self, number: int, user: _UserTotals) -> UserSummary:
+        planned, delivered = user.planned_rate / user.frame_time, user.delivered_rate / (user.served or 1)
+        measured = user.measured_rate / user.measured if user.measured else None
+        planned_db, delivered_db, measured_db = (
+            snr_db_of(rate, user.frame_time / user.time) if rate and rate > 0 else None
+            for rate in (planned, delivered, measured)
+        )
+        return UserSummary(
+            user=number,
+            planned_rate=planned,
+            delivered_rate=delivered,
+            goodput=user.goodput / user.frame_time * self._unpaused_share,
+            measured_rate=measured,
+            min_rate=user.min_rate,
+            time_share=user.time / user.frame_time,
+            planned_snr_db=planned_db,
+            delivered_snr_db=delivered_db,
+            measured_snr_db=measured_db,
+        )
+
     def totals(self) -> Totals:
         time = self._time or 1
-        users = [
-            UserSummary(
-                user=number,
-                planned_rate=user.planned_rate / user.frame_time,
-                delivered_rate=user.delivered_rate / (user.served or 1),
-                goodput=user.goodput / user.frame_time * self._unpaused_share,
-                measured_rate=user.measured_rate / user.measured if user.measured else None,
-                min_rate=user.min_rate,
-                time_share=user.time / user.frame_time,
-            )
-            for number, user in sorted(self._users.items())
-        ]
+        users = [self._summary_of(number, user) for number, user in sorted(self._users.items())]
         all_measured = users and all(each["measured_rate"] is not None for each in users)
         return Totals(
             frames=self._frames,

@@ -9,12 +9,11 @@ from controller.arrays import Complexes, Floats, Ints
 from controller.errors import RigError, listed
 from controller.files.readings import PatternReadings
 from controller.hardware.receivers.receiver import Receiver, at_carrier
+from controller.limits import APERTURE_DECIMALS
 from controller.supervision.leads import ShortLead
 from controller.supervision.rig_supervisor import RigSupervisor
 
 _TRIES = 4
-APERTURE_DECIMALS = 6
-"""Achieved apertures are rounded to this many places."""
 
 Progress = Callable[[int, int], object]
 """Told how many are done, and of how many. It is called on the event loop, and must be quick."""

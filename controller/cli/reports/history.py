@@ -16,6 +16,7 @@ from controller.serving.events import DwellEnded, Event, Fault, Paused, PlanAdop
 from controller.serving.logged_vectors import VECTOR_KEYS
 from controller.serving.rate_profile import LatestFrame
 from controller.serving.run_log import LogHeader
+from controller.serving.summary import Baseline
 from controller.serving.tally import Tally
 from controller.supervision.wear import Wear
 
@@ -29,6 +30,7 @@ _HEADER_WITHIN = 100
 _LARGEST_NUMBER, _SHORTEST_DWELL_MS = 1e15, 1e-3
 """A record that goes beyond either is damaged."""
 _READERS: dict[str, TypeAdapter[Event]] = {kind.type: TypeAdapter(kind) for kind in get_args(Event)}
+_BASELINE_READER = TypeAdapter(Baseline)
 
 
 class History:
@@ -38,6 +40,8 @@ class History:
         self.damaged_lines = 0
         self.ended = False
         self.all_open_goodput: float | None = None
+        self.baseline: Baseline | None = None
+        """An old log has only `all_open_goodput` of it."""
         self.wear: Wear | None = None
         self.tally = Tally(header.min_rate)
         self.plan: PlanAdopted | None = None
@@ -119,7 +123,7 @@ def read_history(path: Path, run: int | None) -> History:
                 history.ended = True
                 if isinstance(all_open := record.get("all_open_goodput"), float):
                     history.all_open_goodput = all_open
-                history.wear = _wear(record, history.header)
+                history.baseline, history.wear = _baseline(record), _wear(record, history.header)
             elif record and (event := _event(history.with_vectors(record), history.header)):
                 history.add(event)
                 history.note_any_vector(event, record)
@@ -155,6 +159,13 @@ def _event(record: dict[str, Any], header: LogHeader) -> Event | None:
     except (KeyError, TypeError, ValidationError):
         return None
     return event if _in_bounds(list(vars(event).values())) and _is_consistent(event, header) else None
+
+
+def _baseline(end: dict[str, Any]) -> Baseline | None:
+    try:
+        return _BASELINE_READER.validate_python(end)
+    except ValidationError:
+        return None
 
 
 def _wear(end: dict[str, Any], header: LogHeader) -> Wear | None:

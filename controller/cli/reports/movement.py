@@ -12,6 +12,8 @@ from controller.serving.events import DwellEnded
 
 _MOST_USERS = 8
 _MOST_POINTS = 600
+_LEAST_CHANGE_DB = 2
+"""A still user's readings differ by less."""
 _LEAST_DRIFT_SCALE_DB = 3
 """So that a still user's noise does not fill the plot."""
 
@@ -43,12 +45,14 @@ class Movements:
 
     @property
     def has_news(self) -> bool:
-        """Whether anything was measured, or anyone's place is known."""
-        return any(
-            np.isfinite([each.measured, each.x_m, each.true_x_m]).any()
-            for points in self.points.values()
-            for each in points
-        )
+        """Whether anyone's place is known, or anyone's readings have changed."""
+        for points in self.points.values():
+            drifts_db = [each.drift_db for each in points if np.isfinite(each.drift_db)]
+            if drifts_db and np.ptp(drifts_db) > _LEAST_CHANGE_DB:
+                return True
+            if any(each.was_searched or np.isfinite([each.x_m, each.true_x_m]).any() for each in points):
+                return True
+        return False
 
     def note(self, dwell: DwellEnded) -> None:
         user = dwell.user

@@ -6,6 +6,7 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+from controller.cli import wording
 from controller.cli.reports import run_plots
 from controller.cli.reports.history import History
 from controller.cli.reports.movement import movement_figure
@@ -61,8 +62,16 @@ def _summary(history: History) -> Iterator[str]:
         f"bit/s/Hz of goodput, {basis}": f"{summary['goodput']:.2f}",
         "bit/s/Hz planned, after guards and glides": f"{summary['planned_goodput']:.2f}",
     }
-    if history.all_open_goodput is not None:
-        tiles["bit/s/Hz with every slot open, as calculated"] = f"{history.all_open_goodput:.2f}"
+    if baseline := history.baseline:
+        all_open = (
+            f"bit/s/Hz with every slot open, fed {baseline['all_open_feed_dbm']:.1f} dBm, as calculated"
+        )
+        tiles[all_open] = f"{baseline['all_open_sum_rate']:.2f}"
+    elif history.all_open_goodput is not None:
+        all_open = (
+            "bit/s/Hz with every slot open, as calculated at equal radiated power, less users in outage"
+        )
+        tiles[all_open] = f"{history.all_open_goodput:.2f}"
     tiles |= {
         f"dwells missed, of {summary['dwells']:,}": f"{summary['missed_dwells']:,}",
         "faults and notices": f"{sum(summary['faults'].values()):,}",
@@ -81,6 +90,13 @@ def _summary(history: History) -> Iterator[str]:
         minimum = "their minimum rate" if has_own else f"the minimum rate of {header.min_rate:g}"
         yield _text(f"Under {minimum}: {listed('user', summary['outage'], MAX_USERS)}.")
     yield _user_table(summary, _has_truth(history))
+    yield "<h2>SNR and gain</h2>"
+    yield _table(*wording.decibel_table(summary["users"], baseline, _has_truth(history)))
+    if baseline:
+        all_open = "; ".join(wording.baseline_lines(baseline))
+        yield _text(
+            f"{wording.DECIBEL_NOTE} All open gives {baseline['all_open_goodput']:.3f} bit/s/Hz {all_open}."
+        )
 
 
 def _has_truth(history: History) -> bool:
@@ -117,6 +133,8 @@ def _plots(history: History, room: run_plots.FloorPlan | None) -> Iterator[str]:
     if history.frames_per_bin > 1:
         yield _text(f"Each point is the mean of {history.frames_per_bin} frames.")
     yield _image(run_plots.goodput_figure(history), "Goodput of each user over time")
+    yield from _apertures_and_coverage(history, room)
+    yield from _gliding(history)
     if history.movements.has_news:
         yield "<h2>Movement</h2>" + _text(
             "Left: each user's path or, with no positions, what was measured against their first plan. "
@@ -124,8 +142,6 @@ def _plots(history: History, room: run_plots.FloorPlan | None) -> Iterator[str]:
         )
         figure = movement_figure(history.movements, _has_truth(history))
         yield _image(figure, "Each user's path or drift, and their planned and measured rate")
-    yield from _gliding(history)
-    yield from _apertures_and_coverage(history, room)
     if history.guards_ms:
         figure = run_plots.timing_figure(history)
         yield "<h2>Timing</h2>" + _image(figure, "Guards, and the notice given of grants")
@@ -159,8 +175,9 @@ def _apertures_and_coverage(history: History, room: run_plots.FloorPlan | None) 
     yield "<h2>Coverage</h2>"
     if room and (coverage := run_plots.coverage_figure(plan, header.sizes, header.snr_db, room)):
         yield _text(
-            "The room model under the planned apertures. Left: the local mean over the floor, "
-            "with the slots as dots. Right: the fine pattern, in which signals add up at the user."
+            "Calculated from the room model under the planned apertures, with no loading. "
+            "Left: the local mean over the floor, with the slots as dots. "
+            "Right: the fine pattern, in which signals add up at the user."
         )
         yield _image(coverage, "SNR over the floor during each user's dwell")
     else:

@@ -10,7 +10,7 @@ from controller.arrays import Complexes
 from controller.channels import Channels
 from controller.config.layout import Layout, lay_out
 from controller.config.loading import Override, load
-from controller.control.assembly.physics import loaded_cable, room_channels
+from controller.control.assembly.physics import loaded_cable, room_channels, with_true_loading
 from controller.control.assembly.rig_config import RigConfig, check_emulator, check_people
 from controller.errors import InputError, listed
 from controller.files.channels import read_channels
@@ -103,6 +103,8 @@ class LoadedConfig:
         except InputError as error:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
         loaded_cable(config)  # So that a bad table is refused before anything is opened.
+        if room and config.emulated and (config.radio.is_fixed or layout.sizes.max() > 1):
+            known = with_true_loading(known, config)
         loaded = cls(config, layout, room, known, _linear(config, layout), path, recording=recording)
         return loaded.calibrated_by(config.calibration.file) if calibration else loaded
 

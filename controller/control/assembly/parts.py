@@ -12,6 +12,7 @@ from controller.config.schema import EMULATED
 from controller.control.assembly.emulated_room import EmulatedRoom
 from controller.control.assembly.loaded import LoadedConfig
 from controller.control.assembly.physics import geometry_of
+from controller.control.assembly.placement import ReceiverPlacement
 from controller.control.assembly.rig_config import RigConfig
 from controller.control.assembly.world import emulate
 from controller.devices import board_class, receiver_class
@@ -85,10 +86,10 @@ class RigParts:
         return bool(self.config.receivers or self.truth)
 
     def receivers(self, users: Sequence[int] | None = None, across_band: bool = True) -> dict[int, Receiver]:
-        """Receiver n stands at user n. With none in the config, an emulated rig has one at each user."""
-        count = len(self.config.receivers) or (
-            len(self.emulator.channels) if self.emulator and self.truth else 0
-        )
+        """By their numbers in the config. With none there, an emulated rig has its own."""
+        count = len(self.config.receivers)
+        if not count and self.emulator and self.truth:
+            count = 1 if self.config.has_a_carried_antenna else len(self.emulator.channels)
         if not count:
             raise InputError(
                 "the config has no receiver to measure with; add [[receivers]], as in docs/measuring.md"
@@ -97,6 +98,18 @@ class RigParts:
             raise InputError(f"there is no receiver {max(users)}; pick one from 1 to {count}")
         return {user: self._receiver(user, across_band) for user in users or range(1, count + 1)}
 
+    def placement(self, across_band: bool = True) -> ReceiverPlacement:
+        """Receiver n stands at user n, unless there is one alone, which may be carried."""
+        config, is_carried = self.config, self.config.has_a_carried_antenna
+        is_rehearsed = is_carried and not config.receivers
+        return ReceiverPlacement(
+            self.receivers(None, across_band),
+            is_movable=is_carried or len(config.receivers) == 1,
+            places=self.loaded.known.users if is_carried else (),
+            stays_at=config.sounding.antenna_at,
+            move=self.emulator.carry_antenna_to if self.emulator and is_rehearsed else None,
+        )
+
     def _receiver(self, user: int, across_band: bool) -> Receiver:
         offsets_hz = self.config.offsets_hz if across_band else np.zeros(1)
         if self.emulator and not self.config.receivers:
@@ -104,8 +117,9 @@ class RigParts:
             read_at = offsets_hz if has_phase else np.zeros(1)
             # The cases of a file that is no band are read as they are.
             as_they_are = has_phase and across_band and not self.config.radio.bandwidth_hz
+            place = None if self.config.has_a_carried_antenna else user
             return InProcessReceiver(
-                partial(self.emulator.sweep, user, None if as_they_are else read_at),
+                partial(self.emulator.sweep, place, None if as_they_are else read_at),
                 has_phase,
                 EMULATED_READING_S,
             )

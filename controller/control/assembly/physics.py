@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Floats
+from controller.cable_loading import CableLoading
 from controller.channels import Channels, UserChannel
 from controller.config.layout import Layout
 from controller.control.assembly.rig_config import RigConfig
@@ -19,6 +20,8 @@ from simulator.room import LIGHT_M_PER_S, Room, band_offsets_hz, spacing_m
 FINER = 3
 """The emulator's truth has this many frequencies for each of the controller's, so no plan fits it exactly."""
 _LEAST_RETURN_LOSS_DB = 10.0
+_SHORT_CABLE = 0.25
+"""A share of the room's length."""
 _NEAR_BRAGG = 0.15
 """In half wavelengths. Further than this from a whole number, no cascade is needed to tell."""
 
@@ -61,6 +64,26 @@ def channel_at(place: Floats, room: Room | None, config: RigConfig) -> UserChann
 def loaded_cable(config: RigConfig) -> LoadedCable | None:
     emulator = config.emulator
     return _cable(config, emulator.slot_table or OUR_TABLE, emulator.slot) if emulator.is_loaded else None
+
+
+def with_true_loading(channels: Channels, config: RigConfig) -> Channels:
+    """For a controller that is told the emulated room, and would have measured the loading too."""
+    cable = loaded_cable(config)
+    if not cable:
+        return channels
+    loading = CableLoading.of(cable.table.s21[-1] / cable.table.s21[0], cable.round_trips(config.offsets_hz))
+    return replace(channels, loading=CableLoading.stack([loading] * len(channels), config.radio.cases))
+
+
+def room_warning(config: RigConfig) -> str | None:
+    span_m = spacing_m(config.cable, config.room) * (config.cable.slots - 1)
+    is_default = "length_m" not in config.room.model_fields_set
+    if not (is_default and config.cable.spacing_m and span_m < _SHORT_CABLE * config.room.length_m):
+        return None
+    return (
+        f"the cable is {span_m:.3g} m long, at one end of a modelled room of {config.room.length_m:g} m, "
+        "so most users are out of its reach; set room.fit_to_cable = true"
+    )
 
 
 def spacing_warning(config: RigConfig) -> str | None:

@@ -2,7 +2,7 @@
 
 from typing import Self, TypeVar
 
-from pydantic import BaseModel, model_validator
+from pydantic import BaseModel, ValidationInfo, field_validator, model_validator
 
 from controller.arrays import Floats
 from controller.channels import Band
@@ -17,6 +17,8 @@ from simulator.room import band_offsets_hz
 from simulator.settings import Cable, EmulatorSettings, RoomSettings
 
 Settings = TypeVar("Settings", bound=BaseModel)
+
+_SMALLEST_ROOM_M, _WIDEST_ROOM_M, _WIDTH_PER_LENGTH = 3.0, 20.0, 0.4
 
 
 class RigConfig(Config):
@@ -35,7 +37,24 @@ class RigConfig(Config):
             raise ValueError(f"room.users is {users}; the limit is {MAX_USERS}")
         if self.radio.bandwidth_hz >= self.cable.frequency_hz:
             raise ValueError("radio.bandwidth_hz must be under cable.frequency_hz; give both in hertz")
+        if self.sounding.antenna_at and len(self.receivers) > 1:
+            raise ValueError("sounding.antenna_at is for a rig with one receiver; remove it")
         return self
+
+    @field_validator("room")
+    @classmethod
+    def _fitted_to_the_cable(cls, room: RoomSettings, info: ValidationInfo) -> RoomSettings:
+        """The paper's cable gets the paper's room. A length or a width that is given stays."""
+        cable = info.data.get("cable")
+        if not (room.fit_to_cable and cable and cable.spacing_m):
+            return room
+        length_m = max(cable.spacing_m * (cable.slots - 1), _SMALLEST_ROOM_M)
+        width_m = min(max(_WIDTH_PER_LENGTH * length_m, _SMALLEST_ROOM_M), _WIDEST_ROOM_M)
+        return _unless_set(room, length_m=length_m, width_m=width_m)
+
+    @property
+    def has_a_carried_antenna(self) -> bool:
+        return self.sounding.carried and len(self.receivers) <= 1
 
     @property
     def offsets_hz(self) -> Floats:
@@ -62,21 +81,21 @@ def rehearsed(config: RigConfig) -> RigConfig:
 
 def with_real_parts_emulated(config: RigConfig) -> RigConfig:
     """An emulator that stands in for real parts has only what they have, unless [emulator] says otherwise."""
-
-    def unless_set(section: Settings, **values: object) -> Settings:
-        return section.model_copy(
-            update={key: value for key, value in values.items() if key not in section.model_fields_set}
-        )
-
     emulator = config.emulator
     ports = [board.port for board in config.boards if board.driver == "native" and board.port != EMULATED]
     if ports:
-        emulator = unless_set(emulator, feedback=False)
+        emulator = _unless_set(emulator, feedback=False)
     if any("://" not in port for port in ports):
-        emulator = emulator.model_copy(update={"link": unless_set(emulator.link, bootloader=True)})
+        emulator = emulator.model_copy(update={"link": _unless_set(emulator.link, bootloader=True)})
     if not all(map(gives_phase, config.receivers)):
-        emulator = emulator.model_copy(update={"receiver": unless_set(emulator.receiver, power_only=True)})
+        emulator = emulator.model_copy(update={"receiver": _unless_set(emulator.receiver, power_only=True)})
     return config.model_copy(update={"emulator": emulator})
+
+
+def _unless_set(section: Settings, **values: object) -> Settings:
+    return section.model_copy(
+        update={key: value for key, value in values.items() if key not in section.model_fields_set}
+    )
 
 
 def check_emulator(config: RigConfig, layout: Layout) -> None:
@@ -102,6 +121,10 @@ def check_people(
     config: RigConfig, users: tuple[int, ...], has_room: bool, recording: Recording | None
 ) -> None:
     emulator = config.emulator
+    if (config.emulated or config.sounding.carried) and (place := config.sounding.antenna_at or 1) > len(
+        users
+    ):
+        raise InputError(f"sounding.antenna_at is {place}, but the room has {len(users)} users; correct it")
     movers = [movement.user for movement in emulator.people]
     if movers and not has_room:
         raise InputError("emulator.people move in the room model; remove them, or the file that replaces it")

@@ -14,8 +14,8 @@ from controller.measuring.calibration.fitting import Sweep
 from controller.measuring.calibration.journal import Journal, SweepReading
 from controller.measuring.calibration.references import references, with_phase
 from controller.measuring.sounding.estimate import POOR_FIT_DB
-from controller.measuring.sounding.procedure import sound
-from controller.planning.solvers import merge_slots
+from controller.measuring.sounding.procedure import Purpose, sound
+from controller.planning.solvers.field_model import merge_slots
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.settled_readings import Progress, measure
 
@@ -85,7 +85,7 @@ async def _sound_into_journal(
 ) -> int:
     """Sound by power, and keep each actuator's gain if the fit is good. Gives how many readings it took."""
     found = await sound(
-        rig, {1: receiver}, rng, lambda taken, of: progress(taken, of + readings_after), for_planning=False
+        rig, {1: receiver}, rng, lambda taken, of: progress(taken, of + readings_after), Purpose.CALIBRATING
     )
     sounded = found[1]
     if sounded.residual_db is not None and sounded.residual_db < POOR_FIT_DB:

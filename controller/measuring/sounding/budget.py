@@ -15,6 +15,8 @@ _FEWEST_SINGLES = 4
 """A search is refused unless it can open this many actuators alone."""
 _MOST_PLANNED = 8
 """Users whose planned vectors are measured."""
+_FOR_LOADING_WITH_PHASE, _FOR_LOADING_BY_POWER, _FEWEST_FOR_LOADING = 10, 16, 4
+"""Readings with many slots open."""
 
 
 class ReadingBudget(NamedTuple):
@@ -22,6 +24,8 @@ class ReadingBudget(NamedTuple):
 
     searches: bool
     """Whether blocks come first, so that weak actuators can be left out."""
+    loading: int
+    """Readings with many slots open."""
     checks: int
     conjugates: int
     """Users by power whose channel is told from its conjugate."""
@@ -32,27 +36,38 @@ class ReadingBudget(NamedTuple):
 
     @property
     def to_finish(self) -> int:
-        return self.checks + self.conjugates + self.planned
+        return self.loading + self.checks + self.conjugates + self.planned
 
 
 def budget(
-    actuators: int, with_phase: int, by_power: int, conjugates: int, planned: int, asked: int | None
+    actuators: int,
+    with_phase: int,
+    by_power: int,
+    conjugates: int,
+    planned: int,
+    asked: int | None,
+    learns_loading: bool = False,
+    needs_every_slot: bool = False,
 ) -> ReadingBudget:
     """The arguments count users. If few readings are `asked` for, the finishing ones give way first."""
     if by_power and actuators > MAX_POWER_ONLY_SLOTS:
         raise InputError(f"power alone can sound at most {MAX_POWER_ONLY_SLOTS} actuators; use an analyser")
     searches = False
     if not by_power and actuators >= _FEWEST_TO_SEARCH:
-        searches = asked <= actuators + _FEWEST_CHECKS if asked else slot_search.pays(actuators, with_phase)
+        pays = not needs_every_slot and slot_search.pays(actuators, with_phase)
+        searches = asked <= actuators + _FEWEST_CHECKS if asked else pays
     blocks = slot_search.block_count(actuators) if searches else 0
     to_fit = 1 + (readings_needed(actuators, has_phase=False) if by_power else blocks + actuators)
     checks = 0
     if with_phase:
         checks = _FEWEST_CHECKS if searches else _CHECKS
     planned = min(planned, _MOST_PLANNED)
-    usual = to_fit + checks + conjugates + planned
+    loading = 0
+    if learns_loading:
+        loading = _FOR_LOADING_BY_POWER if by_power else _FOR_LOADING_WITH_PHASE
+    usual = to_fit + loading + checks + conjugates + planned
     if not asked:
-        return ReadingBudget(searches, checks, conjugates, planned, usual)
+        return ReadingBudget(searches, loading, checks, conjugates, planned, usual)
 
     fewest = 1 + blocks + _FEWEST_SINGLES + checks if searches else actuators
     if asked < fewest:
@@ -63,5 +78,9 @@ def budget(
     if searches:  # It keeps twice its fewest readings for the fit, but never gives up its checks.
         spare = max(asked - 2 * (fewest - checks), checks)
     checks = min(checks, spare)
-    conjugates = min(conjugates, spare - checks)
-    return ReadingBudget(searches, checks, conjugates, min(planned, spare - checks - conjugates), asked)
+    spare -= checks
+    loading = min(loading, spare) if spare >= _FEWEST_FOR_LOADING else 0
+    conjugates = min(conjugates, spare - loading)
+    return ReadingBudget(
+        searches, loading, checks, conjugates, min(planned, spare - loading - conjugates), asked
+    )

@@ -1,22 +1,27 @@
-"""One user's channel from a live sounding, whose patterns have few slots open."""
+"""The users' channels from a live sounding."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import TINY, Bools, Complexes, Floats
+from controller.arrays import TINY, Bools, Complexes, Floats, Ints
 from controller.channels import UserChannel
-from controller.errors import InputError
+from controller.errors import InputError, RigError
+from controller.limits import APERTURE_DECIMALS
 from controller.measuring.replacement import Trust
 from controller.measuring.sounding.estimate import LEAST_READING
 from controller.measuring.sounding.held_out import POOR_FIT_DB, HeldOutErrors, decibels
 from controller.measuring.sounding.least_squares import LinearFit
+from controller.measuring.sounding.loading_fit import LoadingFit, UserReadings, as_if_unloaded
 from controller.measuring.sounding.result import SoundingResult
 
 _ONE_CAUSE = 0.25
 """A cause is named if it accounts for this share of the error."""
+_POOR_LOADING_DB = -10.0
+"""The error of the readings with many slots open, over their power."""
 
 
 class Repeats(NamedTuple):
@@ -25,6 +30,69 @@ class Repeats(NamedTuple):
     early: Complexes
     late: Complexes
     again: Complexes
+
+
+class ReadingSteps(NamedTuple):
+    """A sounding's patterns, and which of them served each step."""
+
+    amplitudes: Complexes
+    """Readings × slots."""
+    sparse: list[int]
+    checks: list[int]
+    crowded: list[int]
+
+
+def fit_users(
+    steps: ReadingSteps, readings: Mapping[int, Complexes], power_only: Collection[int], actuator_of: Ints
+) -> dict[int, SoundingResult]:
+    """`readings` are readings × cases. A fit is judged on the patterns with few slots open."""
+    used = sorted([*steps.sparse, *steps.checks])
+    patterns = np.abs(steps.amplitudes[used]).round(APERTURE_DECIMALS)
+    fit = LiveFit(patterns, np.isin(used, steps.checks))
+
+    def linear_fit(user: int, values: Complexes) -> SoundingResult:
+        try:
+            return fit.by_power(values[:, 0].real) if user in power_only else fit.with_phase(values)
+        except InputError as error:
+            raise RigError(f"user {user}: {error}") from None
+
+    found = {user: linear_fit(user, values[used]) for user, values in readings.items()}
+    if not steps.crowded:
+        return found
+
+    def of_user(user: int, rows: list[int]) -> UserReadings:
+        values = readings[user][rows]
+        if user in power_only:
+            values = np.sqrt(np.maximum(values.real, 0)) + 0j
+        return UserReadings(values, user not in power_only, found[user].channel)
+
+    fitted = [*steps.sparse, *steps.crowded]
+    loading_fit = LoadingFit(steps.amplitudes[fitted], np.ptp(patterns, axis=0) > 0, actuator_of)
+    for user, channel in loading_fit({user: of_user(user, fitted) for user in found}).items():
+        judged = found[user]
+        if channel.loading and not channel.loading.is_negligible:
+            unloaded = as_if_unloaded(of_user(user, used), channel, steps.amplitudes[used], actuator_of)
+            judged = linear_fit(user, unloaded**2 if user in power_only else unloaded)
+        judged = replace(judged, channel=channel, readings=found[user].readings)
+        found[user] = _noting_any_misfit(
+            judged, of_user(user, steps.crowded), steps.amplitudes[steps.crowded]
+        )
+    return found
+
+
+def _noting_any_misfit(
+    sounded: SoundingResult, crowded: UserReadings, amplitudes: Complexes
+) -> SoundingResult:
+    fields = sounded.channel.fields(amplitudes)
+    misses = (fields if crowded.has_phase else np.abs(fields)) - crowded.values
+    error_db = decibels(np.sum(np.abs(misses) ** 2) / (np.sum(np.abs(crowded.values) ** 2) + TINY))
+    if error_db < _POOR_LOADING_DB or sounded.trust is not Trust.PASSED:
+        return sounded
+    return sounded.noting(
+        f"readings with many slots open fit poorly ({error_db:.1f} dB), so plans that open many will fall "
+        "short; check that nothing moved, and that the cable ends in a matched load",
+        Trust.DOUBTFUL,
+    )
 
 
 class LiveFit:
@@ -98,11 +166,11 @@ def why_poor(residual_db: float, repeats: Repeats) -> str:
 
 def better_conjugate(sounded: SoundingResult, amplitudes: Complexes, powers: Floats) -> SoundingResult:
     """Power cannot tell a channel from its conjugate, but part-open shutters that shift the phase can."""
-    mirrored = replace(sounded, channel=UserChannel(*(part.conj() for part in sounded.channel)))
+    mirrored = replace(sounded, channel=sounded.channel.conjugated())
 
     def misfit(candidate: SoundingResult) -> float:
         return float(
-            np.sum((np.abs(candidate.predicted(amplitudes)[:, 0]) - np.sqrt(np.maximum(powers, 0))) ** 2)
+            np.sum((np.abs(candidate.channel.fields(amplitudes)[:, 0]) - np.sqrt(np.maximum(powers, 0))) ** 2)
         )
 
     return min(sounded, mirrored, key=misfit)

@@ -1,4 +1,4 @@
-"""Patterns with few slots open, which the cable hardly notices."""
+"""Patterns with few slots open, which the cable hardly notices, and with many, which show its loading."""
 
 from itertools import cycle, islice
 
@@ -8,6 +8,7 @@ from controller.arrays import TINY, Bools, Floats
 
 _FEWEST_SPARE_WITH_PHASE, _FEWEST_SPARE_BY_POWER = 10, 20
 _TRIES_FOR_A_NEW_ONE = 60
+_CROWDED_SHARES = (0.35, 0.7)
 _LEAST_CHANCE = 0.05
 """Of the weakest slot to be drawn, over that of the strongest."""
 
@@ -38,3 +39,9 @@ def mixes(count: int, sizes: range, strengths: Floats, rng: np.random.Generator)
         seen.add(pattern.tobytes())
         patterns.append(pattern)
     return patterns
+
+
+def crowds(count: int, actuators: int, rng: np.random.Generator) -> list[Bools]:
+    """All open, and then random patterns with about as much open as a plan for a fixed feed has."""
+    sizes = np.ceil(actuators * np.linspace(*_CROWDED_SHARES, max(count - 1, 0))).clip(2, None)
+    return [np.ones(actuators, bool), *(rng.permutation(actuators) < size for size in sizes)][:count]

@@ -1,7 +1,8 @@
-"""Measures channels on a live rig, with few slots open at a time (docs/measuring.md)."""
+"""Measures gains with few slots open, and the cable's loading with many (docs/measuring.md)."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from enum import Enum, auto
 from functools import partial
 from itertools import cycle, islice
 
@@ -9,20 +10,26 @@ import numpy as np
 
 from controller.arrays import TINY, Bools, Complexes, Floats, Ints
 from controller.channels import Channels
-from controller.errors import InputError, RigError, listed
+from controller.errors import listed
 from controller.hardware.receivers.receiver import Receiver
 from controller.measuring.replacement import Trust
 from controller.measuring.sounding.budget import budget
 from controller.measuring.sounding.held_out import decibels
-from controller.measuring.sounding.live_fit import LiveFit, Repeats, better_conjugate, why_poor
-from controller.measuring.sounding.patterns import mixes
+from controller.measuring.sounding.live_fit import (
+    ReadingSteps,
+    Repeats,
+    better_conjugate,
+    fit_users,
+    why_poor,
+)
+from controller.measuring.sounding.patterns import crowds, mixes
 from controller.measuring.sounding.result import SoundingResult
 from controller.measuring.sounding.slot_search import SlotSearch
 from controller.planning.planner import levels_for
 from controller.planning.problem import Problem
 from controller.planning.shortfall import PREDICTION_SHORTFALL_DB, ShortfallDetector
 from controller.supervision.rig_supervisor import RigSupervisor
-from controller.supervision.settled_readings import APERTURE_DECIMALS, Progress, measure_across_band
+from controller.supervision.settled_readings import Progress, measure_across_band
 
 # How many actuators a pattern opens together.
 _CHECK_SIZES = range(2, 3)
@@ -38,18 +45,27 @@ _PART_OPEN = 0.4
 """The aperture whose phase shift is used to tell them apart."""
 
 
+class Purpose(Enum):
+    """What a sounding is for."""
+
+    CALIBRATING = auto()
+    """Weak slots get as much attention as strong ones, and no plan is tried."""
+    PLANNING = auto()
+    SHARING = auto()
+    """Plans that are shared with users who are not being sounded, and so use slots that are weak here."""
+    COMPARING = auto()
+    """Patterns with any number of slots open."""
+
+
 async def sound(
     rig: RigSupervisor,
     receivers: Mapping[int, Receiver],
     rng: np.random.Generator,
     progress: Progress = lambda done, total: None,
-    for_planning: bool = True,
+    purpose: Purpose = Purpose.PLANNING,
 ) -> dict[int, SoundingResult]:
-    """The channel to each user's receiver, all under the same patterns.
-
-    Unless it is `for_planning`, weak slots get as much attention as strong ones, and no plan is tried.
-    """
-    return await _Sounder(rig, receivers, rng, progress, for_planning).run()
+    """The channel to each user's receiver, all under the same patterns."""
+    return await _Sounder(rig, receivers, rng, progress, purpose).run()
 
 
 class _Sounder:
@@ -59,8 +75,9 @@ class _Sounder:
         receivers: Mapping[int, Receiver],
         rng: np.random.Generator,
         progress: Progress,
-        for_planning: bool,
+        purpose: Purpose,
     ) -> None:
+        for_planning = purpose is not Purpose.CALIBRATING
         self._rig, self._receivers, self._rng, self._progress = rig, receivers, rng, progress
         self._model, self._for_planning = rig.state.model, for_planning
         self._actuators = len(self._model.rows)
@@ -70,8 +87,18 @@ class _Sounder:
         conjugates = len(self._power_only) if for_planning and shifts_phase else 0
         with_phase = len(receivers) - len(self._power_only)
         planned = len(receivers) if for_planning else 0
+        opens_many = rig.config.radio.is_fixed or purpose is Purpose.COMPARING
+        is_grouped = self._model.layout.sizes.max() > 1
+        self._wants_loading = for_planning and self._actuators > 1 and bool(opens_many or is_grouped)
         self._budget = budget(
-            self._actuators, with_phase, len(self._power_only), conjugates, planned, self._readings_asked
+            self._actuators,
+            with_phase,
+            len(self._power_only),
+            conjugates,
+            planned,
+            self._readings_asked,
+            learns_loading=self._wants_loading,
+            needs_every_slot=opens_many or purpose is Purpose.SHARING,
         )
         self._planned = list(receivers)[: self._budget.planned]
         self._amplitudes: list[Complexes] = []
@@ -88,7 +115,8 @@ class _Sounder:
         checks = await self._read_on_off(
             mixes(self._budget.checks, _CHECK_SIZES, self._strengths(), self._rng)
         )
-        found = await self._rig.clock.offload(partial(self._fit, fitted, checks))
+        crowded = await self._read_on_off(self._crowds())
+        found = await self._rig.clock.offload(partial(self._fit, fitted, checks, crowded))
         found = await self._with_causes(found)
         found = await self._with_conjugates_settled(found)
         if self._planned:
@@ -158,6 +186,11 @@ class _Sounder:
             [self._model.rows == row for row in islice(cycle(strongest_first), self._spare_readings)]
         )
 
+    def _crowds(self) -> list[Bools]:
+        """Only actuators whose gains are known are opened."""
+        is_known = np.isin(self._model.rows, list(self._singles))
+        return [is_known & each for each in crowds(self._budget.loading, self._actuators, self._rng)]
+
     def _added_powers(self, index: int) -> Floats:
         """For each user, how much that reading differs from the one with everything shut."""
         powers = []
@@ -176,21 +209,10 @@ class _Sounder:
 
     # Fitting, and checking the fit.
 
-    def _fit(self, fitted: list[int], checks: list[int]) -> dict[int, SoundingResult]:
-        used = sorted([*fitted, *checks])
-        patterns = np.abs(np.array(self._amplitudes)[used]).round(APERTURE_DECIMALS)
-        fit = LiveFit(patterns, np.isin(used, checks))
-        found = {}
-        for user, values in self._values.items():
-            readings = np.array(values)[used]
-            try:
-                if user in self._power_only:
-                    found[user] = fit.by_power(readings[:, 0].real)
-                else:
-                    found[user] = fit.with_phase(readings)
-            except InputError as error:
-                raise RigError(f"user {user}: {error}") from None
-        return found
+    def _fit(self, fitted: list[int], checks: list[int], crowded: list[int]) -> dict[int, SoundingResult]:
+        readings = {user: np.array(values) for user, values in self._values.items()}
+        steps = ReadingSteps(np.array(self._amplitudes), fitted, checks, crowded)
+        return fit_users(steps, readings, self._power_only, self._model.layout.actuator_of)
 
     async def _with_causes(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
         """Where a fit is poor, two more readings of that user's strongest slot show why."""
@@ -218,6 +240,8 @@ class _Sounder:
         if not indexes:
             return found
         for user in self._power_only:
+            if (loading := found[user].channel.loading) and not loading.is_negligible:
+                continue  # That has settled it.
             powers = np.array(self._values[user])[indexes, 0].real
             found[user] = better_conjugate(found[user], np.array(self._amplitudes)[indexes], powers)
         return found
@@ -226,16 +250,14 @@ class _Sounder:
         config, model = self._rig.config, self._rig.state.model
         known = Channels.stack({user: found[user].channel for user in self._planned})
         schedule = config.schedule.model_copy(update={"mode": "dynamic"})
-        problem = Problem(
-            known.users, known.gains, model, schedule, config.radio, background=known.background
-        )
+        problem = Problem.of(known, model, schedule, config.radio)
         vectors = await self._rig.clock.offload(partial(levels_for, problem, "dynamic"))
         for user, levels in zip(self._planned, vectors, strict=True):
             index = await self._read(levels)
             each = found[user]
             value = self._values[user][index]
             measured = np.mean(value.real if user in self._power_only else np.abs(value) ** 2)
-            predicted = np.mean(np.abs(each.predicted(self._amplitudes[index])) ** 2)
+            predicted = np.mean(np.abs(each.channel.fields(self._amplitudes[index])) ** 2)
             excess_db = decibels(max(measured, 0) / (predicted + TINY))
             found[user] = replace(each, planned_vector_db=excess_db)
             # Without a calibration, the warning that there is none says it all.
@@ -244,9 +266,12 @@ class _Sounder:
                 and model.has_known_curves
                 and each.trust is Trust.PASSED
             ):
+                cure = "or lower schedule.most_open in case open slots load the cable"
+                if each.channel.loading:
+                    cure = "and keep people and cables still"
                 found[user] = found[user].noting(
                     f"its planned vector measured {-excess_db:.1f} dB below the prediction; "
-                    "calibrate again, or lower schedule.most_open in case open slots load the cable"
+                    f"calibrate again, {cure}"
                 )
         return found
 
@@ -261,6 +286,8 @@ class _Sounder:
             sounded = sounded.noting(
                 f"{slots} did not move, and went unmeasured; sound again after a repair", trust
             )
+        if self._wants_loading and not sounded.channel.loading and sounded.trust is not Trust.FAILED:
+            sounded = sounded.noting("no reading was left for the cable's loading; raise sounding.readings")
         radio = self._rig.config.radio
         if self._for_planning and radio.cases > 1 and len(sounded.channel.gains) == 1:
             sounded = sounded.noting(

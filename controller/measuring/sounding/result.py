@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import Floats
 from controller.channels import UserChannel
 from controller.measuring.replacement import Trust
 from controller.measuring.sounding.estimate import estimate_and_check
@@ -32,7 +32,3 @@ class SoundingResult:
 
     def noting(self, note: str, trust: Trust = Trust.PASSED) -> "SoundingResult":
         return replace(self, notes=(*self.notes, note), trust=min(self.trust, trust))
-
-    def predicted(self, amplitudes: Complexes) -> Complexes:
-        """Readings × cases, from readings × slots."""
-        return amplitudes @ self.channel.gains.T + self.channel.background

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import TINY, Complexes, Floats, Ints
+from controller.arrays import TINY, Bools, Complexes, Floats, Ints
 from controller.planning.actuators import Actuators, ramped_progress
 from controller.planning.problem import Problem
 from controller.planning.solvers.metrics import snr_under_feed
@@ -21,6 +21,8 @@ _MOST_CASES, _SAMPLED_CASES = 128, 32
 _CLOSING_DELAYS = (0.25, 0.5)
 """As shares of the move. Were all to start together, so little could be open midway that the feed gain
 hit its limit. So the shutters that close may wait for those that open."""
+_OPENING_DELAYS = (0.1, 0.25)
+"""Under a fixed feed's cap the danger is too much being open, so those that open may wait instead."""
 
 
 class Piece(NamedTuple):
@@ -64,10 +66,13 @@ class GlideOptions:
         self, problem: Problem, rows: tuple[int, int], origin: Ints, target: Ints, capacities: Floats
     ) -> None:
         self._problem, self._rows, self._origin = problem, rows, origin
-        self._delays_s, self._edges_s = _starts_and_edges_s(problem.actuators, origin, target)
+        self._delays_s, self._edges_s = _starts_and_edges_s(problem, origin, target)
         earliest, latest = self._blades_during_each_piece(target)
-        widest = problem.let_out(np.maximum(np.abs(earliest), np.abs(latest)))
-        self._feed_gains = problem.feed_gains(widest**2 @ problem.sizes)
+        widest = np.maximum(np.abs(earliest), np.abs(latest))
+        norms = problem.let_out(widest) ** 2 @ problem.sizes * problem.standing_wave_gains(widest)
+        self._feed_gains = problem.feed_gains(norms)
+        if problem.is_capped:  # The radio cannot turn itself down, so it is silent instead.
+            self._feed_gains *= problem.allows(norms)
         self._capacities = [self._least_capacities(row, earliest, latest) for row in rows]
         self._losses = self._losses_by_boundary(capacities)
 
@@ -107,40 +112,45 @@ class GlideOptions:
         problem, sampled = self._problem, slice(None)
         if (cases := problem.merged.shape[1]) > _MOST_CASES:
             sampled = slice(cases // _SAMPLED_CASES // 2, None, cases // _SAMPLED_CASES)
-        channels = problem.merged[row, sampled]
-        middle, doubt = (earliest + latest) / 2, (latest - earliest) / 2
-        fields = middle @ channels.T + problem.offsets[row, sampled]
-        sizes = np.abs(fields)
+        local = problem.model.for_rows(row).for_cases(sampled).near((earliest + latest) / 2)
+        sizes = np.abs(local.fields)
         # Only the part of a blade's doubt that lies along the field can shorten it.
-        along = (fields.conj() / (sizes + TINY))[..., None] * channels
-        unsure = np.abs(along.real * doubt.real[..., None, :] - along.imag * doubt.imag[..., None, :]).sum(-1)
+        along = (local.fields.conj() / (sizes + TINY))[..., None]
+        unsure = np.abs((along * local.changes(earliest, latest)).real).sum(-1) / 2
         capacities = np.log1p(snr_under_feed(np.maximum(sizes - unsure, 0) ** 2, self._feed_gains))
         return np.where(
             capacities >= problem.min_rates[row] * problem.turns[row] * np.log(2), capacities, 0.0
         )
 
 
-def _starts_and_edges_s(actuators: Actuators, origin: Ints, target: Ints) -> tuple[Floats, Floats]:
+def _starts_and_edges_s(problem: Problem, origin: Ints, target: Ints) -> tuple[Floats, Floats]:
     """For each timing of the move: when each actuator sets off, and the edges of its equal pieces."""
+    actuators = problem.actuators
     counts = np.abs(target - origin)
     travel_s = actuators.travel_s(counts + actuators.backlash * (counts > 0))
     opens = np.sign(target - origin) == np.sign(actuators.layout.open - actuators.layout.shut)
-    delays_s = _timings(actuators, travel_s, opens)
+    if problem.is_capped:
+        delays_s = _timings(actuators, travel_s, ~opens, _OPENING_DELAYS)
+    else:
+        delays_s = _timings(actuators, travel_s, opens, _CLOSING_DELAYS)
     lengths_s = (delays_s + travel_s).max(1) + actuators.settle_s
     pieces = int(np.clip(lengths_s.min() // SHORTEST_PIECE_S, 1, _MOST_PIECES))
     return delays_s, lengths_s[:, None] * np.linspace(0, 1, pieces + 1)
 
 
-def _timings(actuators: Actuators, travel_s: Floats, opens: np.ndarray) -> Floats:
-    """Timings × actuators: when each sets off. Every timing keeps to the supply's caps."""
+def _timings(actuators: Actuators, travel_s: Floats, leads: Bools, waits: tuple[float, ...]) -> Floats:
+    """Timings × actuators: when each sets off. Every timing keeps to the supply's caps.
+
+    In the first, all go together. In the others, the rest wait for those in `leads`, by a share of the move.
+    """
     together = actuators.start_delays_s(travel_s)
-    opening_s, closing_s = travel_s * opens, travel_s * ~opens
-    if actuators.caps.limit_moving or not (opening_s.any() and closing_s.any()):
+    leading_s, trailing_s = travel_s * leads, travel_s * ~leads
+    if actuators.caps.limit_moving or not (leading_s.any() and trailing_s.any()):
         return together[None]
-    first, second = actuators.start_delays_s(opening_s), actuators.start_delays_s(closing_s)
+    first, second = actuators.start_delays_s(leading_s), actuators.start_delays_s(trailing_s)
     soonest_s = first.max() + actuators.stagger_s
-    waits_s = sorted({max(share * travel_s.max(), soonest_s) for share in _CLOSING_DELAYS})
-    return np.array([together, *(first + (second + wait_s) * (closing_s > 0) for wait_s in waits_s)])
+    waits_s = sorted({max(share * travel_s.max(), soonest_s) for share in waits})
+    return np.array([together, *(first + (second + wait_s) * (trailing_s > 0) for wait_s in waits_s)])
 
 
 def _amplitude_bounds(

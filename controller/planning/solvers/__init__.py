@@ -7,17 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Complexes, Floats, Ints
+from controller.cable_loading import CableLoading
 from controller.errors import InputError
-from controller.planning.solvers import paper
+from controller.planning.solvers import fixed_feed, paper
 from controller.planning.solvers.arguments import (
     checked_background,
     checked_channels,
+    checked_loading,
     checked_min_rate,
     number_groups,
     turns_for,
 )
 from controller.planning.solvers.binary import best_pattern
-from controller.planning.solvers.metrics import PerUser, needed_snrs, rates, snrs, sum_rate
+from controller.planning.solvers.field_model import FieldModel, merge_slots
+from controller.planning.solvers.metrics import PerUser, needed_snrs, over_cases, rates, snrs, sum_rate
 from controller.planning.solvers.static import best_for_each, best_shared_weights
 from controller.planning.solvers.tabu import best_shared_pattern
 
@@ -56,6 +59,8 @@ def solve(
     *,
     background: ArrayLike | None = None,
     shares: ArrayLike | None = None,
+    feed: str = "tracking",
+    loading: CableLoading | None = None,
 ) -> Solution:
     """Choose apertures for complex amplitude `channels`: users × slots, or users × cases × slots.
 
@@ -68,6 +73,9 @@ def solve(
 
     `background` is what reaches each user, in each case, with every slot shut. A vector's scale then matters,
     so each row has a sum of squares of 1, unless it is binary. Bad arguments raise ValueError.
+
+    With `feed="fixed"`, `snr_db` is the feed's power over noise, and the apertures maximise what arrives, at
+    whatever scale. `loading`, which is that of sounded `Channels`, then counts the cable's loading.
     """
     scaled = checked_channels(channels, snr_db)
     least = checked_min_rate(min_rate, len(scaled))
@@ -75,29 +83,43 @@ def solve(
         raise InputError(f"mode must be 'dynamic' or 'static', not {mode!r}")
     if method not in ("best", "paper"):
         raise InputError(f"method must be 'best' or 'paper', not {method!r}")
+    if feed not in ("tracking", "fixed"):
+        raise InputError(f"feed must be 'tracking' or 'fixed', not {feed!r}")
     users, cases, slots = scaled.shape
+    loading = checked_loading(loading, feed, users, cases)
     offsets = checked_background(background, users, cases) * 10 ** (snr_db / 20)
     if groups is None:
-        merged, sizes = scaled, np.ones(slots)
+        actuator_of, merged, sizes = np.arange(slots), scaled, np.ones(slots)
     else:
         actuator_of = number_groups(groups, slots)
         merged, sizes = merge_slots(scaled, actuator_of), np.bincount(actuator_of).astype(float)
 
     turns = turns_for(shares, users)
     floor = needed_snrs(least, turns, users) if mode == "static" else 0.0
-    if method == "best":
-        chosen, notes = _best(merged, offsets, sizes, floor, users / turns, mode == "static", binary)
-    else:
+    notes: list[str] = []
+    model = FieldModel.of(scaled, offsets, actuator_of, loading) if feed == "fixed" else None
+    if method == "paper":
         chosen, notes = _paper(merged[:, cases // 2], sizes, floor, mode == "static", binary)
         if cases > 1 or offsets.any():
             notes.append(
                 "the paper's method knows one case and no background, so it plans for the middle case"
             )
-    chosen = _in_standard_scale(chosen, sizes, has_unit_norm=bool(offsets.any()) and not binary)
+        if model:
+            notes.append("the paper's method is for a tracking feed; its vectors are given at full stroke")
+        chosen = _in_standard_scale(chosen, sizes, bool(offsets.any()) and not binary and not model)
+    elif model and mode == "static":
+        limits = fixed_feed.ApertureLimits(sizes)
+        chosen = fixed_feed.best_for_all_users(model, limits, binary, floor, users / turns)[None]
+    elif model:
+        chosen = fixed_feed.best_for_each_user(model, fixed_feed.ApertureLimits(sizes), binary)
+    else:
+        chosen, notes = _best(merged, offsets, sizes, floor, users / turns, mode == "static", binary)
+        chosen = _in_standard_scale(chosen, sizes, has_unit_norm=bool(offsets.any()) and not binary)
     if len(chosen) < users:
         chosen = chosen.repeat(users, 0)
     apertures = chosen if groups is None else chosen[:, actuator_of]
-    return Solution(apertures, rates(snrs(scaled, apertures, offsets), turns), least, tuple(notes))
+    snr = over_cases(model.powers(chosen)) if model else snrs(scaled, apertures, offsets)
+    return Solution(apertures, rates(snr, turns), least, tuple(notes))
 
 
 def _in_standard_scale(apertures: Floats, sizes: Floats, has_unit_norm: bool) -> Floats:
@@ -151,12 +173,3 @@ def _paper(
         return paper.alternate(channels, sizes), []
     apertures, notes = paper.iterate_quadratic_transform(channels, sizes, floor)
     return apertures[None], notes
-
-
-def merge_slots(channels: Complexes, actuator_of: Ints) -> Complexes:
-    """Sum the channels of the slots that share an actuator, along the last axis."""
-    if np.array_equal(actuator_of, np.arange(len(actuator_of))):
-        return channels
-    merged = np.zeros((actuator_of.max() + 1, *channels.T.shape[1:]), complex)
-    np.add.at(merged, actuator_of, channels.T)
-    return np.ascontiguousarray(merged.T)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Complexes, Ints
+from controller.cable_loading import CableLoading
 from controller.errors import InputError
 from controller.limits import NO_READING, size_problem
 from controller.planning.solvers.metrics import PerUser
@@ -46,6 +47,18 @@ def checked_background(background: ArrayLike | None, users: int, cases: int) -> 
     if not np.abs(array).max() < NO_READING:
         raise InputError(f"background must be finite, under {NO_READING:g}")
     return array
+
+
+def checked_loading(loading: object, feed: str, users: int, cases: int) -> CableLoading | None:
+    if loading is None:
+        return None
+    if not isinstance(loading, CableLoading) or loading.round_trips.shape != (users, cases):
+        raise InputError(
+            f"loading must be that of these channels, which have {users} users and {cases} cases"
+        )
+    if feed != "fixed":
+        raise InputError("only a fixed feed is solved with the cable's loading; ask for one, or leave it out")
+    return loading
 
 
 def turns_for(shares: ArrayLike | None, users: int) -> PerUser:
