@@ -1,7 +1,7 @@
-"""`fixed_feed.py [ROOMS [CASE...]]`: dynamic mode from readings alone, against a climb on the true cable.
+"""`fixed_feed.py [ROOMS [CASE...]]`: dynamic mode from readings, against a climb on the true cable.
 
-Each room is calibrated, unless the case says otherwise, and then sounded and served. The climb starts from our
-plan too, so it is never below it. The readings are set against those of a sounding for a tracking feed.
+Each room is calibrated, unless the case says otherwise, and then sounded and served. The climb also starts
+from our plan, so it is never below it. The readings are counted against a sounding for a tracking feed.
 """
 
 import logging
@@ -65,7 +65,7 @@ def readings_to_sound(rig):
 
 
 def room(case, seed):
-    """For each user, in dB: the loss, the gain over all open, and the prediction's error. Then two counts."""
+    """Each user's loss, gain and error of prediction in dB; then the notes, readings and over-radiation."""
     logging.disable()
     settings = DYNAMIC | case.settings | {"seed": seed}
     with open_rig(case.config, settings) as rig, tempfile.TemporaryDirectory() as folder:
@@ -92,7 +92,7 @@ def room(case, seed):
             figures.append(
                 (truth.best_db(radio, openings) - delivered_db, gain_db, user["planned_snr_db"] - read_db)
             )
-    return figures, len(channels.notes), taken
+    return figures, len(channels.notes), taken, summary["worst_over_radiation_db"]
 
 
 def readings_for_a_tracking_feed(case):
@@ -111,6 +111,8 @@ def measure(name, case):
     none_of("  users below all open", np.sum(gain_db < -ROUNDING_DB), len(gain_db))
     figure("  median error of the prediction, dB", np.median(np.abs(error_db)), at_most=0.5)
     none_of("  warnings", sum(each[1] for each in rooms), len(gain_db))
+    if case.settings.get("radio.feed") == "tracking":
+        figure("  most over-radiation, dB", max(each[3] for each in rooms))
     taken = max(each[2] for each in rooms)
     figure("  readings", taken)
     if "actuators.groups" not in case.settings:

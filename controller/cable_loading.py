@@ -85,6 +85,13 @@ class CableLoading:
     def drives(self, apertures: Floats) -> Complexes:
         return self.cascade(apertures).drives
 
+    def mean_drives_alone(self, sizes: Ints) -> Complexes:
+        """Cases × slots: the mean drive in each slot's group, of these sizes, when that alone is open."""
+        drives = np.ones((*self.round_trips.shape, len(sizes)), complex)
+        for size in np.unique(sizes):
+            drives[..., sizes == size] = self.drives(np.ones(size)).mean(-1, keepdims=True)
+        return drives
+
     def by_passing(self, cascade: Cascade, lone_fields: Complexes) -> Complexes:
         """The derivative of Σ lone_field·drive against each slot's S21.
 

@@ -61,7 +61,7 @@ def open_rig(
         is_carried = carry and len(chosen) == 1 and loaded.config.sounding.carried
         placement = ReceiverPlacement(
             chosen,
-            is_movable=True,
+            is_movable=1 in chosen or bool(carry),
             places=loaded.known.users if is_carried else (),
             stays_at=loaded.config.sounding.antenna_at,
         )

@@ -76,7 +76,7 @@ class ComparisonJob:
         problem = Problem.of(known, actuators, config.schedule, config.radio, needs=config.user)
         schemes = our_schemes(problem) | {name: actuators.positions_for(each) for name, each in own.items()}
         self._schemes = list(schemes)
-        if not known.loading and (not config.emulated or config.emulator.is_loaded):
+        if not known.loading and config.may_be_loaded:
             warn(
                 "the channels do not say how open slots load the cable, so the predictions and radiated "
                 'powers are rough where many are open; sounding with radio.feed = "fixed" measures that'

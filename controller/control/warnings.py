@@ -66,8 +66,7 @@ def band_warning(config: RigConfig, channels: Channels) -> str | None:
 
 
 def loading_warning(config: RigConfig, channels: Channels) -> str | None:
-    is_linear = config.emulated and not config.emulator.is_loaded
-    if channels.loading or is_linear or not config.radio.is_fixed or config.cable.slots == 1:
+    if channels.loading or not config.may_be_loaded or not config.radio.is_fixed or config.cable.slots == 1:
         return None
     return (
         "the channels do not say how open slots load the cable, so plans for a fixed feed may fall 2 dB "

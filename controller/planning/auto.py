@@ -111,7 +111,7 @@ def search_frames(
     climber.climb(climb, _ROUGH)
     climb = climb.best(_FINALISTS if own.size * _FINALISTS < _WORK else _FEWEST_FINALISTS)
     climber.climb(climb, _FINE)
-    climb = climb.best(_FINALISTS if actuators.coarse else _FEWEST_FINALISTS)
+    climb = climb.best(_FINALISTS if problem.is_coarse else _FEWEST_FINALISTS)
     return [
         (order, rounded(problem, order, moves, apertures, glide_rest_s is not None))
         for order, moves, apertures in zip(*climb.tours, climb.apertures, strict=True)
@@ -120,8 +120,8 @@ def search_frames(
 
 def rounded(problem: Problem, order: Ints, moves: np.ndarray, apertures: Floats, gliding: bool) -> Ints:
     frames = [_with_idlers_held(problem, order, apertures, gliding)]
-    if problem.actuators.coarse:  # Few levels may be worth more at a larger scale, rounded by gain.
-        frames += list(problem.levels_within_cap(_COARSE_SCALES[:, None, None] * apertures))
+    if problem.is_coarse:  # Few levels may be worth more at a larger scale, rounded by gain.
+        frames += list(problem.levels_near(_COARSE_SCALES[:, None, None] * apertures))
         blocks = np.split(np.arange(len(order)), np.flatnonzero(moves)[1:])
         vectors = [
             quantize(problem, order[block], apertures[block[:1]] / (apertures[block[0]].max() + TINY))
@@ -137,7 +137,7 @@ def _with_idlers_held(problem: Problem, order: Ints, apertures: Floats, gliding:
     motion = ((apertures - mean) ** 2).sum(0) * problem.sizes
     up_to = np.sort(motion).cumsum()[motion.argsort().argsort()]
     held = (up_to <= _HELD_SHARES[:, None] * (apertures**2 @ problem.sizes).sum())[:, None]
-    frames = problem.levels_within_cap(_made_up(problem, apertures, held * mean, ~held * apertures))
+    frames = problem.levels_near(_made_up(problem, apertures, held * mean, ~held * apertures))
     goodput, served = worth(problem, order, frames, gliding)
     good = (goodput >= goodput.max() * (1 - cycles.STILLNESS_MAY_COST)) & (served >= served[goodput.argmax()])
     if not good.any():  # None fits its dwells.

@@ -90,11 +90,12 @@ def _plan(problem: Problem) -> Plan:
 def levels_for(problem: Problem, mode: str) -> Ints:
     """One of the paper's two schemes, at full stroke: users × actuators."""
     actuators, schedule, users = problem.actuators, problem.schedule, np.arange(len(problem.users))
-    apertures = ideal_apertures(problem, mode, schedule.binary or problem.is_all_or_nothing)
     if schedule.method == "paper":  # As published: no search for better rounding.
-        return problem.levels_within_cap(apertures)
+        return problem.levels_within_cap(ideal_apertures(problem, mode, schedule.binary))
+    binary = schedule.binary or problem.is_all_or_nothing
+    apertures = ideal_apertures(problem, mode, binary)
     starts = apertures[:, None]
-    if actuators.coarse and not schedule.binary:
+    if actuators.coarse and not binary:
         starts = np.stack([apertures, ideal_apertures(problem, mode, binary=True)], axis=1)
     if problem.merged.shape[1] > 1 and mode == "dynamic":  # So that rounding leaves nobody below that.
         starts = np.concatenate([starts, best_single_actuators(problem)[:, None]], axis=1)
@@ -129,11 +130,15 @@ def ideal_apertures(problem: Problem, mode: str, binary: bool) -> Floats:
     if problem.radio.is_fixed and problem.schedule.method == "best":
         return _for_a_fixed_feed(problem, is_free, mode, binary)
     free = is_free[layout.actuator_of]
+    channels = problem.channels
+    if problem.is_all_or_nothing and problem.model.loading:  # What a group gives fully open is what counts.
+        drives = problem.model.loading.mean_drives_alone(layout.sizes[layout.actuator_of])
+        channels = channels * drives.reshape(channels.shape)
     least = rates(problem.floor * rounding.SNR_OVER_MINIMUM, problem.turns)
     background = problem.background if problem.schedule.method == "best" else None
     method, snr_db = problem.schedule.method, problem.radio.snr_db
     solution = solve(
-        problem.channels * free,
+        channels * free,
         mode,
         binary,
         method,

@@ -20,6 +20,7 @@ _MARGIN_PER_ERROR = 5.0
 """A plan aims above a minimum SNR by this many times the rms error of an amplitude."""
 _MOST_OPEN = 1.2
 """With more open, the cable's loading costs more than errors in the curves do with less (docs/model.md)."""
+_MOST_DELAY_WITHIN_A_GROUP_RAD = 0.25
 _LEAKS_MAY_CANCEL = 4.0
 """A background may be this much fainter than its leaks would usually make it."""
 _DEVIATIONS = 4.0
@@ -125,7 +126,7 @@ class Problem:
         if self.radio.is_fixed:
             return np.inf if most is None else self._norm_radiating_at_most(most)
         is_calibrated = self.actuators.scatter and self.actuators.has_known_curves
-        if most is None and (not is_calibrated or self.actuators.coarse):
+        if most is None and (not is_calibrated or self.is_coarse):
             return np.inf
         stuck_open = float(self.radiated[:, 0] @ self.sizes)
         one_open = float(self.sizes.max()) if self.actuators.coarse else 0.0
@@ -141,10 +142,26 @@ class Problem:
         """Whether the shutters alone must keep the radiated power down."""
         return self.radio.is_fixed and self.schedule.most_open is not None
 
-    @property
+    @cached_property
     def is_all_or_nothing(self) -> bool:
-        """A fixed feed gains little from part-open shutters, so it does without those of unknown curves."""
-        return self.radio.is_fixed and not self.is_capped and not self.actuators.has_known_curves
+        """Whether plans keep to the ends of each stroke, since what lies between cannot be predicted.
+
+        A fixed feed loses little by that, so it does without part-open shutters whose curves are unknown.
+        A large group delays the wave within itself, so part open it gives each user something different.
+        """
+        if self.schedule.most_open is not None:
+            return False
+        if self.radio.is_fixed and not self.actuators.has_known_curves:
+            return True
+        loading = self.model.loading
+        return bool(loading and self._delay_within_a_group(loading) > _MOST_DELAY_WITHIN_A_GROUP_RAD)
+
+    def _delay_within_a_group(self, loading: CableLoading) -> float:
+        return float(np.abs(np.angle(loading.passed)).mean() * (np.median(self.sizes) - 1))
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.actuators.coarse or self.is_all_or_nothing
 
     def allows(self, norms: Floats) -> Bools:
         """Whether the radio can feed vectors of these ‖α‖², and keep to its radiated power."""
@@ -210,16 +227,27 @@ class Problem:
     def norms(self, levels: Ints) -> Floats:
         """‖α‖² for each vector of levels, with leakage."""
         norms = self.radiated[self.actuators.rows, levels] @ self.sizes
-        return norms * self.standing_wave_gains(self.actuators.apertures[self.actuators.rows, levels])
+        return norms * self.loading_gains(self.actuators.apertures[self.actuators.rows, levels])
 
-    def standing_wave_gains(self, apertures: Floats) -> Floats | float:
-        """By how much echoes make these vectors radiate more than ‖α‖², where that is limited."""
+    def loading_gains(self, apertures: Floats) -> Floats | float:
+        """What these vectors are taken to radiate on the loaded cable, over ‖α‖², where that is limited.
+
+        Echoes can raise it. Credit for the wave's being drained is taken only where whole groups are open.
+        """
         loading = self.model.loading
-        if not loading or not loading.round_trips.any() or (self.radio.is_fixed and not self.is_capped):
+        if not loading or (self.radio.is_fixed and not self.is_capped):
             return 1.0
-        by_slot = apertures[..., self.model.actuator_of]
-        drives = np.mean(np.abs(loading.for_rows(0).drives(by_slot)) ** 2, axis=-2)
-        return np.maximum((drives * by_slot**2).sum(-1) / ((by_slot**2).sum(-1) + TINY), 1)
+        loading, by_slot = loading.for_rows(0), apertures[..., self.model.actuator_of]
+
+        def gains(model: CableLoading) -> Floats:
+            drives = np.mean(np.abs(model.drives(by_slot)) ** 2, axis=-2)
+            return (drives * by_slot**2).sum(-1) / ((by_slot**2).sum(-1) + TINY)
+
+        return np.maximum(gains(loading), gains(loading.without_echoes()) if self.is_all_or_nothing else 1)
+
+    def levels_near(self, apertures: Floats) -> Ints:
+        """For our own plans."""
+        return self.levels_within_cap(apertures.round() if self.is_all_or_nothing else apertures)
 
     def levels_within_cap(self, apertures: Floats) -> Ints:
         """The nearest levels, with each vector scaled down as far as a fixed feed's cap needs."""

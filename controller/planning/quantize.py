@@ -35,15 +35,15 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
 def _starts(problem: Problem, apertures: Floats) -> Ints:
     actuators = problem.actuators
     # Scaling up, with clipping, moves every rounding threshold at once.
-    scales = _SCALES if actuators.coarse or problem.min_norm > 1 else _SCALES[:1]
-    if actuators.coarse:
+    scales = _SCALES if problem.is_coarse or problem.min_norm > 1 else _SCALES[:1]
+    if problem.is_coarse:
         scales = np.append(scales, _SCALES_DOWN)
     scaled = (scales[:, None, None] * apertures).reshape(-1, len(actuators.rows))
     if not problem.radio.is_fixed and (problem.max_norm < np.inf or problem.offsets.any()):
         scaled = np.vstack(
             [scaled, *(_with_norm(problem, apertures, norm) for norm in _norms_to_try(problem))]
         )
-    return problem.levels_within_cap(scaled)
+    return problem.levels_near(scaled)
 
 
 def _norms_to_try(problem: Problem) -> Floats:

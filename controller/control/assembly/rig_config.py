@@ -53,6 +53,11 @@ class RigConfig(Config):
         return _unless_set(room, length_m=length_m, width_m=width_m)
 
     @property
+    def may_be_loaded(self) -> bool:
+        """Only an emulated cable can be known not to notice its own slots."""
+        return not self.emulated or self.emulator.is_loaded
+
+    @property
     def has_a_carried_antenna(self) -> bool:
         return self.sounding.carried and len(self.receivers) <= 1
 

@@ -15,8 +15,8 @@ _FEWEST_SINGLES = 4
 """A search is refused unless it can open this many actuators alone."""
 _MOST_PLANNED = 8
 """Users whose planned vectors are measured."""
-_FOR_LOADING_WITH_PHASE, _FOR_LOADING_BY_POWER, _FEWEST_FOR_LOADING = 10, 16, 4
-"""Readings with many slots open."""
+_FEWEST_FOR_LOADING, _FOR_LOADING, _MORE_FOR_LOADING = 4, 10, 18
+"""Readings with many slots open. Power says half as much, and a group's answer to an echo is unknown too."""
 
 
 class ReadingBudget(NamedTuple):
@@ -47,6 +47,7 @@ def budget(
     planned: int,
     asked: int | None,
     learns_loading: bool = False,
+    is_grouped: bool = False,
     needs_every_slot: bool = False,
 ) -> ReadingBudget:
     """The arguments count users. If few readings are `asked` for, the finishing ones give way first."""
@@ -64,7 +65,7 @@ def budget(
     planned = min(planned, _MOST_PLANNED)
     loading = 0
     if learns_loading:
-        loading = _FOR_LOADING_BY_POWER if by_power else _FOR_LOADING_WITH_PHASE
+        loading = _MORE_FOR_LOADING if by_power or is_grouped else _FOR_LOADING
     usual = to_fit + loading + checks + conjugates + planned
     if not asked:
         return ReadingBudget(searches, loading, checks, conjugates, planned, usual)

@@ -61,7 +61,7 @@ def estimate_and_check(
     """With `is_sparse`, the channel is for plans with few slots open, and is judged on these patterns."""
     patterns, readings = _averaged(*_checked(patterns, readings))
     # Columns stay in slot order, since neighbouring slots tend to be about as strong as each other.
-    groups = _equal_sets(patterns, axis=1)
+    groups = equal_sets(patterns, axis=1)
     distinct = patterns[:, groups.firsts]
     actuators, rank = len(groups.firsts), np.linalg.matrix_rank(distinct)
     design = np.column_stack([distinct, np.ones(len(patterns))])
@@ -156,7 +156,7 @@ def _likely_cause(
     return "noise is the likely cause, so average longer"
 
 
-class _EqualSets(NamedTuple):
+class EqualSets(NamedTuple):
     firsts: Ints
     """The index of each set's first member."""
     labels: Ints
@@ -164,15 +164,15 @@ class _EqualSets(NamedTuple):
     sizes: Ints
 
 
-def _equal_sets(patterns: Floats, axis: int) -> _EqualSets:
+def equal_sets(patterns: Floats, axis: int) -> EqualSets:
     """Sets of equal rows or columns, in the order in which they first appear."""
     _, first, inverse = np.unique(patterns, axis=axis, return_index=True, return_inverse=True)
-    return _EqualSets(*np.unique(first[inverse.ravel()], return_inverse=True, return_counts=True))
+    return EqualSets(*np.unique(first[inverse.ravel()], return_inverse=True, return_counts=True))
 
 
 def _averaged(patterns: Floats, readings: np.ndarray) -> tuple[Floats, np.ndarray]:
     """Repeats of a pattern lessen its noise, but say nothing new and cannot check one another."""
-    firsts, group, repeats = _equal_sets(patterns, axis=0)
+    firsts, group, repeats = equal_sets(patterns, axis=0)
     totals = np.zeros(len(firsts), readings.dtype)
     np.add.at(totals, group, readings)
     return patterns[firsts], totals / repeats

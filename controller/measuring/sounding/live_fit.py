@@ -12,7 +12,7 @@ from controller.channels import UserChannel
 from controller.errors import InputError, RigError
 from controller.limits import APERTURE_DECIMALS
 from controller.measuring.replacement import Trust
-from controller.measuring.sounding.estimate import LEAST_READING
+from controller.measuring.sounding.estimate import LEAST_READING, EqualSets, equal_sets
 from controller.measuring.sounding.held_out import POOR_FIT_DB, HeldOutErrors, decibels
 from controller.measuring.sounding.least_squares import LinearFit
 from controller.measuring.sounding.loading_fit import LoadingFit, UserReadings, as_if_unloaded
@@ -50,7 +50,7 @@ def fit_users(
     patterns = np.abs(steps.amplitudes[used]).round(APERTURE_DECIMALS)
     fit = LiveFit(patterns, np.isin(used, steps.checks))
 
-    def linear_fit(user: int, values: Complexes) -> SoundingResult:
+    def linear_fit(user: int, values: Complexes, fit: LiveFit = fit) -> SoundingResult:
         try:
             return fit.by_power(values[:, 0].real) if user in power_only else fit.with_phase(values)
         except InputError as error:
@@ -69,10 +69,14 @@ def fit_users(
     fitted = [*steps.sparse, *steps.crowded]
     loading_fit = LoadingFit(steps.amplitudes[fitted], np.ptp(patterns, axis=0) > 0, actuator_of)
     for user, channel in loading_fit({user: of_user(user, fitted) for user in found}).items():
-        judged = found[user]
-        if channel.loading and not channel.loading.is_negligible:
+        if user in power_only:  # Crowded readings tie together the phases of slots that are far apart.
+            rows = sorted([*used, *steps.crowded])
+            unloaded = as_if_unloaded(of_user(user, rows), channel, steps.amplitudes[rows], actuator_of)
+            every_pattern = np.abs(steps.amplitudes[rows]).round(APERTURE_DECIMALS)
+            judged = linear_fit(user, unloaded**2, LiveFit(every_pattern, np.isin(rows, steps.checks)))
+        else:
             unloaded = as_if_unloaded(of_user(user, used), channel, steps.amplitudes[used], actuator_of)
-            judged = linear_fit(user, unloaded**2 if user in power_only else unloaded)
+            judged = linear_fit(user, unloaded)
         judged = replace(judged, channel=channel, readings=found[user].readings)
         found[user] = _noting_any_misfit(
             judged, of_user(user, steps.crowded), steps.amplitudes[steps.crowded]
@@ -110,7 +114,8 @@ class LiveFit:
         if not (np.abs(values) > LEAST_READING).any():
             raise InputError("every reading is zero; check the receiver")
         solution, errors = self._linear_fit(values)
-        channel = UserChannel(self._for_every_slot(solution[:-1].T), solution[-1])
+        shared = (solution[:-1].T / self._groups.sizes)[:, self._groups.labels]
+        channel = UserChannel(self._for_every_slot(shared), solution[-1])
         readings = (self._patterns, values[:, values.shape[1] // 2])
         return SoundingResult(
             channel, errors.residual_db, errors.trust, _notes(errors), readings, len(values)
@@ -125,8 +130,13 @@ class LiveFit:
 
     @cached_property
     def _linear_fit(self) -> LinearFit:
-        design = np.column_stack([self._patterns[:, self._moves], np.ones(len(self._patterns))])
-        return LinearFit(design, self._is_check)
+        distinct = self._patterns[:, self._moves][:, self._groups.firsts]
+        return LinearFit(np.column_stack([distinct, np.ones(len(distinct))]), self._is_check)
+
+    @cached_property
+    def _groups(self) -> EqualSets:
+        """A group's slots add as fields, so a fit is judged against their sum."""
+        return equal_sets(self._patterns[:, self._moves], axis=1)
 
     def _for_every_slot(self, moving_gains: Complexes) -> Complexes:
         gains = np.zeros((len(moving_gains), len(self._moves)), complex)

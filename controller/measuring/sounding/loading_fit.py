@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from controller.arrays import TINY, Bools, Complexes, Floats, Ints, rms
 from controller.cable_loading import CableLoading
@@ -31,9 +32,10 @@ _MOST_SLOTS_TO_REFIT = 256
 _READING_ERROR = 0.03
 """Over the rms sum of what is open. It weighs the readings against the prior of the gains."""
 _MOST_EVALUATIONS = 12
-_ROUNDS_BY_POWER = 3
-_MUST_EXPLAIN = 0.5
-"""A loading is believed if it removes this share of the misfit that is left without one."""
+_ROUNDS_BY_POWER, _STEPS_BY_POWER = 3, 6
+_RESTARTS, _MOST_ACTUATORS_TO_RESTART, _MUCH_BETTER = 8, 16, 0.8
+_LEAST_EVIDENCE = 30.0
+"""Twice the log likelihood ratio, for a loading against none. Noise alone gives about 10."""
 
 
 class UserReadings(NamedTuple):
@@ -52,6 +54,10 @@ class _Parameters(NamedTuple):
     round_trip_rad: float = 0.0
     turn_per_case_rad: float = 0.0
 
+    @classmethod
+    def on_grid(cls, delay_rad: float, round_trip_rad: float) -> "_Parameters":
+        return cls(_DRAIN_PER_DELAY * abs(delay_rad), delay_rad, _USUAL_ROUND_TRIP, round_trip_rad)
+
     def loading(self, cases: Ints) -> CableLoading:
         """`cases` are counted from the carrier."""
         phases = self.round_trip_rad - self.turn_per_case_rad * cases
@@ -69,19 +75,47 @@ class LoadingFit:
 
     def __call__(self, users: Mapping[int, UserReadings]) -> dict[int, UserChannel]:
         """Gives each user's channel, with a negligible loading if the readings show none."""
-        guides = sorted(users.values(), key=lambda each: not each.has_phase)[:_MOST_USERS]
-        at_carrier = [_thinned(each, 1) for each in guides]
-        tried = [self._refined(start, at_carrier) for start in self._grid(at_carrier)]
-        found, misfit = min(tried, key=lambda each: each[1])
-        if misfit > (1 - _MUST_EXPLAIN) * self._refined_gains(_Parameters(), at_carrier)[1]:
+        found, misfit = self._search(_guides(users, 1))
+        if restarted := {
+            user: better for user, each in users.items() if (better := self._restarted(found, each))
+        }:
+            users = {**users, **restarted}
+            found, misfit = self._search(_guides(users, 1))
+        at_carrier, across_band = _guides(users, 1), _guides(users, _MOST_CASES)
+        if not self._is_significant(misfit, at_carrier):
             found = _Parameters()
-        elif len(guides[0].linear.gains) > 1:
-            across_band = [_thinned(each, _MOST_CASES) for each in guides]
+        elif len(across_band[0].cases) > 1:
             found, _ = self._refined(self._with_turn(found, across_band), across_band)
-        if not guides[0].has_phase and found.delay_rad < 0:  # Power fits the mirror image as well.
+        if not at_carrier[0].has_phase and found.delay_rad < 0:  # Power fits the mirror image as well.
             found = found._replace(delay_rad=-found.delay_rad, round_trip_rad=-found.round_trip_rad)
         whole = [_thinned(each, len(each.linear.gains)) for each in users.values()]
         return dict(zip(users, self._refined_gains(found, whole)[0], strict=True))
+
+    def _search(self, users: list["_Cases"]) -> tuple[_Parameters, float]:
+        return min((self._refined(start, users) for start in self._grid(users)), key=lambda each: each[1])
+
+    def _restarted(self, found: _Parameters, user: UserReadings) -> UserReadings | None:
+        """By power, the linear fit of large groups may be too wrong to start from. Gives any better start."""
+        actuators = self._actuator_of.max() + 1
+        if user.has_phase or self._sizes.max() == 1 or actuators > _MOST_ACTUATORS_TO_RESTART:
+            return None
+        turns = np.exp(2j * np.pi * np.random.default_rng(0).random((_RESTARTS, actuators)))[
+            :, self._actuator_of
+        ]
+        starts = [
+            user._replace(linear=user.linear._replace(gains=user.linear.gains * each)) for each in [1, *turns]
+        ]
+        fits = [self._refined_gains(found, [_thinned(each, 1)], 2 * _STEPS_BY_POWER) for each in starts]
+        (channel,), misfit = min(fits, key=lambda each: each[1])
+        if misfit > _MUCH_BETTER * fits[0][1]:
+            return None
+        alone = _fields_alone(channel, self._actuator_of).T[:, self._actuator_of] / self._sizes
+        return user._replace(linear=UserChannel(alone, channel.background))
+
+    def _is_significant(self, misfit: float, users: list["_Cases"]) -> bool:
+        unknowns = 2 * (self._actuator_of.max() + 2)
+        spare = sum(max(len(each.values) * (2 if each.has_phase else 1) - unknowns, 1) for each in users)
+        return bool(spare * np.log(self._refined_gains(_Parameters(), users)[1] / misfit) > _LEAST_EVIDENCE)
 
     # Searching, with each actuator's gain as it was measured alone.
 
@@ -90,21 +124,24 @@ class LoadingFit:
         slots = len(self._actuator_of)
         count = int(np.clip(_PHASES_PER_SLOT * slots, _FEWEST_PHASES, _MOST_PHASES))
         phases = 2 * np.pi * np.arange(count) / count
-        delays = np.concatenate([_DELAYS_RAD, -_DELAYS_RAD]) if users[0].has_phase else _DELAYS_RAD
+        # Delays that differ by a whole turn across a group read alike, so only the least is tried.
+        delays = np.unique(np.minimum(_DELAYS_RAD, np.pi / self._sizes.max()))
+        if users[0].has_phase:
+            delays = np.concatenate([delays, -delays])
         misfits = np.empty((len(delays), count))
         for row, delay in enumerate(delays):
             passed = np.exp(-_DRAIN_PER_DELAY * abs(delay) - 1j * delay)
             trials = CableLoading.of(passed, _USUAL_ROUND_TRIP * np.exp(1j * phases))
             misfits[row] = self._rough_misfits(trials, users, case=0)
-        best = misfits.min(0)
+        best, best_delays = misfits.min(0), delays[misfits.argmin(0)]
+        if self._sizes.max() > 1 and slots <= _MOST_SLOTS_TO_REFIT:
+            # What a group radiates of an echo is not known from its reading alone, so it must be fitted.
+            best_delays[:] = delays[np.median(misfits, axis=1).argmin()]
+            points = map(_Parameters.on_grid, best_delays, phases)
+            best = np.array([self._refined_gains(point, users, steps_by_power=1)[1] for point in points])
         dips = np.flatnonzero((best <= np.roll(best, 1)) & (best <= np.roll(best, -1)))
-        starts = []
-        for column in dips[np.argsort(best[dips], kind="stable")[:_GRID_STARTS]]:
-            delay = delays[misfits[:, column].argmin()]
-            starts.append(
-                _Parameters(_DRAIN_PER_DELAY * abs(delay), delay, _USUAL_ROUND_TRIP, phases[column])
-            )
-        return starts
+        deepest = dips[np.argsort(best[dips], kind="stable")[:_GRID_STARTS]]
+        return [_Parameters.on_grid(best_delays[column], phases[column]) for column in deepest]
 
     def _with_turn(self, found: _Parameters, users: list["_Cases"]) -> _Parameters:
         with_band = [each for each in users if np.array_equal(each.cases, users[0].cases)]
@@ -118,7 +155,7 @@ class LoadingFit:
         """For each of the round trips in `trials`, in one case, over the readings with most open."""
         rows = np.argsort(-self._apertures.sum(1), kind="stable")[:_GRID_READINGS]
         excitations = self._amplitudes[rows, None] * trials.drives(self._apertures[rows])
-        excitations /= self._drives_alone(trials)
+        excitations /= trials.mean_drives_alone(self._sizes)
         total = np.zeros(len(trials.round_trips))
         for user in users:
             values, weights = user.values[rows, case, None], self._weights(user)[rows, None]
@@ -128,13 +165,6 @@ class LoadingFit:
                 by_mirror.append(np.sum(np.abs(misses * weights) ** 2, axis=0))
             total += np.min(by_mirror, axis=0)
         return total
-
-    def _drives_alone(self, loading: CableLoading) -> Complexes:
-        """Cases × slots: the mean drive of each slot's group, when that alone is open."""
-        drives = np.ones((len(loading.round_trips), len(self._sizes)), complex)
-        for size in np.unique(self._sizes):
-            drives[:, self._sizes == size] = loading.drives(np.ones(size)).mean(-1, keepdims=True)
-        return drives
 
     # Refining.
 
@@ -168,14 +198,16 @@ class LoadingFit:
             misfit = 2 * fit.cost
         return start, misfit
 
-    def _refined_gains(self, found: _Parameters, users: list["_Cases"]) -> tuple[list[UserChannel], float]:
+    def _refined_gains(
+        self, found: _Parameters, users: list["_Cases"], steps_by_power: int = _STEPS_BY_POWER
+    ) -> tuple[list[UserChannel], float]:
         """Gives each user's channel under these parameters, and the misfit of them all."""
         channels, total = [], 0.0
         for user in users:
-            alone, candidates = self._drives_alone(found.loading(user.cases)), []
+            alone, candidates = found.loading(user.cases).mean_drives_alone(self._sizes), []
             for channel in _mirror_images(user):
                 channel = channel._replace(gains=channel.gains / alone)
-                for _ in range(1 if user.has_phase else 2 * _ROUNDS_BY_POWER):
+                for _ in range(1 if user.has_phase else steps_by_power):
                     channel, misses = self._step(found, user, channel)
                 candidates.append((float(misses @ misses), channel))
             misfit, channel = min(candidates, key=lambda each: each[0])
@@ -195,7 +227,12 @@ class LoadingFit:
             if len(self._sizes) <= _MOST_SLOTS_TO_REFIT:
                 scaled = design * weights[:, None] * deviations
                 phases = None if user.has_phase else np.exp(1j * np.angle(design @ unknowns[case]))
-                unknowns[case] = _ridge_solution(scaled, values * weights, phases) * deviations
+                solution, log_determinant = _ridge_solution(scaled, values * weights, phases)
+                unknowns[case] = solution * deviations
+                if (
+                    self._sizes.max() > 1
+                ):  # Strong echoes would otherwise win, by giving the groups more freedom.
+                    residuals.append(np.sqrt([log_determinant + 0j]))
             misses = _misses(design @ unknowns[case], values, user) * weights
             residuals += [misses.astype(complex), unknowns[case] / deviations]
         return UserChannel(unknowns[:, :-1], unknowns[:, -1], loading), np.concatenate(residuals).view(float)
@@ -221,6 +258,14 @@ class _Cases(NamedTuple):
     """Counted from the carrier."""
 
 
+def _guides(users: Mapping[int, UserReadings], most_cases: int) -> list[_Cases]:
+    """Those to whom the loading is fitted. Any with phase come first."""
+    return [
+        _thinned(each, most_cases)
+        for each in sorted(users.values(), key=lambda each: not each.has_phase)[:_MOST_USERS]
+    ]
+
+
 def _thinned(user: UserReadings, most: int) -> _Cases:
     count = len(user.linear.gains)
     picks = (
@@ -241,23 +286,36 @@ def _misses(fields: Complexes, values: Complexes, user: _Cases) -> np.ndarray:
     return fields - values if user.has_phase else np.abs(fields) - values.real
 
 
-def _ridge_solution(design: Complexes, values: Complexes, phases: Complexes | None) -> Complexes:
-    """Minimises |design·x - values|² + |x|². With `phases`, only each field's part along its phase counts."""
-    if phases is None:
-        return np.linalg.solve(
-            design.conj().T @ design + np.eye(design.shape[1]), design.conj().T @ values
-        ).astype(complex)
-    real = np.ascontiguousarray(design.conj() * phases[:, None]).view(float)
-    return np.linalg.solve(real.T @ real + np.eye(real.shape[1]), real.T @ values.real).view(complex)
+def _ridge_solution(
+    design: np.ndarray, values: np.ndarray, phases: Complexes | None
+) -> tuple[Complexes, float]:
+    """Minimises |design·x - values|² + |x|². With `phases`, only each field's part along its phase counts.
+
+    Also gives the term that makes that minimum a marginal likelihood.
+    """
+    if phases is not None:
+        design, values = np.ascontiguousarray(design.conj() * phases[:, None]).view(float), values.real
+    factor = cho_factor(design.conj().T @ design + np.eye(design.shape[1]), check_finite=False)
+    solution = cho_solve(factor, design.conj().T @ values, check_finite=False)
+    log_determinant = float(np.log(factor[0].diagonal().real).sum()) * (2 if phases is None else 1)
+    return solution.view(complex), log_determinant
+
+
+def _fields_alone(channel: UserChannel, actuator_of: Ints) -> Complexes:
+    """Actuators × cases: what each adds when it alone is open."""
+    assert channel.loading
+    if (sizes := np.bincount(actuator_of)).max() == 1:
+        return channel.gains.T
+    drives = np.concatenate([channel.loading.drives(np.ones(size)) for size in sizes], axis=-1)
+    return merge_slots(channel.gains * drives, actuator_of).T
 
 
 def as_if_unloaded(
     user: UserReadings, channel: UserChannel, amplitudes: Complexes, actuator_of: Ints
 ) -> Complexes:
     """What those readings would have been, if actuators that are open together did not affect one another."""
-    rows = np.arange(actuator_of.max() + 1)
     by_actuator = merge_slots(amplitudes, actuator_of) / np.bincount(actuator_of)
-    alone = np.array([channel.fields((actuator_of == row) + 0j) - channel.background for row in rows])
+    alone = _fields_alone(channel, actuator_of)
     linear, loaded = by_actuator @ alone + channel.background, channel.fields(amplitudes)
     if user.has_phase:
         return user.values + linear - loaded

@@ -88,8 +88,8 @@ class _Sounder:
         with_phase = len(receivers) - len(self._power_only)
         planned = len(receivers) if for_planning else 0
         opens_many = rig.config.radio.is_fixed or purpose is Purpose.COMPARING
-        is_grouped = self._model.layout.sizes.max() > 1
-        self._wants_loading = for_planning and self._actuators > 1 and bool(opens_many or is_grouped)
+        is_grouped = bool(self._model.layout.sizes.max() > 1)
+        self._wants_loading = for_planning and self._actuators > 1 and (opens_many or is_grouped)
         self._budget = budget(
             self._actuators,
             with_phase,
@@ -98,6 +98,7 @@ class _Sounder:
             planned,
             self._readings_asked,
             learns_loading=self._wants_loading,
+            is_grouped=is_grouped,
             needs_every_slot=opens_many or purpose is Purpose.SHARING,
         )
         self._planned = list(receivers)[: self._budget.planned]

@@ -69,7 +69,7 @@ class GlideOptions:
         self._delays_s, self._edges_s = _starts_and_edges_s(problem, origin, target)
         earliest, latest = self._blades_during_each_piece(target)
         widest = np.maximum(np.abs(earliest), np.abs(latest))
-        norms = problem.let_out(widest) ** 2 @ problem.sizes * problem.standing_wave_gains(widest)
+        norms = problem.let_out(widest) ** 2 @ problem.sizes * problem.loading_gains(widest)
         self._feed_gains = problem.feed_gains(norms)
         if problem.is_capped:  # The radio cannot turn itself down, so it is silent instead.
             self._feed_gains *= problem.allows(norms)

@@ -10,6 +10,7 @@ import pytest
 from controller.api import exits
 from controller.api.session import Session
 from controller.clock import SWITCH_INTERVAL_S, Clock, VirtualClock
+from controller.control.assembly.placement import ReceiverPlacement
 from controller.errors import InputError, RigError
 
 NOT_SAFE = "some shutters were not made safe:\nboard 1\nboard 2"
@@ -28,7 +29,7 @@ def session_with(doubts=(), clock=VirtualClock, emulated=True):
         serving_stops=nullcontext,
         connected=nullcontext,
     )
-    return Session(control, {})
+    return Session(control, ReceiverPlacement({}, is_movable=False))
 
 
 async def fail():

@@ -89,7 +89,7 @@ def test_timing_and_sweeping_at_once_back_up_only_what_was_there(tmp_path, caplo
 def test_the_report_shows_what_all_open_would_give(lcxctl, tmp_path):
     summary = lcxctl("run", "--frames", 1, "--log", "r.jsonl", "--json", *SMALL).json
     lcxctl("report", "r.jsonl")
-    tile = f"<b>{summary['all_open_goodput']:.2f}</b>bit/s/Hz with every slot open"
+    tile = f"<b>{summary['all_open_sum_rate']:.2f}</b>bit/s/Hz with every slot open"
     assert tile in (tmp_path / "r.html").read_text()
 
 

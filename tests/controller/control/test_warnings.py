@@ -9,6 +9,9 @@ import pytest
 from controller.channels import Channels, UserChannel
 from controller.control import run_summary, sources, warnings
 from controller.control.assembly import LoadedConfig, RigConfig, RigParts
+from controller.serving.baseline import baseline
+from controller.serving.plan_manager import ActivePlan
+from tests.controller.planning.toys import priced, toy
 
 REAL = {"boards": [{"port": "unused"}]}
 PNA = {"kind": "pna", "resource": "unused"}
@@ -79,15 +82,10 @@ def test_a_log_has_the_room_only_if_it_applies(sections, channels, has_room, goo
 
 @pytest.mark.parametrize(("has_plan", "sum_rate", "goodput"), [(True, 3, 2), (False, 0, 0)])
 def test_on_hardware_all_open_is_worked_out_from_the_channels(has_plan, sum_rate, goodput):
-    """Two slots share an SNR of 100. The users get 15 and 3, and so 4 and 2 bit/s/Hz for half of the time."""
-    parts = RigParts(rig(**REAL, radio={"power_dbm": 20, "noise_dbm": 0}))
-    channels = {
-        1: UserChannel.of(np.array([0.2, 0.3]) * 0.3**0.5, 0.5 * 0.3**0.5),
-        2: UserChannel.of(np.array([0.5j, 0.5j]) * 0.06**0.5),
-    }
-    problem = SimpleNamespace(turns=np.array([2.0, 2.0]), min_rates=np.array([1.5, 1.5]))
-    plans = SimpleNamespace(latest=SimpleNamespace(problem=problem) if has_plan else None, channels=channels)
-    run = SimpleNamespace(plans=plans, tally=SimpleNamespace(totals=dict))
-    supervisor = SimpleNamespace(timing=SimpleNamespace(detection_s=0), wear=SimpleNamespace(totals=dict))
-    summary = run_summary.summary(parts, run, supervisor, "h.csv", None, [], [])
+    """The users get SNRs of 15 and 3, and so 4 and 2 bit/s/Hz for half of the time."""
+    channels = [np.array([2, 3]) * 0.3**0.5, np.array([5j, 5j]) * 0.06**0.5]
+    posed = toy(channels, background=[5 * 0.3**0.5, 0], min_rate=1.5)
+    latest = ActivePlan(posed, priced(posed)) if has_plan else None
+    summary = baseline(SimpleNamespace(radio=posed.radio), latest, None, [])
+    assert "calculated" in summary["all_open_source"]
     assert (summary["all_open_sum_rate"], summary["all_open_goodput"]) == pytest.approx((sum_rate, goodput))

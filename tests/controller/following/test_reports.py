@@ -109,6 +109,7 @@ class Tracked:
         plan = Fake(dwells=self.dwells, goodput=7)
         plan.dwell_after = lambda user: Plan.dwell_after(plan, user)
         self.plans = Mock(channels={n: new_channel() for n in numbers}, latest=Fake(plan=plan))
+        self.plans.loading_of.return_value = None
         self.rig = Fake(
             config=Fake(sounding=Fake(on_drop_db=on_drop_db), radio=Fake(snr_db=30)),
             clock=Fake(now=lambda: 10.0),

@@ -7,7 +7,7 @@ import pytest
 
 from controller.planning.objective import Objective, TravelCurves
 from controller.planning.solvers.cases import _worth_and_pull
-from controller.planning.solvers.static import _ProjectedAscent
+from controller.planning.solvers.static import _AscentOnSphere
 from controller.planning.tours import Tours
 from tests.support.rigs import problem
 
@@ -55,7 +55,7 @@ def test_of_the_mean_rate_over_cases():
 def test_of_the_static_sum_rate():
     rng = np.random.default_rng(2)
     channels, background, x = gaussian(rng, 3, 2, 5), gaussian(rng, 3, 2), rng.random((1, 5))
-    search = _ProjectedAscent(channels, background, 0.0, 1.0)
+    search = _AscentOnSphere(channels, background, 0.0, 1.0)
 
     def powers(x):
         return np.abs(channels @ x[0] + background) ** 2

@@ -87,6 +87,12 @@ def test_other_files_are_left_alone(lcxctl, tmp_path):
     assert "upgrade" in lcxctl("report", "new.jsonl").err
 
 
+def without_snrs(totals):
+    """The frozen logs predate them."""
+    users = [{key: user[key] for key in user if not key.endswith("snr_db")} for user in totals["users"]]
+    return totals | {"users": users}
+
+
 def test_the_frozen_version_1_log_opens_whole():
     history = read_history(DATA / "log-v1.jsonl", None)
     end = json.loads((DATA / "log-v1.jsonl").read_text().splitlines()[-1])
@@ -101,7 +107,7 @@ def test_the_frozen_version_1_log_opens_whole():
     assert {(user.pop("min_rate"), user.pop("time_share")) for user in totals["users"]} == {
         (end["min_rate"], 1 / len(end["users"]))
     }
-    assert totals.items() <= end.items()
+    assert without_snrs(totals).items() <= end.items()
 
 
 def test_the_frozen_log_with_glides_and_shares_opens_whole():
@@ -110,4 +116,4 @@ def test_the_frozen_log_with_glides_and_shares_opens_whole():
     assert history.damaged_lines == 0 and history.latest_frame.stretches
     totals = history.tally.totals()
     assert (totals.pop("sounding_dwells"), totals.pop("paused_s")) == (0, 0)  # This log predates both keys.
-    assert totals.items() <= end.items()
+    assert without_snrs(totals).items() <= end.items()

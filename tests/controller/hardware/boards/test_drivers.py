@@ -31,7 +31,7 @@ def test_shutters_on_two_boards_calibrate_sound_and_run(lcxctl, driver):
 def test_a_starter_config_runs_frames_over_a_pty(lcxctl, lcx_rig, driver):
     emulator = lcx_rig.serve("--device", driver, *options(emulator__ideal=True))
     assert lcxctl("init", "--device", driver, "--port", emulator.endpoint).code == 0
-    settings = options(room__users=2, schedule={"mode": "dynamic", "dwell_ms": 450})
+    settings = options(room__users=2, schedule={"mode": "dynamic", "dwell_ms": 450}, radio__feed="tracking")
     assert lcxctl("run", "rig.toml", "--frames", 1, "--json", *settings).json["dwells"] == 2
     assert max(max(move["positions"]) for move in emulator.moves()) == facts_of(driver).usual_travel[1]
 

@@ -93,13 +93,13 @@ def test_a_blade_lies_between_a_late_one_and_an_early_one(rig, elapsed_ms, behin
 
 def test_closing_shutters_may_wait_until_the_last_opening_one_has_started():
     rig, travel_s = shutters(5, caps={"max_starts": 1}, stagger_s=0.1), np.array([40, 30, 20, 10, 0]) / 1e3
-    timings = _timings(rig, travel_s, np.array([False, True, False, True, False]))
+    timings = _timings(rig, travel_s, np.array([False, True, False, True, False]), (0.25, 0.5))
     close(timings, [[0, 0.1, 0.2, 0.3, 0], [0.2, 0, 0.3, 0.1, 0]])
 
 
 def test_shutters_that_all_go_one_way_have_one_timing():
     for opens in (True, False):
-        assert _timings(shutters(), np.array([0.1, 0.1]), np.full(2, opens)).tolist() == [[0, 0]]
+        assert _timings(shutters(), np.array([0.1, 0.1]), np.full(2, opens), (0.25, 0.5)).tolist() == [[0, 0]]
 
 
 def test_nothing_glides_if_nothing_moves_or_there_is_no_time():

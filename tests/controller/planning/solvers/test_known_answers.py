@@ -8,7 +8,7 @@ import pytest
 
 from controller.planning.solvers import Solution, analysis, merge_slots, metrics, paper, solve, tabu
 from controller.planning.solvers.fairness import highest_common_rate
-from controller.planning.solvers.static import _neighbours, _ProjectedAscent
+from controller.planning.solvers.static import _neighbours, _AscentOnSphere
 from tests.controller.planning.toys import close
 
 
@@ -184,7 +184,7 @@ def test_neighbouring_sets_are_as_large_or_one_larger_and_hold_only_wanted_users
 
 
 def test_a_failing_start_gives_up_its_dearest_user_but_never_its_last():
-    search = _ProjectedAscent(np.ones((2, 1, 1), complex), np.zeros((2, 1), complex), 10.0, 1.0)
+    search = _AscentOnSphere(np.ones((2, 1, 1), complex), np.zeros((2, 1), complex), 10.0, 1.0)
     snr = np.array([[20, 1], [10, 20], [20, 1]], float)
     serving, prices = np.array([[1, 1], [1, 1], [0, 1]], float), np.tile([2.0, 4], (3, 1))
     search._shed(snr, serving, prices)

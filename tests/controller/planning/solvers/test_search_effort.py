@@ -49,7 +49,7 @@ def test_a_crowded_static_search_tries_more_sets_for_more_users_and_fewer_on_a_l
 ):
     """Each user hears one slot of their own, and needs over half of the power."""
     monkeypatch.setattr(static, "_LARGE", large)
-    climbs = calls_to(monkeypatch, static._ProjectedAscent, "climb")
+    climbs = calls_to(monkeypatch, static._AscentOnSphere, "climb")
     static.best_shared_weights(np.eye(users)[:, None] + 0j, np.zeros((users, 1), complex), 0.6)
     assert [len(x) for _, x, *_ in climbs] == [starts] * 2 + [2 * starts] * neighbourhoods + [6]
     assert [each.sheds for *_, each in climbs] == [False, True] + [False] * (neighbourhoods + 1)
@@ -58,14 +58,14 @@ def test_a_crowded_static_search_tries_more_sets_for_more_users_and_fewer_on_a_l
 
 @pytest.mark.parametrize(("sheds", "checks"), [(True, 3), (False, 0)])
 def test_users_are_given_up_only_in_a_shedding_round_and_from_its_third_check(monkeypatch, sheds, checks):
-    shedding = calls_to(monkeypatch, static._ProjectedAscent, "_shed")
-    search = static._ProjectedAscent(*room(3, 1, 4), 1e9, 1.0)
-    search.climb(np.full((1, 4), 0.5), np.ones((1, 3), bool), static._Round(steps=40, sheds=sheds))
+    shedding = calls_to(monkeypatch, static._AscentOnSphere, "_shed")
+    search = static._AscentOnSphere(*room(3, 1, 4), 1e9, 1.0)
+    search.climb(np.full((1, 4), 0.5), np.ones((1, 3), bool), static.Round(steps=40, sheds=sheds))
     assert len(shedding) == checks
 
 
 def test_a_static_search_that_serves_everyone_ends_early_and_tries_no_other_sets(monkeypatch):
-    climbs, steps = (calls_to(monkeypatch, static._ProjectedAscent, name) for name in ("climb", "pull"))
+    climbs, steps = (calls_to(monkeypatch, static._AscentOnSphere, name) for name in ("climb", "_stepped"))
     found = static.best_shared_weights(np.eye(2)[:, None] + 0j, np.zeros((2, 1), complex), 0.1)
     close(found[0], [0.5**0.5] * 2, 1e-3)
     assert len(climbs) == 2 and len(steps) < 100
@@ -91,7 +91,7 @@ def test_every_pattern_is_tried_while_that_is_cheap(monkeypatch, users, slots, s
 
 
 def test_beside_a_background_the_best_single_slot_is_a_finalist_before_any_climb(monkeypatch):
-    monkeypatch.setattr(static._ProjectedAscent, "climb", lambda *_: None)
+    monkeypatch.setattr(static._AscentOnSphere, "climb", lambda *_: None)
     channels = np.array([[[-1, -2, -3]], [[-3, -2, -9]]], complex)
     assert [0, 1, 0] in static.best_shared_weights(channels, np.full((2, 1), 5 + 0j), 0.0).tolist()
 
