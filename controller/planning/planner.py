@@ -9,6 +9,7 @@ from controller.arrays import Bools, Floats, Ints
 from controller.errors import InputError
 from controller.planning import rounding
 from controller.planning.auto import plan_for_goodput
+from controller.planning.gliding.glide_cost import with_room_to_glide
 from controller.planning.gliding.glide_plan import better_of, glided
 from controller.planning.gliding.glide_search import plan_for_gliding
 from controller.planning.plan import Plan
@@ -77,26 +78,33 @@ def _plan(problem: Problem) -> Plan:
     if not schedule.glide:
         return plan
     candidates = [glided(problem, plan)]
-    is_exact = not problem.actuators.error and not problem.actuators.coarse
-    if schedule.mode == "dynamic" and is_exact and not problem.radio.is_fixed:
-        # On exact shutters a smaller vector is worth as much, and is nearer.
-        smallest = replace(problem, schedule=schedule.model_copy(update={"most_open": 1.0}))
-        candidates.append(
-            glided(problem, Plan.price(problem, users, levels_for(smallest, "dynamic"), reason))
-        )
+    if smaller := _with_smaller_vectors(problem):
+        candidates.append(glided(problem, Plan.price(problem, users, levels_for(smaller, "dynamic"), reason)))
     return better_of(problem, plan, candidates, reason)
+
+
+def _with_smaller_vectors(problem: Problem) -> Problem | None:
+    """If dynamic mode may glide better with them."""
+    if problem.schedule.mode != "dynamic" or problem.actuators.coarse:
+        return None
+    if problem.radio.is_fixed:
+        return with_room_to_glide(problem) if problem.is_capped else None
+    if problem.actuators.error:
+        return None
+    # On exact shutters a smaller vector is worth as much, and is nearer.
+    return replace(problem, schedule=problem.schedule.model_copy(update={"most_open": 1.0}))
 
 
 def levels_for(problem: Problem, mode: str) -> Ints:
     """One of the paper's two schemes, at full stroke: users × actuators."""
     actuators, schedule, users = problem.actuators, problem.schedule, np.arange(len(problem.users))
     if schedule.method == "paper":  # As published: no search for better rounding.
-        return problem.levels_within_cap(ideal_apertures(problem, mode, schedule.binary))
+        return problem.levels_within_cap(_solved(problem, mode, schedule.binary))
     binary = schedule.binary or problem.is_all_or_nothing
-    apertures = ideal_apertures(problem, mode, binary)
+    apertures = _solved(problem, mode, binary)
     starts = apertures[:, None]
     if actuators.coarse and not binary:
-        starts = np.stack([apertures, ideal_apertures(problem, mode, binary=True)], axis=1)
+        starts = np.stack([apertures, _solved(problem, mode, binary=True)], axis=1)
     if problem.merged.shape[1] > 1 and mode == "dynamic":  # So that rounding leaves nobody below that.
         starts = np.concatenate([starts, best_single_actuators(problem)[:, None]], axis=1)
     if mode == "static":
@@ -123,7 +131,7 @@ def best_single_actuators(problem: Problem) -> Floats:
     return (best == problem.actuators.rows).astype(float)
 
 
-def ideal_apertures(problem: Problem, mode: str, binary: bool) -> Floats:
+def _solved(problem: Problem, mode: str, binary: bool) -> Floats:
     """Users × actuators. Stuck actuators are left for the quantizer to allow for."""
     layout, apertures = problem.actuators.layout, problem.actuators.apertures
     is_free = apertures[:, -1] > apertures[:, 0]
@@ -154,8 +162,7 @@ def ideal_apertures(problem: Problem, mode: str, binary: bool) -> Floats:
 def _for_a_fixed_feed(problem: Problem, is_free: Bools, mode: str, binary: bool) -> Floats:
     model = problem.model
     model = replace(model, gains=model.gains * is_free[model.actuator_of])
-    unavoidable = float(problem.radiated[:, 0] @ problem.sizes)
-    limits = fixed_feed.ApertureLimits(problem.sizes, max(problem.max_norm - unavoidable, 0))
+    limits = problem.aperture_limits
     if mode == "dynamic":
         return fixed_feed.best_for_each_user(model, limits, binary)
     floor = problem.floor * rounding.SNR_OVER_MINIMUM

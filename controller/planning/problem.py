@@ -14,6 +14,7 @@ from controller.config.schema import Radio, Schedule, UserSettings
 from controller.planning import rounding
 from controller.planning.actuators import Actuators
 from controller.planning.solvers.field_model import FieldModel, merge_slots
+from controller.planning.solvers.fixed_feed import ApertureLimits
 from controller.planning.solvers.metrics import needed_snrs
 
 _MARGIN_PER_ERROR = 5.0
@@ -131,6 +132,11 @@ class Problem:
         stuck_open = float(self.radiated[:, 0] @ self.sizes)
         one_open = float(self.sizes.max()) if self.actuators.coarse else 0.0
         return max(most or _MOST_OPEN, rounding.NORM_RANGE * max(self.min_norm, one_open)) + stuck_open
+
+    @cached_property
+    def aperture_limits(self) -> ApertureLimits:
+        """For a fixed feed. Leaks, and shutters that are stuck open, take their part of any cap."""
+        return ApertureLimits(self.sizes, max(self.max_norm - float(self.radiated[:, 0] @ self.sizes), 0))
 
     def _norm_radiating_at_most(self, power: float) -> float:
         """The inverse of `at_most`."""

@@ -6,20 +6,21 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.planning.auto import best_frame, can_move, rounded, worth
-from controller.planning.gliding.glide_cost import GLIDE_PRICE, rest_s
+from controller.planning.gliding.glide_cost import GLIDE_PRICE, rest_s, with_room_to_glide
 from controller.planning.gliding.glide_plan import glided
 from controller.planning.gradient_ascent import AscentStage, AscentState, GradientAscent
 from controller.planning.plan import Plan
-from controller.planning.planner import best_single_actuators, ideal_apertures, levels_for
+from controller.planning.planner import best_single_actuators, levels_for
 from controller.planning.problem import Problem
 from controller.planning.solvers.dynamic import best_weights
+from controller.planning.solvers.fixed_feed import best_for_each_user
 from controller.planning.solvers.metrics import snr_under_feed
 from controller.planning.tours import Tours
 
 REVISED = "following users who move"
 _FRAMES_TO_REPAY, _LEAST_TIME_TO_REPAY_S = 2, 2.0
 """A change of vectors must repay the move into them within this long."""
-_CASES_PER_STEP = 64
+_CASES_PER_STEP, _CASES_FOR_A_START = 64, 16
 _FINALISTS = 2
 _ROUGH = AscentStage(steps=8, strides=(0.2, 0.08), sharpnesses=(6, 12), is_rough=True)
 _FINE = AscentStage(steps=20, strides=(0.08, 0.005), sharpnesses=(12, 80))
@@ -29,7 +30,7 @@ def revised(problem: Problem, last: Plan, next_user: int, positions: Ints) -> Pl
     """The shutters will be at `positions` when the dwell of `next_user` is due."""
     order = np.array([problem.users.index(dwell.user) for dwell in last.dwells])
     kept = problem.actuators.nearest_levels(np.array([dwell.apertures for dwell in last.dwells]))
-    frames = np.array([kept, *_candidates(problem, order, kept)])
+    frames = np.array([kept, *_candidates(with_room_to_glide(problem), order, kept)])
     glides = problem.schedule.glide
     goodput, served = worth(problem, order, frames, gliding=glides)
 
@@ -69,7 +70,9 @@ def _candidates(problem: Problem, order: Ints, kept: Ints) -> list[Ints]:
     singles = best_single_actuators(problem)
     if problem.radio.is_fixed:
         singles = actuators.apertures[actuators.rows, problem.levels_within_cap(singles)]
-        own = ideal_apertures(problem, "dynamic", problem.schedule.binary)
+        own = best_for_each_user(
+            problem.model.thinned(_CASES_FOR_A_START), problem.aperture_limits, binary=False
+        )
     else:
         own = best_weights(problem.merged.mean(1)) / np.sqrt(problem.sizes)
     own = _better_for_each(problem, singles, own)

@@ -27,3 +27,5 @@ RATE_OVER_MINIMUM = 1.003
 
 GLIDE_ROOM = 0.95
 """A glide is planned to fill at most this share of the time that it could take."""
+CAP_ROOM = 0.95
+"""Vectors between which shutters glide are planned to fill this share of a fixed feed's cap."""

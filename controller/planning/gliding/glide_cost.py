@@ -1,5 +1,7 @@
 """A rough price for a glide, by which plans are searched before any is cut into pieces."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from controller.arrays import Floats
@@ -14,6 +16,14 @@ _SHORTEST_REST_S = 0.01
 def rest_s(problem: Problem) -> float:
     """The shutters stand still for this long in every dwell, so that each move can be confirmed."""
     return max(problem.link_s, _SHORTEST_REST_S)
+
+
+def with_room_to_glide(problem: Problem) -> Problem:
+    """A vector that fills a fixed feed's cap would exceed it as soon as any blade might have moved."""
+    if not (problem.is_capped and problem.schedule.glide and problem.schedule.most_open):
+        return problem
+    most_open = rounding.CAP_ROOM * problem.schedule.most_open
+    return replace(problem, schedule=problem.schedule.model_copy(update={"most_open": most_open}))
 
 
 def airtime_lost(moving_s: Floats, room_s: Floats) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ import numpy as np
 from controller.arrays import Ints
 from controller.planning.auto import can_move, search_frames, worth
 from controller.planning.cycles import is_within_cap
-from controller.planning.gliding.glide_cost import rest_s
+from controller.planning.gliding.glide_cost import rest_s, with_room_to_glide
 from controller.planning.gliding.glide_plan import better_of, glided
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
@@ -17,7 +17,7 @@ def plan_for_gliding(problem: Problem, guarded: Plan, static: Ints, dynamic: Int
     if problem.schedule.method == "best" and can_move(problem):
         frames = [
             (order, found[worth(problem, order, found, gliding=True)[0].argmax()])
-            for order, found in search_frames(problem, static, dynamic, rest_s(problem))
+            for order, found in search_frames(with_room_to_glide(problem), static, dynamic, rest_s(problem))
         ]
     candidates = [
         glided(problem, Plan.price(problem, order, levels, ""))

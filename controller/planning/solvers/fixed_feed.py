@@ -24,6 +24,8 @@ from controller.planning.solvers.static import (
 _HALF_PLANES, _FEWEST_HALF_PLANES = 32, 6
 _WORK = 120_000
 """Starts × gains, for one user."""
+_POLISH_WORK = 20_000
+"""Finalists × gains."""
 _THINNED_CASES = 7
 _LOADED_WORK = 32
 """A gain on a loaded cable takes about this many times as long as one on a linear cable."""
@@ -154,6 +156,7 @@ class _AscentInBox(ProjectedAscent):
     def finish(self, found: Floats, binary: bool) -> Floats:
         """Gives the best point near those that a rougher search has found."""
         self.keep(found)
+        self.elite = self.elite[: max(_POLISH_WORK // self.model.gains.size, 2)]
         self.polish(_LOADED_POLISH if self.model.loading else POLISH)
         if not binary:
             return self.elite[0]

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from controller.channels import Channels, UserChannel
+from controller.channels import Channels
 from controller.control import run_summary, sources, warnings
 from controller.control.assembly import LoadedConfig, RigConfig, RigParts
 from controller.serving.baseline import baseline

@@ -60,5 +60,6 @@ def test_of_the_static_sum_rate():
     def powers(x):
         return np.abs(channels @ x[0] + background) ** 2
 
-    found = 2 * search.pull(search.parts(x), 1 / (1 + powers(x))[None])
+    search._stepped = lambda x, previous, pull, *_: pull
+    found = 2 * search.look(x)[1](x, 1 / (1 + powers(x))[None])
     np.testing.assert_allclose(found, differences(lambda x: np.log1p(powers(x)).sum(), x), atol=1e-6)

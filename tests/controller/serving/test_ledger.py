@@ -20,7 +20,9 @@ class Books:
         self.clock.stall(10)
         events = Events(self.clock)
         events.listeners.append(self.heard.append)
-        config = SimpleNamespace(schedule=SimpleNamespace(glide=glide), radio=SimpleNamespace(snr_db=20), most_radiated=1.0)
+        config = SimpleNamespace(
+            schedule=SimpleNamespace(glide=glide), radio=SimpleNamespace(snr_db=20), most_radiated=1.0
+        )
         self.ledger = GrantLedger(config, events, truth)
         self.dwell = self.ledger.enter(7, 4, 2, DWELL, 11)
         self.dwell.opens = 11.25

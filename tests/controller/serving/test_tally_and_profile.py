@@ -34,8 +34,12 @@ def test_means_are_weighted_by_time_and_a_pause_costs_goodput():
         "measured_sum_rate",
     )
     assert [found[key] for key in keys] == pytest.approx([1, 2, 0.1, 3, 6, 5.6, 2.5])
-    assert list(found["users"][0].values()) == pytest.approx([1, 1, 1.5, 0.8, 0.5, 1, 0.25, 11.761, 17.993, 4.771], abs=1e-3)
-    assert list(found["users"][1].values()) == pytest.approx([2, 2, 2, 4.8, 2.5, 1, 0.75, 7.283, 7.283, 9.581], abs=1e-3)
+    assert list(found["users"][0].values()) == pytest.approx(
+        [1, 1, 1.5, 0.8, 0.5, 1, 0.25, 11.761, 17.993, 4.771], abs=1e-3
+    )
+    assert list(found["users"][1].values()) == pytest.approx(
+        [2, 2, 2, 4.8, 2.5, 1, 0.75, 7.283, 7.283, 9.581], abs=1e-3
+    )
     assert found["faults"] == {"jam": 2} and found["outage"] == []
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from controller.planning.solvers import Solution, analysis, merge_slots, metrics, paper, solve, tabu
 from controller.planning.solvers.fairness import highest_common_rate
-from controller.planning.solvers.static import _neighbours, _AscentOnSphere
+from controller.planning.solvers.static import _AscentOnSphere, _neighbours
 from tests.controller.planning.toys import close
 
 
