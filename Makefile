@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 RIG = configs/realistic.toml
+BENCH = configs/bench.toml
 CALIBRATED = --set calibration.file=out/calibration.json
 # The tests start many processes, each of which would otherwise compile the whole source again.
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q --dist worksteal
@@ -23,6 +24,9 @@ demo: install
 	$(BIN)/lcxctl run $(RIG) $(CALIBRATED) --frames 5 --log out/demo.jsonl \
 		--set sounding.at_start=true --set schedule.glide=true --set clock=virtual
 	$(BIN)/lcxctl report out/demo.jsonl
+	@echo; echo "== 5. On a bench of eight slots with one carried antenna, measure the gain over all open."
+	$(BIN)/lcxctl calibrate sweep $(BENCH) --out out/bench-calibration.json
+	$(BIN)/lcxctl compare $(BENCH) --set calibration.file=out/bench-calibration.json --out out/comparison.csv
 
 test: $(VENV)/.installed-for-tests
 	$(PYTEST) -n 4 -m "not soak"
