@@ -20,6 +20,8 @@ _AMPLITUDES = (0.05, 0.2, 0.5)
 """Where along a curve its bend is judged."""
 _LEAST_OF_SOUNDED = 0.85
 """On the emulator, a sound curve's swing is over 0.9 of the sounded gain for 199 slots in 200."""
+_LEAST_SOUNDED = 0.04
+"""Of the strongest gain. A slot that sounded as more has moved, even if its sweep is lost in the noise."""
 _MOST_DIP = 0.1
 """As a share of the swing. A deeper one would also pass for a phase shift of 180°."""
 
@@ -62,6 +64,7 @@ def with_phase(sweep: Sweep, gains: Complexes, had_references: bool) -> Sweep:
         changes=sweep.changes * turn,
         baseline=complex(gains[-1]),
         has_phase=True,
+        seen_to_move=sweep.seen_to_move or bool(abs(gain) > _LEAST_SOUNDED * np.abs(gains).max()),
         had_references=had_references,
         is_out_of_phase=bool(falls_short or dips),
     )

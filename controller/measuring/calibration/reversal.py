@@ -28,6 +28,8 @@ _SHAPE_WEIGHT = 3
 """Of a curve's shape as a clue, against the baseline's."""
 _SHAPE_TOLERANCE = 0.04
 """Curves that differ by less than this rms count as about equally alike."""
+_MOST_MEAN_OF_A_BLADE = 0.42
+"""Its amplitude goes as the square of its opening or more, for a mean of 1/3. Reversed, that is 2/3."""
 _LEAKAGE_RESOLUTION = 30
 """A baseline that is this many times smaller than the usual leakage is as good as none."""
 
@@ -36,6 +38,8 @@ class Reversals(NamedTuple):
     indexes: set[int]
     baseline_explained: bool = True
     """False if, even with those turned round, more arrives with all shut than could be leakage."""
+    shapes_show_ends: bool = False
+    """Whether every curve, once those are turned round, starts slowly as a blade's does."""
 
 
 def find_reversed(sweeps: Sequence[Sweep], common_baseline: bool) -> Reversals:
@@ -51,7 +55,12 @@ def find_reversed(sweeps: Sequence[Sweep], common_baseline: bool) -> Reversals:
         shapes = np.array([_shape(sweeps[index]) for index in clear.tolist()])
         turned = _most_likely(shapes, full[clear], complex(baselines.mean()), norm, float(np.median(noises)))
         left = baselines.mean() + full[clear][turned].sum()
-        return Reversals(set(clear[turned].tolist()), bool(abs(left) < _MOST_LEAKAGE * norm))
+        mean_amplitudes = np.abs(np.where(turned[:, None], 1 - shapes[:, ::-1], shapes)).mean(1)
+        return Reversals(
+            set(clear[turned].tolist()),
+            baseline_explained=bool(abs(left) < _MOST_LEAKAGE * norm),
+            shapes_show_ends=bool((mean_amplitudes < _MOST_MEAN_OF_A_BLADE).all()),
+        )
 
     shut = 0j
     if sweeps[0].has_phase and len(sweeps) >= _FEWEST_TO_AGREE:
@@ -92,6 +101,8 @@ def _most_likely(
         usual = _median(assumed)
         start_price = float(_shape_prices(assumed, usual).sum())
         if start.any():
+            start_price += _WHOLE_RIG_PRICE
+        if np.abs(usual).mean() > 1 - _MOST_MEAN_OF_A_BLADE:  # Some slots may cancel a direct path by chance.
             start_price += _WHOLE_RIG_PRICE
         price, exceptions = _cheapest_exceptions(
             _Explanation(start_price, baseline + changes[start].sum()),

@@ -52,9 +52,10 @@ def judge(sweeps: Sequence[Sweep], kept: Sequence[Curve] = (), common_baseline: 
     usual_swing = float(np.median([np.abs(sweep.changes).max() for sweep in sweeps]))
     reversals = find_reversed(sweeps, common_baseline)
     # A few slots say nothing of how much leakage the whole cable should have.
-    sure_of_ends = reversals.baseline_explained or len(sweeps) < max(len(kept) / 2, 2)
+    is_explained = reversals.baseline_explained or len(sweeps) < max(len(kept) / 2, 2)
+    sure_of_ends = is_explained or reversals.shapes_show_ends  # The baseline may be a direct path.
     curves = {curve.actuator: curve for curve in kept}
-    all_leak = common_baseline and not sure_of_ends and _baseline_swamps(sweeps, reversals.indexes)
+    all_leak = common_baseline and not is_explained and _baseline_swamps(sweeps, reversals.indexes)
     turned = {
         each.actuator: each.turned_round() if index in reversals.indexes else each
         for index, each in enumerate(sweeps)

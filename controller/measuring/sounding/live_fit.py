@@ -75,8 +75,10 @@ def fit_users(
             every_pattern = np.abs(steps.amplitudes[rows]).round(APERTURE_DECIMALS)
             judged = linear_fit(user, unloaded**2, LiveFit(every_pattern, np.isin(rows, steps.checks)))
         else:
-            unloaded = as_if_unloaded(of_user(user, used), channel, steps.amplitudes[used], actuator_of)
-            judged = linear_fit(user, unloaded)
+            # The fit stands in for its own readings, so that the checks are set against all that it knows.
+            own, amplitudes = of_user(user, used), steps.amplitudes[used]
+            values = np.where(np.isin(used, steps.checks)[:, None], own.values, channel.fields(amplitudes))
+            judged = linear_fit(user, as_if_unloaded(own._replace(values=values), channel, amplitudes, actuator_of))
         judged = replace(judged, channel=channel, readings=found[user].readings)
         found[user] = _noting_any_misfit(
             judged, of_user(user, steps.crowded), steps.amplitudes[steps.crowded]

@@ -34,8 +34,8 @@ _READING_ERROR = 0.03
 _MOST_EVALUATIONS = 12
 _ROUNDS_BY_POWER, _STEPS_BY_POWER = 3, 6
 _RESTARTS, _MOST_ACTUATORS_TO_RESTART, _MUCH_BETTER = 8, 16, 0.8
-_LEAST_EVIDENCE = 30.0
-"""Twice the log likelihood ratio, for a loading against none. Noise alone gives about 10."""
+_LEAST_EVIDENCE = 12.0
+"""Twice the log likelihood ratio, for a loading against none. Noise alone seldom gives so much."""
 
 
 class UserReadings(NamedTuple):
