@@ -52,6 +52,7 @@ for slots in (2, 5, 10):
     grouped = FIFTY | {"actuators.groups": slots}
     CASES[f"groups-{slots}"] = Case(None, grouped, 1)
     CASES[f"groups-{slots}-tracking"] = Case(None, grouped | {"radio.feed": "tracking"}, 1)
+    CASES[f"groups-{slots}-realistic"] = Case(REALISTIC, {"actuators.groups": slots}, 1, calibrates=False)
     CASES[f"groups-{slots}-power"] = Case(None, grouped | BY_POWER, 1, calibrates=False)
 
 
@@ -110,12 +111,17 @@ def measure(name, case):
     figure("  mean gain over all open, dB", gain_db.mean())
     none_of("  users below all open", np.sum(gain_db < -ROUNDING_DB), len(gain_db))
     figure("  median error of the prediction, dB", np.median(np.abs(error_db)), at_most=0.5)
-    none_of("  warnings", sum(each[1] for each in rooms), len(gain_db))
+    is_grouped = "actuators.groups" in case.settings
+    figure(
+        f"  warnings, for {len(gain_db)} users",
+        sum(each[1] for each in rooms),
+        at_most=0 if is_grouped else None,
+    )
     if case.settings.get("radio.feed") == "tracking":
-        figure("  most over-radiation, dB", max(each[3] for each in rooms))
+        figure("  most over-radiation, dB", max(each[3] for each in rooms), at_most=0)
     taken = max(each[2] for each in rooms)
     figure("  readings", taken)
-    if "actuators.groups" not in case.settings:
+    if not is_grouped:
         figure("  more than for a tracking feed", taken - readings_for_a_tracking_feed(case), at_most=20)
 
 

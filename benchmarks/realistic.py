@@ -47,6 +47,10 @@ def room(seed: int) -> dict:
         runs["auto", "40 dBm of feed"] = two_frames(
             loaded("auto", calibration, sound, "radio.max_feed_dbm=40")
         )
+        glide, fixed = "schedule.glide=true", (calibration, sound, "radio.feed=fixed")
+        runs["static", "a fixed feed"] = two_frames(loaded("static", *fixed))
+        runs["gliding", "a fixed feed"] = two_frames(loaded("auto", *fixed, glide))
+        runs["gliding", "a capped feed"] = two_frames(loaded("auto", *fixed, glide, "schedule.most_open=1"))
         best_db = snr_db(two_frames(told_the_truth(loaded("dynamic", calibration, "schedule.dwell_ms=2000"))))
         losses = {
             "measured": best_db - snr_db(runs["dynamic", 2000]),
@@ -70,6 +74,17 @@ for mode in ("gliding", *MODES):
     print(f"{mode:8}", *(f"{dwell} ms: {goodput[mode, dwell].mean():.2f} " for dwell in DWELLS_MS))
 all_open = np.mean([each["runs"]["auto", 500]["all_open_goodput"] for each in rooms])
 figure("all open", all_open)
+glided = [each["runs"]["gliding", 500] for each in rooms]
+figure("  counting users in outage", np.mean([each["all_open_sum_rate"] for each in glided]))
+figure("  fed, dBm", np.mean([each["all_open_feed_dbm"] for each in glided]))
+figure("  at the same feed as gliding", np.mean([each["all_open_same_feed_sum_rate"] for each in glided]))
+figure("  which is, dBm", np.mean([user["feed_dbm"] for each in glided for user in each["over_all_open"]]))
+fixed = [each["runs"]["gliding", "a fixed feed"] for each in rooms]
+figure("with a fixed feed of 20 dBm: all open", np.mean([each["all_open_sum_rate"] for each in fixed]))
+for mode in ("static", "gliding"):
+    figure(f"  {mode}", goodput[mode, "a fixed feed"].mean())
+capped = goodput["gliding", "a capped feed"].mean() / goodput["gliding", 500].mean()
+figure("  gliding within one open slot's power, over a tracking feed", capped)
 figure("auto at 500 ms over all open", goodput["auto", 500].mean() / all_open, at_least=1.5)
 for dwell, least in ((500, None), (2000, 1.05)):
     ratio = goodput["auto", dwell].mean() / goodput["static", dwell].mean()

@@ -14,6 +14,7 @@ from simulator.settings import EmulatorSettings
 from simulator.shutters import Mechanics, Shutters
 from simulator.wire import Wire
 
+_LOOKS_BACK = 100
 _DRIFT_PERIOD_S = 3600
 """A receiver's drift sets off at its stated rate, and swings back over this time."""
 
@@ -101,11 +102,19 @@ class Emulator:
         excitations, radiated = self._scene.excitations(user, time)
         return self.air.received(user, excitations, time - self.started_at), radiated
 
-    def all_open(self, user: int) -> tuple[Floats, float]:
-        """Were every slot open now: the power gain from the feed in each case, and the power radiated."""
-        slots = np.ones(len(self._actuator_of))
+    def all_open(self, user: int, since: float | None = None) -> tuple[Floats, float]:
+        """Were every slot open now: the power gain from the feed in each case, and the power radiated.
+
+        With `since`, the places that a moving user has passed from then on count as further cases.
+        """
+        slots, now = np.ones(len(self._actuator_of)), self.loop.time()
         excitations, radiated = self.air.excitations(user, slots.astype(complex), slots)
-        fields = self.air.received(user, excitations, self.loop.time() - self.started_at)
+        times = (
+            np.linspace(since, now, _LOOKS_BACK) if since is not None and user in self.air.movers else [now]
+        )
+        fields = np.concatenate(
+            [self.air.received(user, excitations, time - self.started_at) for time in times]
+        )
         return np.abs(fields) ** 2, float(np.mean(radiated))
 
     def carry_antenna_to(self, user: int) -> None:

@@ -1,6 +1,6 @@
 """Gets a lone antenna to each user's place, for a caller in Python."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from controller.api import checks
 from controller.control.assembly.placement import ReceiverPlacement, Visit
@@ -18,9 +18,9 @@ class Carrier:
     ) -> None:
         self._placement, self._carry, self._may_prompt = placement, carry, may_prompt
         self._place: int | None = None
-        """Where the antenna was last put."""
+        """Where the antenna was last put in this call."""
 
-    def visits(self, users: object = None) -> list[Visit]:
+    def visits(self, users: object = None, among: Collection[int] | None = None) -> list[Visit]:
         """For one user, for several, or by default for all. It raises before anything has moved."""
         if not self._placement.receivers:
             raise InputError(
@@ -30,10 +30,18 @@ class Carrier:
         if users is not None:
             listed = users if isinstance(users, Iterable) else [users]
             chosen = sorted(checks.whole_number(user, "user", MAX_USERS) for user in listed)
-        visits = self._placement.visits(chosen)
+        visits = self._placement.visits(chosen, among)
         if visits[0].must_ask and not (self._carry or self._may_prompt):
             raise InputError(f"the one receiver would have to be carried between users; {_CURE}")
         return sorted(visits, key=lambda visit: visit.place != self._place)
+
+    @property
+    def can_carry(self) -> bool:
+        return self._carry is not None
+
+    def forget_place(self) -> None:
+        """Anyone may have moved the antenna between two of the caller's calls."""
+        self._place = None
 
     def bring_to(self, visit: Visit) -> None:
         if visit.place and visit.place != self._place:

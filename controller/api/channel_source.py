@@ -24,10 +24,13 @@ SourcedChannels = tuple[Channels, str]
 
 
 class ChannelSource:
-    def __init__(self, loaded: LoadedConfig, placement: ReceiverPlacement, to_come: Path | None) -> None:
+    def __init__(
+        self, loaded: LoadedConfig, placement: ReceiverPlacement, to_come: Path | None, can_carry: bool
+    ) -> None:
         """`to_come` is the config's channels file, if that did not exist when the rig was opened."""
-        self._config, self._known = loaded.config, loaded.known
+        self._config, self._known, self._actuators = loaded.config, loaded.known, len(loaded.layout.sizes)
         self._placement, self.to_come = placement, to_come
+        self._is_said_to_move = can_carry or loaded.config.sounding.carried
         self.kept = KeptChannels()
         self._last_sounding: Channels | None = None
 
@@ -37,7 +40,7 @@ class ChannelSource:
         for user in self.kept.add(found, self._on_file()):
             notes.append(f"user {user} keeps the channel that it had, which is better than this sounding")
         if self._placement.is_carried:
-            notes += warnings.unmoved_antenna_warnings(self.kept.channels, found)
+            notes += warnings.unmoved_antenna_warnings(self.kept.channels, found, self._actuators)
         for note in notes:
             warn(note)
         return notes
@@ -57,6 +60,8 @@ class ChannelSource:
         if given is not None:
             channels = checks.channels(given, self._config.cable.slots)
             _warn_of_poor_fits(channels)
+            if self._is_said_to_move:
+                self._placement.note_measured(channels.users)
             if given is self._last_sounding:
                 return channels, sources.SOUNDED
             return self._checked(channels), "given from Python"

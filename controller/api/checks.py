@@ -124,18 +124,19 @@ def schemes(value: object, slots: int) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"schemes is {shown(value)}; map each name to apertures, or to a planner")
     check_own_names(list(value))
-    checked = {}
-    for name, scheme in value.items():
-        if not callable(scheme):
-            scheme = getattr(scheme, "apertures", scheme)
-            array = numbers(scheme)
-            shape = (len(array), slots) if array is not None and array.ndim == 2 else (slots,)
-            try:
-                scheme = apertures(scheme, shape, "one per slot, for all users or for each")
-            except InputError as error:
-                raise InputError(f"the scheme {name}: {error}") from None
-        checked[name] = scheme
-    return checked
+    return {
+        name: each if callable(each) else scheme_apertures(name, each, slots) for name, each in value.items()
+    }
+
+
+def scheme_apertures(name: str, value: object, slots: int) -> Floats:
+    value = getattr(value, "apertures", value)
+    array = numbers(value)
+    shape = (len(array), slots) if array is not None and array.ndim == 2 else (slots,)
+    try:
+        return apertures(value, shape, "one per slot, for all users or for each")
+    except InputError as error:
+        raise InputError(f"the scheme {name}: {error}") from None
 
 
 def _first_not(is_good: np.ndarray) -> list[int]:

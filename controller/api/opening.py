@@ -58,7 +58,10 @@ def open_rig(
     if not chosen and parts.has_receivers:
         placement = parts.placement()
     else:  # The keys say where the caller's own receivers stand, unless the caller can also carry one.
-        is_carried = carry and len(chosen) == 1 and loaded.config.sounding.carried
+        is_carried = len(chosen) == 1 and loaded.config.sounding.carried
+        if is_carried and not carry and len(loaded.known.users) > 1:
+            is_carried = False
+            warn(f"with no `carry` function, your receiver is taken to stand at user {min(chosen)}")
         placement = ReceiverPlacement(
             chosen,
             is_movable=1 in chosen or bool(carry),

@@ -2,8 +2,8 @@
 
 import asyncio
 import os
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AsyncExitStack, ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AsyncExitStack, ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -23,7 +23,7 @@ from controller.config.schema import UserSettings
 from controller.control import sources, sweep_job, warnings
 from controller.control.assembly import LoadedConfig
 from controller.control.assembly.placement import Visit
-from controller.control.comparison_job import ComparisonJob
+from controller.control.comparison_job import ComparisonJob, require_sound
 from controller.control.radio.server import RadioServer
 from controller.control.timing_job import TimingJob
 from controller.errors import InputError, RigError, listed, warn
@@ -56,7 +56,7 @@ class Rig:
     ) -> None:
         self._session, self._control, self._carrier = session, session.control, carrier
         self._loaded, self._timeout_s = loaded, timeout_s
-        self._channels = ChannelSource(loaded, session.placement, channels_to_come)
+        self._channels = ChannelSource(loaded, session.placement, channels_to_come, carrier.can_carry)
         self._needs = dict(loaded.config.user)
         self._positions: dict[int, PositionReport] = {}
         """For the next run."""
@@ -108,11 +108,18 @@ class Rig:
         """Set one position per actuator, in its own counts. Returns those achieved, once they are still."""
         return self._hold(checks.positions(positions, self._loaded.layout))
 
-    def read(self, user: int = 1) -> complex | float:
-        """One fresh reading of the gain from the feed: a complex amplitude or, with no phase, a power."""
-        (visit,) = self._carrier.visits([user])
+    def read(self, user: int | None = None) -> complex | float:
+        """One fresh reading of the gain from the feed: a complex amplitude or, with no phase, a power.
+
+        By default it is user 1's, or that of the one antenna, wherever it stands.
+        """
+        placement = self._session.placement
+        if user is None and placement.has_one_antenna:
+            visit = Visit(placement.receivers)
+        else:
+            (visit,) = self._carrier.visits([1 if user is None else user])
         (receiver,) = visit.receivers.values()
-        with self._session.in_use():
+        with self._measuring():
             self._bring_to(visit)
             (value,) = self._session.call(partial(self._control.read, [receiver]))
         return value if receiver.has_phase else value.real
@@ -136,8 +143,7 @@ class Rig:
             finally:
                 self._session.call(partial(self._use, self._loaded.for_measuring()))
                 self._park()
-        for replaced, backup in outputs.as_record()["backups"].items():
-            warn(f"the earlier {replaced} is kept as {backup}")
+        outputs.warn_of_backups()
         for warning in self._loaded.warnings:
             warn(warning)
         if self._channels.kept.channels and (self.shut_positions != shut_before).any():
@@ -151,8 +157,9 @@ class Rig:
         Each user's channel is also kept for `run`, unless it is trusted less than the one that they have.
         """
         visits = self._carrier.visits(users)
-        with self._session.in_use():
-            return self._sound(visits, self._purpose(None if users is None else _users_of(visits)))
+        with self._measuring():
+            found, notes = self._sound(visits, self._purpose(None if users is None else _users_of(visits)))
+        return self._channels.as_sounded(found, notes)
 
     def compare(
         self,
@@ -176,13 +183,15 @@ class Rig:
         )
         self._loaded.require_shutters_that_shut()
         named = None if users is None else _users_of(self._carrier.visits(users))
-        job = ComparisonJob(self._loaded, None if out is None else checks.path(out, "out"), named)
+        job = ComparisonJob(
+            self._loaded, None if out is None else checks.path(out, "out"), named, self._has_own_receivers
+        )
         job.refuse_to_replace(channels, self._channels.to_come)
-        with self._session.in_use():
+        with self._measuring():
             known = self._channels_to_compare_on(channels, named)
             apertures = {name: self._apertures_of(name, each, known) for name, each in own.items()}
-            comparison = job.plan(known, self._control.rig.state.model, repeats, apertures)
-            visits = self._carrier.visits(named or [user for user in self.users if user in known.users])
+            comparison = job.plan(known, self.users, self._control.rig.state.model, repeats, apertures)
+            visits = self._carrier.visits(named, among=known.users)
             try:
                 for visit in visits:
                     self._bring_to(visit)
@@ -196,8 +205,7 @@ class Rig:
                 vars(error)["rows"] = job.rows
                 raise
         job.finish()
-        for replaced, backup in job.outputs.as_record()["backups"].items():
-            warn(f"the earlier {replaced} is kept as {backup}")
+        job.outputs.warn_of_backups()
         return job.rows
 
     def run(
@@ -224,7 +232,7 @@ class Rig:
         if log_path:
             refuse_config(log_path, self._loaded.path)
             check_writable(log_path)
-        with self._session.in_use(), ExitStack() as stack:
+        with self._measuring(), ExitStack() as stack:
             told, source = self._channels_to_plan_on(channels)
             own_planner = None
             if planner:
@@ -286,6 +294,15 @@ class Rig:
     async def _use(self, loaded: LoadedConfig) -> None:
         self._control.use(loaded)
 
+    @contextmanager
+    def _measuring(self) -> Iterator[None]:
+        """For the whole of a public call that may need the antenna somewhere."""
+        with self._session.in_use():
+            try:
+                yield
+            finally:
+                self._carrier.forget_place()
+
     def _bring_to(self, visit: Visit) -> None:
         try:
             self._carrier.bring_to(visit)
@@ -329,11 +346,15 @@ class Rig:
             )
         return tuple(slot["status"] for slot in calibration.slots())
 
+    @property
+    def _has_own_receivers(self) -> bool:
+        return any(isinstance(each, OwnReceiver) for each in self._session.receivers.values())
+
     def _purpose(self, named: list[int] | None) -> Purpose:
         return sources.purpose_of_sounding(self._loaded.config, self._session.placement, named)
 
-    def _sound(self, visits: list[Visit], purpose: Purpose) -> Channels:
-        """Each place's result is kept as it comes."""
+    def _sound(self, visits: list[Visit], purpose: Purpose) -> tuple[dict[int, SoundingResult], list[str]]:
+        """Gives the results and their notes. Each place's is kept as it comes."""
         found: dict[int, SoundingResult] = {}
         notes = []
         for visit in visits:
@@ -343,15 +364,14 @@ class Rig:
             self._park()
             found |= here
             notes += self._channels.keep(here)
-        return self._channels.as_sounded(found, notes)
+        return found, notes
 
     def _channels_to_plan_on(self, given: object) -> tuple[dict[int, UserChannel], str]:
         """With their source, for the summary."""
         config, placement = self._loaded.config, self._session.placement
-        has_own_receivers = any(isinstance(each, OwnReceiver) for each in placement.receivers.values())
         found = self._channels.measured(given)
         if not found and not self._channels.to_come:
-            if sources.sounds_first(config, has_own_receivers):
+            if sources.sounds_first(config, self._has_own_receivers):
                 self._sound(self._carrier.visits(), self._purpose(None))
                 found = self._channels.measured(None)
             elif self._positions:
@@ -368,7 +388,9 @@ class Rig:
         found = self._channels.measured(given)
         lacking = [user for user in users or () if not found or user not in found[0].users]
         if given is None and (not found or (lacking and self._channels.kept.has_a_sounding)):
-            self._sound(self._carrier.visits(lacking or None), Purpose.COMPARING)
+            # Receivers that need no carrying are all sounded, since the static scheme is for everyone.
+            chosen = lacking if lacking and (found or self._session.placement.has_one_antenna) else None
+            require_sound(self._sound(self._carrier.visits(chosen), Purpose.COMPARING)[0])
             found, lacking = self._channels.measured(None), []
         assert found
         if lacking:
@@ -379,10 +401,10 @@ class Rig:
         """Users × slots."""
         shape = (len(known), self.slots)
         if callable(scheme):
-            with closing(
-                Worker(scheme, f"the scheme {name}", self._control.clock, self._timeout_s)
-            ) as worker:
-                return self._session.call(partial(OwnPlanner(worker), known.gains))
+            worker = Worker(scheme, f"the scheme {name}", self._control.clock, self._timeout_s)
+            with closing(worker):
+                returned = self._session.call(partial(worker.call, known.gains.copy()))
+            scheme = checks.scheme_apertures(name, returned, self.slots)
         if scheme.ndim == 2 and len(scheme) != len(known):
             raise InputError(
                 f"the scheme {name} has {len(scheme)} rows; give one for each of {len(known)} users"

@@ -18,7 +18,7 @@ from controller.cli.common import (
     show,
     warn,
 )
-from controller.errors import InputError, RigError, listed
+from controller.errors import InputError, listed
 from controller.limits import MAX_REPEATS, MAX_USERS
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from controller.control.assembly import LoadedConfig
     from controller.control.assembly.placement import ReceiverPlacement, Visit
     from controller.control.control import Control
+    from controller.files.outputs import Outputs
 
 
 def compare(
@@ -55,6 +56,8 @@ def compare(
     loaded.require_shutters_that_shut()
     job = ComparisonJob(loaded, out, [user] if user else None)
     job.refuse_to_replace(own_file)
+    sounded_file = out.with_suffix(".channels.csv")
+    job.outputs.check(sounded_file)
     control = Control(RigParts(loaded.for_measuring(), prefer_virtual=True))
     placement = control.parts.placement()
     on_file = loaded.known if loaded.config.channels and not sources.sounds_first(loaded.config) else None
@@ -65,11 +68,12 @@ def compare(
     async def work() -> None:
         known, in_order = on_file, visits
         if known is None:
-            known = await _sounded(control, placement, visits)
+            known = await _sounded(control, placement, visits, user, sounded_file, job.outputs)
             # The antenna is at the last place now.
             in_order = [visits[-1]._replace(must_ask=False), *reversed(visits[:-1])]
+        model = control.rig.state.model
         comparison = await control.clock.offload(
-            partial(job.plan, known, control.rig.state.model, repeats, {})
+            partial(job.plan, known, placement.users, model, repeats, {})
         )
         for visit in in_order:
             await control.go_on_to(placement, visit, ask_to_carry)
@@ -80,17 +84,19 @@ def compare(
         operate(control, work, {each for visit in visits for each in visit.receivers.values()})
     except BaseException:
         job.keep_what_it_has()
+        if str(sounded_file) in job.outputs.as_record()["files"]:
+            warn(f"the channels so far are in {sounded_file}; to go on with them, give it as --channels")
         raise
     job.finish()
     radio = loaded.config.radio
     result = {
         "results": job.results,
         "kept": job.kept_users,
-        "feed": radio.feed,
+        **job.conditions,
         "power_dbm": radio.power_dbm,
         "noise_dbm": radio.noise_dbm,
         "channels_source": sources.SOUNDED if on_file is None else sources.channels_source(loaded.config),
-        "readings_source": "receivers" if loaded.config.receivers else "emulator",
+        "channels_file": str(sounded_file) if str(sounded_file) in job.outputs.as_record()["files"] else None,
         **job.outputs.as_record(),
     }
     show(result, as_json, _describe)
@@ -119,30 +125,48 @@ def _visits(
             f"{loaded.config.channels} has no user {user}; add it with `lcxctl sound --user {user}`"
         )
     placement.note_measured(on_file.users)
-    return placement.visits([user] if user else [each for each in placement.users if each in on_file.users])
+    return placement.visits([user] if user else None, among=on_file.users)
 
 
-async def _sounded(control: "Control", placement: "ReceiverPlacement", visits: "list[Visit]") -> "Channels":
+async def _sounded(
+    control: "Control",
+    placement: "ReceiverPlacement",
+    visits: "list[Visit]",
+    user: int | None,
+    file: Path,
+    outputs: "Outputs",
+) -> "Channels":
+    """Each place's channel goes into `file` at once. With `user`, the others who are in it count too."""
     from controller.cli.carrying import ask_to_carry
     from controller.cli.progress import progress
+    from controller.control.comparison_job import require_sound
     from controller.control.warnings import unmoved_antenna_warnings
-    from controller.measuring.replacement import Trust
+    from controller.files.channels import channels_as_csv
+    from controller.measuring.sounding.files import earlier_channels
     from controller.measuring.sounding.procedure import Purpose
 
-    channels = {}
+    config, channels = control.config, {}
+    if not placement.has_one_antenna:  # The static scheme is for everyone, and the others cost no more.
+        visits = placement.visits()
+    elif user:
+        channels = earlier_channels(file, None, config.cable.slots, config.band, reads_band=False)
     for visit in visits:
         await control.go_on_to(placement, visit, ask_to_carry)
         with progress("readings of the sounding") as report:
             found = await control.sound(visit.receivers, report, Purpose.COMPARING)
-        for user, sounded in found.items():
+        for number, sounded in found.items():
             for note in sounded.notes:
-                warn(f"user {user}: {note}")
-            if sounded.trust is Trust.FAILED:
-                raise RigError(f"the sounding of user {user} failed its check, so nothing was compared")
-            channels[user] = sounded.channel
-    for warning in unmoved_antenna_warnings(channels, channels if placement.is_carried else ()):
-        warn(warning)
-    return control.config.band.stack(channels)
+                warn(f"user {number}: {note}")
+        require_sound(found)
+        channels |= {number: sounded.channel for number, sounded in found.items()}
+        carried = found if placement.has_one_antenna else ()
+        for warning in unmoved_antenna_warnings(channels, carried, len(control.parts.loaded.layout.sizes)):
+            warn(warning)
+        if max(channels) == len(channels):  # A file's users are numbered from 1, with no gap.
+            await control.clock.offload(
+                partial(outputs.write, file, channels_as_csv(config.band.stack(channels)))
+            )
+    return config.band.stack(channels)
 
 
 def _describe(result: dict[str, Any]) -> Iterator[str]:
@@ -154,8 +178,8 @@ def _describe(result: dict[str, Any]) -> Iterator[str]:
         "over all open",
         "predicted*",
         "SNR*",
-        "equal radiated*",
-        "its feed*",
+        "extra feed*",
+        "with it*",
     ]
     rows = [
         (
@@ -165,22 +189,25 @@ def _describe(result: dict[str, Any]) -> Iterator[str]:
             _with_interval(each),
             formatted(each["predicted_db"], "+.1f"),
             formatted(None if each["gain_db"] is None else each["gain_db"] + snr_db, ".1f"),
-            formatted(each["equal_radiated_db"], "+.1f"),
             formatted(each["equal_radiated_feed_db"], "+.1f"),
+            formatted(each["equal_radiated_db"], "+.1f"),
         )
         for each in result["results"]
     ]
     yield from columns(headings, rows)
-    source = "the emulator's receivers" if result["readings_source"] == "emulator" else "the receivers"
+    source = "the emulator's receivers" if result["read_by"] == "emulator" else "the receivers"
     yield f"\nAll in dB, with 95% intervals. Read by {source}, with the same feed for every scheme."
     yield "* Calculated. The SNR is for a feed of {power_dbm:g} dBm, and noise at {noise_dbm:g} dBm.".format(
         **result
     )
-    yield "  To radiate as much as all open does, a scheme would be fed more by the last column."
-    yield f"Planned for a {result['feed']} feed. Channels: {result['channels_source']}."
+    yield "  The extra feed would make a scheme radiate as much as all open. Its gain is then the last."
+    cap = f", within schedule.most_open = {result['most_open']:g}" if result["most_open"] else ""
+    yield f"Planned for a {result['planned_for']} feed{cap}. Channels: {result['channels_source']}."
     if result["kept"]:
         yield f"Kept from before: {listed('user', result['kept'], MAX_USERS)}."
-    yield "Wrote {}, and its figure as {} and {}.".format(*result["files"])
+    yield "Wrote {}, and its figure as {} and {}.".format(*result["files"][-3:])
+    if result["channels_file"]:
+        yield f"The channels are in {result['channels_file']}."
     yield from backup_lines(result)
 
 

@@ -32,6 +32,8 @@ def read(
     loaded = LoadedConfig.load(config, overrides or (), channels, measuring=True, calibration=False)
     parts = RigParts(loaded, prefer_virtual=True)
     placement = parts.placement(across_band=False)
+    if loaded.config.channels:
+        placement.note_measured(loaded.known.users)
     visits = placement.visits(user) if user else [Visit(placement.receivers)]
     is_unplaced = not user and not placement.during_runs
 

@@ -77,6 +77,8 @@ def sound(
     _check_files(out, patterns, readings, save_readings)
     loaded, outputs = LoadedConfig.load(config, overrides or (), channels, measuring=True), Outputs(config)
     outputs.check(out, save_readings)
+    if not (user or readings or loaded.config.has_a_carried_antenna):
+        user = loaded.config.sounding.antenna_at
     unsafe: list[str] = []
     if readings:
         found = sounding_files.fit_readings(readings, loaded.config.radio.power_dbm, user)
@@ -101,6 +103,7 @@ def sound(
                 sounding_files.store(found, user, out, save_readings, outputs, loaded.config.band)
                 files = " and ".join(outputs.as_record()["files"])
                 warn(f"{listed('user', found)} had been sounded, into {files}; add the rest with --user")
+                outputs.warn_of_backups()
             raise
     assert out
     if not readings and (loaded.config.has_a_carried_antenna or len(loaded.config.receivers) == 1):
@@ -111,7 +114,7 @@ def sound(
         for note in sounded.notes:
             warn(f"user {number}: {note}")
     result = {**_as_record(found), "kept": kept, "rejected": rejected, **outputs.as_record()}
-    show(result, as_json, lambda _: _describe(result, out, config))
+    show(result, as_json, lambda _: _describe(result, out, config, loaded.config.radio.is_fixed))
     exit_if_unsafe(unsafe)
     if rejected:
         raise typer.Exit(1)
@@ -216,7 +219,7 @@ def _warn_if_unmoved(found: "dict[int, SoundingResult]", out: Path, loaded: "Loa
 
     earlier = earlier_channels(out, None, loaded.config.cable.slots, loaded.config.band, reads_band=False)
     for warning in unmoved_antenna_warnings(
-        earlier | {user: each.channel for user, each in found.items()}, found
+        earlier | {user: each.channel for user, each in found.items()}, found, len(loaded.layout.sizes)
     ):
         warn(warning)
 
@@ -226,7 +229,7 @@ def _describe_readings(result: dict[str, Any]) -> Iterator[str]:
     yield from backup_lines(result)
 
 
-def _describe(result: dict[str, Any], out: Path, config: Path | None) -> Iterator[str]:
+def _describe(result: dict[str, Any], out: Path, config: Path | None, is_fixed: bool) -> Iterator[str]:
     rows = [
         (
             user["user"],
@@ -248,6 +251,8 @@ def _describe(result: dict[str, Any], out: Path, config: Path | None) -> Iterato
         if out.suffix.lower() == ".npy":  # It does not say which way round it is.
             command += ["--set", "channels_rows=users"]
         yield f"Wrote {out}. To use it: {shlex.join(command)}"
+        if is_fixed:
+            yield f"To measure its gain: lcxctl compare {shlex.join(command[2:])} --out gain.csv"
     else:
         yield f"The sounding of {listed('user', result['rejected'])} failed its check; see the warnings."
         if str(out) not in result["files"]:

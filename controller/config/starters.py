@@ -65,4 +65,4 @@ def _with_value(text: str, key: str, value: float) -> str:
         setting = f"{key} = {written}"
         return f"{setting} ".ljust(len(found[0])) if found[1] else setting
 
-    return re.sub(rf"(?m)^{key} = \S+( *)", line, text, count=1)
+    return re.sub(rf"(?m)^(?:# )?{key} = \S+( *)", line, text, count=1)

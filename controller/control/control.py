@@ -400,7 +400,10 @@ class Control:
             await self.go_on_to(placement, placement.last_visit, ask)
         channels = {user: each.channel for user, each in found.items()}
         notes = [f"user {user}: {note}" for user, each in found.items() for note in each.notes]
-        for note in (*notes, *warnings.unmoved_antenna_warnings(channels, channels)):
+        for note in (
+            *notes,
+            *warnings.unmoved_antenna_warnings(channels, channels, len(self.parts.loaded.layout.sizes)),
+        ):
             self._tell(FaultKind.SOUNDING, note)
         return channels
 

@@ -59,6 +59,10 @@ class Run:
         """From a sounding that has taken users off the air, until their frames begin again."""
         events.listeners.append(self.tally)
 
+    @property
+    def began(self) -> float:
+        return self._events.epoch
+
     def stop_listening(self) -> None:
         self._events.remove(self.tally)
 

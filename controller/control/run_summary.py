@@ -41,7 +41,7 @@ def summary(
     return RunSummary(
         **totals,
         **_sources(parts, channels_source),
-        **baseline(config, run.plans.latest, parts.truth, totals["users"]),
+        **baseline(config, run.plans.latest, parts.truth, totals["users"], run.began),
         timing_source=timing_source(parts.loaded),
         min_rate=config.schedule.min_rate,
         min_rate_for_all=min_rate_for_all,

@@ -13,8 +13,8 @@ from controller.control.sources import sounds_first, timing_source
 from controller.errors import listed
 from controller.serving.events import Event, PlanAdopted
 
-_ALIKE, _FEWEST_SLOTS_TO_TELL = 0.99, 4
-"""The correlation of two channels."""
+_ALIKE, _FEWEST_TO_TELL = 0.99, 4
+"""The correlation of two channels, and the actuators that it takes to trust it."""
 
 
 def run_warnings(loaded: LoadedConfig) -> list[str]:
@@ -83,17 +83,16 @@ def unplaced_antenna_warning(placement: ReceiverPlacement) -> str | None:
     )
 
 
-def unmoved_antenna_warnings(channels: Mapping[int, UserChannel], new: Collection[int]) -> list[str]:
+def unmoved_antenna_warnings(
+    channels: Mapping[int, UserChannel], new: Collection[int], actuators: int
+) -> list[str]:
     """Two places never give the same channel. A common phase may have drifted between them."""
     found = []
     for (first, one), (second, other) in combinations(sorted(channels.items()), 2):
         if {first, second}.isdisjoint(new) or one.gains.shape != other.gains.shape:
             continue
         power = (np.vdot(one.gains, one.gains) + np.vdot(other.gains, other.gains)).real / 2
-        if (
-            one.gains.shape[1] >= _FEWEST_SLOTS_TO_TELL
-            and abs(np.vdot(one.gains, other.gains)) > _ALIKE * power
-        ):
+        if actuators >= _FEWEST_TO_TELL and abs(np.vdot(one.gains, other.gains)) > _ALIKE * power:
             found.append(
                 f"users {first} and {second} have the same channel; if the antenna was not moved "
                 "between them, put it in place and sound that user again"

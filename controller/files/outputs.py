@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from controller.errors import InputError
+from controller.errors import InputError, warn
 from controller.files.disk import check_writable, write_atomically
 
 _LONGEST_NAME = 230
@@ -60,6 +60,11 @@ class Outputs:
         write_atomically(path, content)
         if path not in self._written:
             self._written.append(path)
+
+    def warn_of_backups(self) -> None:
+        """For a caller that shows no result."""
+        for path, backup in self._backups.items():
+            warn(f"the earlier {path} is kept as {backup}")
 
     def as_record(self) -> dict[str, Any]:
         """The keys that a command's JSON has about its files."""

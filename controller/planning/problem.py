@@ -155,12 +155,19 @@ class Problem:
         A fixed feed loses little by that, so it does without part-open shutters whose curves are unknown.
         A large group delays the wave within itself, so part open it gives each user something different.
         """
-        if self.schedule.most_open is not None:
+        if self.schedule.most_open is not None and not self._has_room_for_a_whole_actuator:
             return False
         if self.radio.is_fixed and not self.actuators.has_known_curves:
             return True
         loading = self.model.loading
         return bool(loading and self._delay_within_a_group(loading) > _MOST_DELAY_WITHIN_A_GROUP_RAD)
+
+    @property
+    def _has_room_for_a_whole_actuator(self) -> bool:
+        if not self.radio.is_fixed:
+            return False
+        leaks = self.leakage**2 * self.sizes.sum()
+        return bool(self.sizes.max() + leaks <= self.max_norm)
 
     def _delay_within_a_group(self, loading: CableLoading) -> float:
         return float(np.abs(np.angle(loading.passed)).mean() * (np.median(self.sizes) - 1))
@@ -224,9 +231,17 @@ class Problem:
         """Whether the shutters and the link can keep to frames in this order, with these guards."""
         return ((guards_s == 0) | (np.maximum(guards_s, self.link_s) < self.dwells_s[order] - 1e-9)).all(-1)
 
+    @cached_property
+    def _curve_margins(self) -> Floats | None:
+        """On a loaded cable, a group whose slots cancelled at the probe has a curve that is bent."""
+        margins, curves = self.actuators.own_margins, np.abs(self.actuators.curves)
+        if margins is None or not self.model.loading or self.sizes.max() == 1:
+            return margins
+        return np.maximum(margins, (np.median(curves, axis=0) - curves).max(1) * (self.sizes > 1))
+
     def let_out(self, apertures: Floats) -> Floats:
         """The most that slots may let out under these planned apertures, which lie along the last axis."""
-        if (margins := self.actuators.own_margins) is not None:  # Any curve is right at its two ends.
+        if (margins := self._curve_margins) is not None:  # Any curve is right at its two ends.
             apertures = apertures + np.clip(np.minimum(apertures, 1 - apertures), 0, margins)
         return self.leakage + (1 - self.leakage) * np.maximum(apertures, self.actuators.widest)
 

@@ -6,6 +6,7 @@ from controller.arrays import TINY, Complexes, Floats, Ints
 from controller.planning import rounding
 from controller.planning.problem import Problem
 from controller.planning.solvers.field_model import FieldModel
+from controller.planning.solvers.fixed_feed import ApertureLimits, every_pattern
 from controller.planning.solvers.metrics import merit, snr_under_feed
 
 _SCALES = np.geomspace(1, 8, 24)
@@ -24,7 +25,8 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
 
     The search sees the true table, so it also allows for phase shift and for stuck shutters.
     """
-    starts, model = _starts(problem, apertures), problem.model.for_rows(user_rows)
+    model = problem.model.for_rows(user_rows)
+    starts = _starts(problem, model, apertures)
     levels = starts[_true_values(problem, user_rows, model, starts).argmax()]
     for _ in range(_MOST_ROUNDS):
         if not _improve(problem, user_rows, model, levels):
@@ -32,7 +34,7 @@ def quantize(problem: Problem, user_rows: Ints, apertures: Floats) -> Ints:
     return levels
 
 
-def _starts(problem: Problem, apertures: Floats) -> Ints:
+def _starts(problem: Problem, model: FieldModel, apertures: Floats) -> Ints:
     actuators = problem.actuators
     # Scaling up, with clipping, moves every rounding threshold at once.
     scales = _SCALES if problem.is_coarse or problem.min_norm > 1 else _SCALES[:1]
@@ -43,6 +45,8 @@ def _starts(problem: Problem, apertures: Floats) -> Ints:
         scaled = np.vstack(
             [scaled, *(_with_norm(problem, apertures, norm) for norm in _norms_to_try(problem))]
         )
+    if problem.is_all_or_nothing and not problem.radio.is_fixed:  # The solver knew nothing of the loading.
+        scaled = np.vstack([scaled, every_pattern(model, ApertureLimits(problem.sizes))])
     return problem.levels_near(scaled)
 
 

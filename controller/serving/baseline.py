@@ -14,9 +14,16 @@ from controller.serving.summary import Baseline, UserGain, UserSummary
 
 
 def baseline(
-    config: Config, latest: ActivePlan | None, truth: GroundTruth | None, users: list[UserSummary]
+    config: Config,
+    latest: ActivePlan | None,
+    truth: GroundTruth | None,
+    users: list[UserSummary],
+    began: float,
 ) -> Baseline:
-    """Under a tracking feed it is given twice: at equal radiated power, and at each user's own feed."""
+    """Under a tracking feed it is given twice: at equal radiated power, and at each user's own feed.
+
+    The first is as things stand now, and the second over the run, which `began` at that time.
+    """
     radio = config.radio
     found = Baseline(
         feed=radio.feed,
@@ -36,7 +43,9 @@ def baseline(
         powers, radiated = _all_open(problem, row, truth)
         feed_gains[row] = 1 if radio.is_fixed else 1 / (radiated + TINY)
         snrs[row] = over_cases(powers * feed_gains[row])
-        same_feed_snrs[row] = snr = over_cases(powers * own_feed_gains[user])
+        same_feed_snrs[row] = snr = over_cases(
+            _all_open(problem, row, truth, began)[0] * own_feed_gains[user]
+        )
         snr_db, achieved_db = 10 * math.log10(snr) if snr else None, delivered_db.get(user)
         found["over_all_open"].append(
             UserGain(
@@ -54,10 +63,12 @@ def baseline(
     return found
 
 
-def _all_open(problem: Problem, row: int, truth: GroundTruth | None) -> tuple[Floats, float]:
+def _all_open(
+    problem: Problem, row: int, truth: GroundTruth | None, since: float | None = None
+) -> tuple[Floats, float]:
     """The SNR in each case, and the power radiated, both at a feed gain of 1."""
     if truth:
-        gains, radiated = truth.all_open(problem.users[row])
+        gains, radiated = truth.all_open(problem.users[row], since)
         return gains * 10 ** (problem.radio.snr_db / 10), radiated
     model, slots = problem.model.for_rows(row), np.ones(int(problem.sizes.sum()))
     drives = model.loading.drives(slots) if model.loading else slots

@@ -29,8 +29,8 @@ class GroundTruth(Protocol):
 
     def snapshot(self) -> Past: ...
 
-    def all_open(self, user: int) -> tuple[Floats, float]:
-        """Were every slot open now: the power gain from the feed in each case, and the power radiated."""
+    def all_open(self, user: int, since: float | None = None) -> tuple[Floats, float]:
+        """Were every slot open, now or since then: the power gain in each case, and the power radiated."""
 
 
 _ROUNDING_DB = 0.01

@@ -125,6 +125,8 @@ class LoadedConfig:
         if loaded.has_curves or not loaded.actuators.error:
             return loaded
         cure = "run `lcxctl calibrate sweep`, and set calibration.file"
+        if self.config.radio.is_fixed:
+            cure += ". A fixed feed loses little without one, since it mostly wants them open or shut"
         missing = "no calibration of the curves" if loaded.is_timed else "no calibration"
         return replace(
             loaded, warnings=(*loaded.warnings, f"{missing}, so shutters are taken as linear; {cure}")

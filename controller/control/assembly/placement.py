@@ -67,15 +67,18 @@ class ReceiverPlacement:
         if self._antenna:
             self._places.update(users)
 
-    def visits(self, users: Iterable[int] | None = None) -> list[Visit]:
-        """To read these users, or all of them."""
-        wanted = list(self.users if users is None else dict.fromkeys(users))
+    def visits(self, users: Iterable[int] | None = None, among: Collection[int] | None = None) -> list[Visit]:
+        """To read the users whom the caller has named, or else all who are `among` those."""
+        wanted = [user for user in self.users if among is None or user in among]
+        if users is not None:
+            wanted = list(dict.fromkeys(users))
         can_go_anywhere = self._antenna and not self._move
         if not wanted or not (can_go_anywhere or set(wanted) <= self._places):
             raise InputError(f"the rig has a receiver only at {listed('user', self.users)}; pick from those")
         if not self._antenna:
             return [Visit({user: self.receivers[user] for user in wanted})]
-        return [Visit({user: self._antenna}, user, len(wanted) > 1 and not self._move) for user in wanted]
+        is_in_place = len(wanted) == 1 and (users is not None or not self.is_carried)
+        return [Visit({user: self._antenna}, user, not (is_in_place or self._move)) for user in wanted]
 
     def arrive(self, visit: Visit) -> None:
         """Call this once anyone who had to be asked has answered."""

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from controller.files.figures import new_figure
-from controller.measuring.comparing.results import SchemeResult, plus
+from controller.measuring.comparing.results import Conditions, SchemeResult, plus
 from controller.measuring.comparing.schemes import BASELINE
 
 _PAGE_WIDTH_IN = 7.16
@@ -16,17 +16,22 @@ _MOST_USERS_SIDE_BY_SIDE = 5
 _TEXT_PT = 8
 
 
-def comparison_figure(results: list[SchemeResult], frequency_hz: float) -> Figure:
+def comparison_figure(results: list[SchemeResult], conditions: Conditions) -> Figure:
     users = sorted({each["user"] for each in results})
     if len(users) <= _MOST_USERS_SIDE_BY_SIDE:
         figure, axes = new_figure(1, 2, _PAGE_WIDTH_IN, 3.0, sharey=True)
     else:
         figure, axes = new_figure(2, 1, _PAGE_WIDTH_IN, 5.0, sharey=True)
-    titles = ("(a) Equal feed power: measured", "(b) Equal radiated power: feeds scaled by calculation")
+    how = "emulated" if conditions["read_by"] == "emulator" else "measured"
+    if conditions["most_open"]:
+        how += f", plans within {conditions['most_open']:g} open"
+    titles = (f"(a) Equal feed power: {how}", "(b) Equal radiated power: feeds scaled by calculation")
     for panel, title, is_equal_radiated in zip(axes, titles, (False, True), strict=True):
         _draw(panel, results, users, is_equal_radiated)
         panel.set_title(title, fontsize=_TEXT_PT, loc="left")
-    axes[0].set_ylabel(f"Gain over all open at {frequency_hz / 1e9:.4g} GHz (dB)", fontsize=_TEXT_PT)
+    axes[0].set_ylabel(
+        f"Gain over all open at {conditions['frequency_hz'] / 1e9:.4g} GHz (dB)", fontsize=_TEXT_PT
+    )
     handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False, fontsize=_TEXT_PT)
     return figure

@@ -32,11 +32,10 @@ class Comparison:
         known: Channels,
         schemes: Mapping[str, Ints],
         repeats: int,
-        frequency_hz: float,
         on_reading: Callable[[list[SchemeReading]], object],
     ) -> None:
         self._users, self._channels, self._schemes = known.users, known.by_user(), schemes
-        self._repeats, self._frequency_hz, self._on_reading = repeats, frequency_hz, on_reading
+        self._repeats, self._on_reading = repeats, on_reading
 
     async def measure(
         self,
@@ -63,8 +62,7 @@ class Comparison:
                     gain_db=in_decibels(_power(read, receivers[user].has_phase)),
                     predicted_gain_db=in_decibels(self._predicted(user, amplitudes, len(read))),
                     calculated_radiated_db=in_decibels(float(self._channels[user].radiated(amplitudes))),
-                    frequency_hz=self._frequency_hz,
-                    planned_for=rig.config.radio.feed,
+                    static_users=len(self._users) if "static" in self._schemes else 0,
                 )
                 for user, read in zip(users, values, strict=True)
             ]

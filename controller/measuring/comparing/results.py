@@ -23,9 +23,20 @@ class SchemeReading(TypedDict):
     predicted_gain_db: float | None
     calculated_radiated_db: float | None
     """Over what one open slot radiates at the same feed."""
+    static_users: int
+    """How many the static scheme was planned for. It is 0 if that was left out."""
+
+
+class Conditions(TypedDict):
+    """What all the readings of one comparison share."""
+
+    read_by: str
     frequency_hz: float
+    slots: int
+    actuators: int
     planned_for: str
     """The kind of feed."""
+    most_open: float | None
 
 
 class GainOverAllOpen(TypedDict):

@@ -78,7 +78,9 @@ def fit_users(
             # The fit stands in for its own readings, so that the checks are set against all that it knows.
             own, amplitudes = of_user(user, used), steps.amplitudes[used]
             values = np.where(np.isin(used, steps.checks)[:, None], own.values, channel.fields(amplitudes))
-            judged = linear_fit(user, as_if_unloaded(own._replace(values=values), channel, amplitudes, actuator_of))
+            judged = linear_fit(
+                user, as_if_unloaded(own._replace(values=values), channel, amplitudes, actuator_of)
+            )
         judged = replace(judged, channel=channel, readings=found[user].readings)
         found[user] = _noting_any_misfit(
             judged, of_user(user, steps.crowded), steps.amplitudes[steps.crowded]
@@ -155,7 +157,7 @@ def _notes(errors: HeldOutErrors) -> tuple[str, ...]:
         return (f"opening slots hardly changes the reading; {cure}",)
     if errors.trust is Trust.PASSED and errors.worst_likely_db > POOR_FIT_DB:
         cure = "raise sounding.readings, or average longer"
-        return (f"the gains could be out by {decibels(errors.gains):.0f} dB; {cure}",)
+        return (f"the gains could be out by {errors.gains**0.5:.0%} of their size; {cure}",)
     return ()
 
 

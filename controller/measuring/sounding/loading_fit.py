@@ -72,6 +72,8 @@ class LoadingFit:
     def __init__(self, amplitudes: Complexes, moves: Bools, actuator_of: Ints) -> None:
         self._amplitudes, self._apertures = amplitudes * moves, np.abs(amplitudes)
         self._actuator_of, self._sizes = actuator_of, np.bincount(actuator_of)[actuator_of]
+        count = int(np.clip(_PHASES_PER_SLOT * len(actuator_of), _FEWEST_PHASES, _MOST_PHASES))
+        self._phases = 2 * np.pi * np.arange(count) / count
 
     def __call__(self, users: Mapping[int, UserReadings]) -> dict[int, UserChannel]:
         """Gives each user's channel, with a negligible loading if the readings show none."""
@@ -121,9 +123,7 @@ class LoadingFit:
 
     def _grid(self, users: list["_Cases"]) -> list[_Parameters]:
         """The best few points that differ in their round trip."""
-        slots = len(self._actuator_of)
-        count = int(np.clip(_PHASES_PER_SLOT * slots, _FEWEST_PHASES, _MOST_PHASES))
-        phases = 2 * np.pi * np.arange(count) / count
+        phases, count = self._phases, len(self._phases)
         # Delays that differ by a whole turn across a group read alike, so only the least is tried.
         delays = np.unique(np.minimum(_DELAYS_RAD, np.pi / self._sizes.max()))
         if users[0].has_phase:
@@ -134,8 +134,7 @@ class LoadingFit:
             trials = CableLoading.of(passed, _USUAL_ROUND_TRIP * np.exp(1j * phases))
             misfits[row] = self._rough_misfits(trials, users, case=0)
         best, best_delays = misfits.min(0), delays[misfits.argmin(0)]
-        if self._sizes.max() > 1 and slots <= _MOST_SLOTS_TO_REFIT:
-            # What a group radiates of an echo is not known from its reading alone, so it must be fitted.
+        if self._must_refit_to_search:
             best_delays[:] = delays[np.median(misfits, axis=1).argmin()]
             points = map(_Parameters.on_grid, best_delays, phases)
             best = np.array([self._refined_gains(point, users, steps_by_power=1)[1] for point in points])
@@ -143,13 +142,30 @@ class LoadingFit:
         deepest = dips[np.argsort(best[dips], kind="stable")[:_GRID_STARTS]]
         return [_Parameters.on_grid(best_delays[column], phases[column]) for column in deepest]
 
+    @property
+    def _must_refit_to_search(self) -> bool:
+        """What a group radiates of an echo is not known from its reading alone."""
+        return bool(self._sizes.max() > 1 and len(self._sizes) <= _MOST_SLOTS_TO_REFIT)
+
     def _with_turn(self, found: _Parameters, users: list["_Cases"]) -> _Parameters:
+        if self._must_refit_to_search:
+            return self._with_turn_for_groups(found, users)
         with_band = [each for each in users if np.array_equal(each.cases, users[0].cases)]
         misfits = np.zeros(len(_TURNS_PER_CASE_RAD))
         for index, case in enumerate(users[0].cases):
             trials = found._replace(turn_per_case_rad=1).loading(case * _TURNS_PER_CASE_RAD)
             misfits += self._rough_misfits(trials, with_band, index)
         return found._replace(turn_per_case_rad=_TURNS_PER_CASE_RAD[misfits.argmin()])
+
+    def _with_turn_for_groups(self, found: _Parameters, users: list["_Cases"]) -> _Parameters:
+        """The carrier alone may leave their round trip in doubt, so its phase is searched again too."""
+
+        def misfit(trial: _Parameters) -> float:
+            return self._refined_gains(trial, users, steps_by_power=1)[1]
+
+        found = found._replace(round_trip=_USUAL_ROUND_TRIP)
+        found = min((found._replace(turn_per_case_rad=each) for each in _TURNS_PER_CASE_RAD[::2]), key=misfit)
+        return min((found._replace(round_trip_rad=each) for each in self._phases[::2]), key=misfit)
 
     def _rough_misfits(self, trials: CableLoading, users: list["_Cases"], case: int) -> Floats:
         """For each of the round trips in `trials`, in one case, over the readings with most open."""

@@ -7,6 +7,7 @@ multipliers, and holds whatever they are.
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -22,6 +23,7 @@ from controller.planning.solvers.metrics import gains
 
 MOST_ACTUATORS, MOST_CHANNELS = 128, 512
 """The second is users × cases."""
+_LOW_SNR = 0.01
 _TOLERANCE, _MOST_ITERATIONS = 2e-4, 4000
 
 
@@ -66,21 +68,21 @@ def _most_nats(rows: Complexes, relaxation: _Relaxation) -> float:
     """Bounds the mean of ln(1 + |row·v|²) over the rows."""
     size = rows.shape[1]
     forms = (rows[:, :, None] * rows[:, None, :].conj()).real.reshape(len(rows), -1)
-    scales = 1 + np.sum(np.abs(rows) ** 2, axis=1)
+    powers = np.sum(np.abs(rows) ** 2, axis=1)
     lifted = cp.Variable((size, size), PSD=True)
     entries = cp.vec(lifted, order="C")
     within = relaxation.matrix @ entries <= relaxation.limits
-    # At a low SNR the logarithms hardly change, and the solver would stop at once.
-    emphasis = 1 / (np.mean(1 - 1 / scales) + TINY)
-    scaled_logs = cp.log(1 / scales + (forms / scales[:, None]) @ entries)
-    if emphasis > 1 / _TOLERANCE:
-        return float(np.log1p((scales - 1) * relaxation.most_trace).mean())
-    with warnings.catch_warnings(action="ignore"):  # An inexact answer only loosens the bound.
-        cp.Problem(cp.Maximize(emphasis * cp.sum(scaled_logs) / len(rows)), [within]).solve(
-            cp.SCS, eps=_TOLERANCE, max_iters=_MOST_ITERATIONS
-        )
+    # The solver is given an objective of about 1, whatever the SNR. A low one makes the logarithms linear.
+    emphasis = 1 / (np.mean(powers / (1 + powers)) + TINY)
+    if powers.max() < _LOW_SNR:
+        objective = (emphasis * forms.mean(0)) @ entries
+    else:
+        logs = cp.log(1 / (1 + powers) + (forms / (1 + powers[:, None])) @ entries)
+        objective = emphasis * cp.sum(logs) / len(rows)
+    with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):  # That only loosens the bound.
+        cp.Problem(cp.Maximize(objective), [within]).solve(cp.SCS, eps=_TOLERANCE, max_iters=_MOST_ITERATIONS)
     if lifted.value is None or within.dual_value is None:
-        return float(np.log1p((scales - 1) * relaxation.most_trace).mean())
+        return float(np.log1p(powers * relaxation.most_trace).mean())
 
     # A logarithm lies under its tangent, wherever that is taken. That leaves a linear function to bound.
     snrs = np.maximum(forms @ lifted.value.ravel(), 0)

@@ -83,7 +83,7 @@ def best_for_all_users(
     floor = floor if reachable.any() else 0.0
     rough = _AscentInBox(rough_model, limits, floor, weights)
     rough.keep(alone)
-    rough.keep(_every_pattern(rough_model, limits))
+    rough.keep(every_pattern(rough_model, limits))
     explore(rough, reachable, rough_model.gains.size * (_LOADED_WORK if model.loading else 1))
     return _AscentInBox(model, limits, floor, weights).finish(rough.elite, binary)
 
@@ -102,11 +102,11 @@ def _best_alone(model: FieldModel, limits: ApertureLimits, binary: bool) -> Floa
     rough = _AscentInBox(model.thinned(_THINNED_CASES), limits)
     starts = rough.half_planes()
     rough.climb(starts, np.ones((len(starts), 1), bool), _ALONE)
-    rough.keep(_every_pattern(rough.model, limits))
+    rough.keep(every_pattern(rough.model, limits))
     return _AscentInBox(model, limits).finish(rough.elite, binary)
 
 
-def _every_pattern(model: FieldModel, limits: ApertureLimits) -> Floats:
+def every_pattern(model: FieldModel, limits: ApertureLimits) -> Floats:
     """Every open-or-shut pattern that is allowed, or none if there are too many."""
     actuators = len(limits.sizes)
     if actuators > _MOST_TO_TRY_ALL or 2**actuators * model.gains.size > _MOST_WORK_TO_TRY_ALL:
@@ -160,7 +160,7 @@ class _AscentInBox(ProjectedAscent):
         self.polish(_LOADED_POLISH if self.model.loading else POLISH)
         if not binary:
             return self.elite[0]
-        patterns = _every_pattern(self.model, self._limits)
+        patterns = every_pattern(self.model, self._limits)
         if not len(patterns):
             patterns = np.array([self._after_flips(each) for each in self._rounded_elite()])
         return patterns[self.merits(patterns).argmax()]

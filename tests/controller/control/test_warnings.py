@@ -86,6 +86,6 @@ def test_on_hardware_all_open_is_worked_out_from_the_channels(has_plan, sum_rate
     channels = [np.array([2, 3]) * 0.3**0.5, np.array([5j, 5j]) * 0.06**0.5]
     posed = toy(channels, background=[5 * 0.3**0.5, 0], min_rate=1.5)
     latest = ActivePlan(posed, priced(posed)) if has_plan else None
-    summary = baseline(SimpleNamespace(radio=posed.radio), latest, None, [])
+    summary = baseline(SimpleNamespace(radio=posed.radio), latest, None, [], 0.0)
     assert "calculated" in summary["all_open_source"]
     assert (summary["all_open_sum_rate"], summary["all_open_goodput"]) == pytest.approx((sum_rate, goodput))
