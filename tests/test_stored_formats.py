@@ -4,9 +4,13 @@ import json
 import shutil
 import tomllib
 
+import pytest
+
 from controller.cli.reports.history import read_history
 from controller.control.assembly import LoadedConfig
+from controller.files.channels import channels_as_csv, read_channels
 from controller.measuring.calibration.stored import Calibration
+from controller.measuring.comparing import table
 from tests.support.paths import DATA
 from tests.support.rigs import options
 
@@ -52,3 +56,18 @@ def test_a_version_2_log_opens_whole():
     last = {each["user"]: each["apertures"] for each in records if "user" in each and "apertures" in each}
     assert history.ended and not history.damaged_lines and history.header.version == 2
     assert history.plan.apertures == [last[user] for user in history.plan.users]
+
+
+@pytest.mark.parametrize("name", ["channels-v3.csv", "channels-v3.npz"])
+def test_version_3_channels_open_whole(name):
+    channels = read_channels(DATA / name)
+    assert channels.loading.round_trips.shape == (2, 3)
+    assert channels_as_csv(channels) == (DATA / "channels-v3.csv").read_text()
+
+
+def test_a_version_1_comparison_opens_whole():
+    readings, conditions = table.read_comparison(DATA / "comparison-v1.csv")
+    lines = table.as_csv(table.as_rows(readings, conditions)).splitlines()
+    for written, stored in zip(lines, (DATA / "comparison-v1.csv").read_text().splitlines(), strict=True):
+        for new, old in zip(written.split(","), stored.split(","), strict=True):
+            assert new == old or float(new) == pytest.approx(float(old), abs=2e-3)

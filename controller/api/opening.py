@@ -59,13 +59,13 @@ def open_rig(
         placement = parts.placement()
     else:  # The keys say where the caller's own receivers stand, unless the caller can also carry one.
         is_carried = len(chosen) == 1 and loaded.config.sounding.carried
-        if is_carried and not carry and len(loaded.known.users) > 1:
+        if is_carried and not carry and len(loaded.places) > 1:
             is_carried = False
             warn(f"with no `carry` function, your receiver is taken to stand at user {min(chosen)}")
         placement = ReceiverPlacement(
             chosen,
             is_movable=1 in chosen or bool(carry),
-            places=loaded.known.users if is_carried else (),
+            places=loaded.places if is_carried else (),
             stays_at=loaded.config.sounding.antenna_at,
         )
     session = Session(control, placement)

@@ -136,6 +136,8 @@ class Problem:
     @cached_property
     def aperture_limits(self) -> ApertureLimits:
         """For a fixed feed. Leaks, and shutters that are stuck open, take their part of any cap."""
+        if not self.is_capped:
+            return ApertureLimits(self.sizes)
         return ApertureLimits(self.sizes, max(self.max_norm - float(self.radiated[:, 0] @ self.sizes), 0))
 
     def _norm_radiating_at_most(self, power: float) -> float:
@@ -267,8 +269,12 @@ class Problem:
         return np.maximum(gains(loading), gains(loading.without_echoes()) if self.is_all_or_nothing else 1)
 
     def levels_near(self, apertures: Floats) -> Ints:
-        """For our own plans."""
-        return self.levels_within_cap(apertures.round() if self.is_all_or_nothing else apertures)
+        """For our own plans. If they are all or nothing, the widest actuators that fit any cap are opened."""
+        if not self.is_all_or_nothing:
+            return self.levels_within_cap(apertures)
+        return self.actuators.nearest_levels(
+            apertures.round() * self.aperture_limits.widest_that_fit(apertures)
+        )
 
     def levels_within_cap(self, apertures: Floats) -> Ints:
         """The nearest levels, with each vector scaled down as far as a fixed feed's cap needs."""

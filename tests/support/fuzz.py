@@ -34,6 +34,7 @@ from controller.hardware.receivers.dialects import DIALECTS
 from controller.hardware.receivers.scpi import ScpiReceiver
 from controller.measuring.calibration.tables import read_sweeps
 from controller.measuring.calibration.verdicts import judge
+from controller.measuring.comparing.table import as_rows, read_comparison
 from controller.planning.planner import make_plan
 from controller.planning.problem import Problem
 from simulator.cable import OUR_TABLE
@@ -106,9 +107,17 @@ def channels(rng, folder):
                 european,
                 plain.encode("utf-16"),
                 (DATA / "channels-v2.csv").read_text(),
+                (DATA / "channels-v3.csv").read_text(),
             )
         )
     ).all()
+
+
+def comparisons(rng, folder):
+    readings, conditions = read_comparison(
+        _file(folder, "g.csv", rng, (DATA / "comparison-v1.csv").read_text())
+    )
+    json.dumps(as_rows(readings, conditions), allow_nan=False)
 
 
 def workbook(rng, folder):
@@ -395,6 +404,7 @@ TARGETS = {
     each.__name__: each
     for each in (
         channels,
+        comparisons,
         workbook,
         arrays,
         replays,

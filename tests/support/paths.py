@@ -29,3 +29,6 @@ def needs_tools(*names):
     ]:
         reason = f"needs {', '.join(missing)}; .ci/run lists the Debian packages"
         (pytest.fail if os.environ.get("LCXCTL_REQUIRE_TOOLS") else pytest.skip)(reason)
+
+
+BENCH = ROOT / "configs" / "bench.toml"

@@ -40,6 +40,7 @@ def _be_lcxctl(command, prepare):
         )  # `Popen` then returns, as on an exec.
         signal.set_wakeup_fd(-1)
         sys.stdout, sys.stderr = (open(number, "w", buffering=1, closefd=False) for number in (1, 2))  # noqa: SIM115
+        sys.stdin = open(0, closefd=False)  # noqa: SIM115
         sys.argv = command[len(LCXCTL) - 1 :]
         if prepare:
             prepare()

@@ -112,6 +112,14 @@ class LoadedConfig:
     def channels(self) -> Complexes:
         return self.known.gains
 
+    @property
+    def places(self) -> range:
+        """The users to whom an antenna may be carried. A file of channels may not have them all yet."""
+        users, count = self.config.room.users, len(self.known)
+        if not self.config.emulated:
+            count = max(count, users if isinstance(users, int) else len(users))
+        return range(1, count + 1)
+
     def uncalibrated(self) -> "LoadedConfig":
         linear = _linear(self.config, self.layout)
         return replace(self, actuators=linear, has_curves=False, is_timed=False, warnings=(), leaky=())

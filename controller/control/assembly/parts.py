@@ -105,7 +105,7 @@ class RigParts:
         return ReceiverPlacement(
             self.receivers(None, across_band),
             is_movable=is_carried or len(config.receivers) == 1,
-            places=self.loaded.known.users if is_carried else (),
+            places=self.loaded.places if is_carried else (),
             stays_at=config.sounding.antenna_at,
             move=self.emulator.carry_antenna_to if self.emulator and is_rehearsed else None,
         )

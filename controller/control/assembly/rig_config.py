@@ -126,9 +126,7 @@ def check_people(
     config: RigConfig, users: tuple[int, ...], has_room: bool, recording: Recording | None
 ) -> None:
     emulator = config.emulator
-    if (config.emulated or config.sounding.carried) and (place := config.sounding.antenna_at or 1) > len(
-        users
-    ):
+    if config.emulated and (place := config.sounding.antenna_at or 1) > len(users):
         raise InputError(f"sounding.antenna_at is {place}, but the room has {len(users)} users; correct it")
     movers = [movement.user for movement in emulator.people]
     if movers and not has_room:

@@ -31,7 +31,7 @@ def emulate(loaded: LoadedConfig, clock: Clock, links: Sequence[str] | None = No
     emulator = Emulator(
         builds, layout.actuator_of, _air(loaded), snr_db, loaded.config.emulator, rng, clock.loop
     )
-    emulator.carry_antenna_to(loaded.config.sounding.antenna_at or 1)
+    emulator.carry_antenna_to(min(loaded.config.sounding.antenna_at or 1, len(emulator.channels)))
     schedule_faults(emulator, rng, None if links else clock.stall)
     return emulator
 

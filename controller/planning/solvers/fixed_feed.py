@@ -51,6 +51,11 @@ class ApertureLimits:
     def allow(self, x: Floats) -> Bools:
         return x**2 @ self.sizes <= self.most_open * (1 + 1e-9)
 
+    def widest_that_fit(self, x: Floats) -> Bools:
+        """Marks as many actuators as could be fully open together, taking the widest first."""
+        order = np.argsort(-x, axis=-1, kind="stable")
+        return np.take_along_axis(self.sizes[order].cumsum(-1) <= self.most_open, order.argsort(-1), -1)
+
     def nearest(self, x: Floats) -> Floats:
         """The nearest point that is allowed. It is x scaled down and then clipped."""
         if self.most_open >= self.sizes.sum():
@@ -173,9 +178,7 @@ class _AscentInBox(ProjectedAscent):
     def _rounded_elite(self) -> Floats:
         """Under a cap, the widest actuators that fit are kept open."""
         x, limits = self.elite, self._limits
-        order = np.argsort(-x, axis=1, kind="stable")
-        fits = np.take_along_axis(limits.sizes[order].cumsum(1) <= limits.most_open, order.argsort(1), 1)
-        rounded = (x > _THRESHOLDS[:, None, None] * x.max(1, keepdims=True)) & fits
+        rounded = (x > _THRESHOLDS[:, None, None] * x.max(1, keepdims=True)) & limits.widest_that_fit(x)
         all_open = np.ones((1, x.shape[1]))
         patterns = np.unique(np.vstack([*rounded, all_open[limits.allow(all_open)]]), axis=0)
         return patterns[np.argsort(-self.merits(patterns), kind="stable")[: len(x)]]
