@@ -23,3 +23,7 @@ def rms(values: Floats | Complexes) -> float:
 def resampled(rows: Complexes, count: int) -> Complexes:
     """That many rows, with each of these repeated about equally often, in order."""
     return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
+
+
+def rms_by_row(values: Complexes) -> Floats:
+    return np.sqrt(np.mean(np.abs(values) ** 2, axis=1))

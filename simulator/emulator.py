@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 from simulator.air import Air
 from simulator.cable import Complexes, Floats
 from simulator.device import Device, Options
+from simulator.front_end import FrontEnd
 from simulator.scene import Scene
 from simulator.settings import EmulatorSettings
 from simulator.shutters import Mechanics, Shutters
 from simulator.wire import Wire
 
 _LOOKS_BACK = 100
-_DRIFT_PERIOD_S = 3600
-"""A receiver's drift sets off at its stated rate, and swings back over this time."""
+_SHADOWED_DB = (-10, -2)
+"""Someone who walks past takes this much off each reading, and turns it by up to a radian."""
 
 
 class BoardBuild(NamedTuple):
@@ -47,10 +48,12 @@ class Emulator:
         self.wires: dict[str, Wire] = {}
         self.started_at = loop.time()
         self._actuator_of = actuator_of
-        self._noise_rms = 10 ** (-snr_db / 20) / np.sqrt(settings.receiver.pilots)
         (self._rng,) = rng.spawn(1)
         if settings.noise_seed is not None:
             self._rng = np.random.default_rng(settings.noise_seed)
+        self._front_end = FrontEnd(settings.receiver, snr_db, not settings.ideal, self._rng)
+        self.shadowed: set[int] = set()
+        """The users past whose receivers someone is walking."""
         self.antenna_at = 1
         """The user at whose place a carried antenna stands."""
         for board in boards:
@@ -129,20 +132,13 @@ class Emulator:
 
         With no `user`, it is what the carried antenna hears.
         """
-        now, receiver = self.loop.time(), self.settings.receiver
-        fields, _ = self.fields(user or self.antenna_at, now)
+        now, user = self.loop.time(), user or self.antenna_at
+        fields, _ = self.fields(user, max(now - self.settings.receiver.late_ms / 1e3, self.started_at))
         if offsets_hz is not None:
             shares = 0.5 + offsets_hz / (self.air.bandwidth_hz or np.inf)
             fields = fields[np.clip((shares * len(fields)).astype(int), 0, len(fields) - 1)]
-        if not self.settings.ideal:
-            angle = (now - self.started_at) / _DRIFT_PERIOD_S * 2 * np.pi
-            minutes = np.sin(angle) * (_DRIFT_PERIOD_S / 60) / (2 * np.pi)
-            fields = fields * 10 ** (receiver.drift_db_per_min * minutes / 20)
-            fields = fields * np.exp(1j * np.radians(receiver.drift_deg_per_min * minutes))
-        noise = self._unit_noise(len(fields)) * self._noise_rms
-        if receiver.repeatability_db is not None:
-            fields = fields * (1 + self._unit_noise(len(fields)) * 10 ** (receiver.repeatability_db / 20))
-        return fields + noise
-
-    def _unit_noise(self, count: int) -> Complexes:
-        return self._rng.normal(size=2 * count).view(complex) / np.sqrt(2)
+        if user in self.shadowed:
+            fields = (
+                fields * 10 ** (self._rng.uniform(*_SHADOWED_DB) / 20) * np.exp(1j * self._rng.uniform(-1, 1))
+            )
+        return self._front_end.reading(fields, now - self.started_at)

@@ -23,7 +23,7 @@ def schedule_faults(
                 stall(fault.for_s)
         else:
             _apply(emulator, fault, True, rng)
-            if fault.for_s and fault.kind in ("jam", "slow", "vanish", "unplug", "power_loss"):
+            if fault.for_s and fault.kind in ("jam", "slow", "vanish", "unplug", "power_loss", "passer_by"):
                 loop.call_at(at + fault.for_s, partial(_apply, emulator, fault, False, rng))
         if fault.every_s:
             loop.call_at(at + fault.every_s, begin, fault, at + fault.every_s)
@@ -55,6 +55,10 @@ def _apply(emulator: Emulator, fault: InjectedFault, active: bool, rng: np.rando
                 device.set_servo_power(slice(index, index + 1), not active, now)
         case "power_loss":
             board.set_power(not active, now)
+        case "passer_by":
+            emulator.shadowed = (
+                emulator.shadowed | {fault.user} if active else emulator.shadowed - {fault.user}
+            )
         case "restart":
             board.restart(now)
         case "vanish":

@@ -59,6 +59,11 @@ class EmulatedReceiverSettings(_Section):
     repeatability_db: float | None = Field(None, ge=-200, le=0)
     drift_db_per_min: float = Field(0.01, ge=-10, le=10)
     drift_deg_per_min: float = Field(0.2, ge=-360, le=360)
+    clips_at_db: float | None = Field(None, ge=-300, le=100)
+    compresses_at_db: float | None = Field(None, ge=-300, le=100)
+    automatic_gain: Share = 0.0
+    unlocked: bool = False
+    late_ms: float = Field(0.0, ge=0, le=10_000)
 
 
 class InjectedFault(_Section):
@@ -76,6 +81,7 @@ class InjectedFault(_Section):
         "brownout",
         "unplug",
         "power_loss",
+        "passer_by",
     ]
     at_s: float = Field(0.0, ge=0, le=1e9)
     for_s: float | None = Field(None, gt=0, le=1e6)
@@ -94,8 +100,8 @@ class InjectedFault(_Section):
             raise ValueError(
                 "count is for a power_loss that names its first actuator; remove it, or add that"
             )
-        if self.kind == "stall" and self.for_s is None:
-            raise ValueError("a stall needs a length; add for_s = SECONDS")
+        if self.kind in ("stall", "passer_by") and self.for_s is None:
+            raise ValueError(f"a {self.kind} needs a length; add for_s = SECONDS")
         if self.every_s and self.every_s <= (self.for_s or 0):
             raise ValueError("a fault must end before it repeats; make every_s longer than for_s")
         return self

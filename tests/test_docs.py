@@ -155,4 +155,4 @@ def test_help_is_plain_fits_80_columns_and_loads_nothing_heavy(lcxctl, monkeypat
     loaded = json.loads(
         subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
     )
-    assert len(commands) == 15 and "numpy" not in loaded
+    assert len(commands) == 16 and "numpy" not in loaded

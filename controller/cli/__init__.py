@@ -11,6 +11,7 @@ import typer
 from controller.cli import (
     bringup,
     calibrate,
+    check,
     compare,
     emulate,
     keys,
@@ -65,6 +66,7 @@ _COMMANDS: list[Callable[..., None]] = [
     move.move,
     read.read,
     bringup.safe,
+    check.check,
     sound.sound,
     compare.compare,
     calibrate.inspect,

@@ -36,7 +36,7 @@ def timing(
     job = TimingJob(loaded, out)
     timed, unsafe = _measure(job.loaded)
     rejected = job.store(timed, outputs)
-    timings, too_slow = timed
+    timings, too_slow, host_was_busy = timed
 
     travel = loaded.actuators.travel
     rows = [
@@ -47,7 +47,9 @@ def timing(
         }
         for each in timings
     ]
-    untimed = sorted(set(range(1, len(travel) + 1)) - {each.actuator for each in timings} - set(too_slow))
+    untimed = sorted(
+        set(range(1, len(travel) + 1)) - {each.actuator for each in timings} - {*too_slow, *host_was_busy}
+    )
     show(
         {"actuators": rows, "untimed": untimed, "rejected": rejected, **outputs.as_record()},
         as_json,
@@ -86,7 +88,7 @@ def _describe(result: dict[str, Any]) -> Iterator[str]:
     yield from columns(["actuator", "timed by", "a tenth (ms)", "a half", "a stroke", "in the config"], rows)
     yield ""
     if result["untimed"]:
-        cure = "check for a jam and, without position feedback, move the probe nearer"
+        cure = "check for a jam and, without position feedback, move the probe nearer or try `lcxctl check`"
         yield f"{listed('Actuator', result['untimed'])}: not timed, so the slowest is assumed; {cure}."
     if result["rejected"]:
         yield f"This timing is rejected, and replaces nothing: {result['rejected']}."

@@ -129,6 +129,7 @@ def _as_record(found: "dict[int, SoundingResult]") -> dict[str, Any]:
             "residual_db": each.residual_db,
             "planned_vector_db": each.planned_vector_db,
             "slot_loading": _slot_loading(each),
+            "receiver": each.report,
             "notes": each.notes,
         }
         for number, each in found.items()

@@ -60,7 +60,7 @@ class ComparisonJob:
         )
         self._config, self._out, self.outputs = loaded.config, out, Outputs(loaded.path)
         self._kept: list[SchemeReading] = []
-        self._new: list[SchemeReading] = []
+        self._new: dict[tuple[int, str, int], SchemeReading] = {}
         self._schemes: list[str] = []
         self._saving, self._saved_at = threading.Lock(), -float("inf")
         if out:
@@ -76,7 +76,8 @@ class ComparisonJob:
         order = dict.fromkeys([*self._schemes, *(each["scheme"] for each in self._kept)])
         ranks = {scheme: rank for rank, scheme in enumerate(order)}
         return sorted(
-            [*self._kept, *self._new], key=lambda each: (each["user"], ranks[each["scheme"]], each["repeat"])
+            [*self._kept, *self._new.values()],
+            key=lambda each: (each["user"], ranks[each["scheme"]], each["repeat"]),
         )
 
     @property
@@ -129,7 +130,7 @@ class ComparisonJob:
         return Comparison(known, schemes, repeats, self._note)
 
     def finish(self) -> None:
-        for doubt in doubts_about(self._new):
+        for doubt in doubts_about(list(self._new.values())):
             warn(doubt)
         self._save()
         if self._out:
@@ -155,7 +156,7 @@ class ComparisonJob:
 
     def _note(self, readings: list[SchemeReading]) -> None:
         """Saving as it goes leaves little for even a killed process to lose."""
-        self._new += readings
+        self._new = self._new | {(each["user"], each["scheme"], each["repeat"]): each for each in readings}
         if time.monotonic() > self._saved_at + _SAVE_EVERY_S:
             self._save()
 

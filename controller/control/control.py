@@ -38,8 +38,10 @@ from controller.files.readings import PatternReadings
 from controller.following.tracker import PositionReport
 from controller.hardware.receivers.receiver import Receiver
 from controller.measuring.calibration.journal import Journal
+from controller.measuring.checking.checked_receivers import CheckedReceivers
 from controller.measuring.comparing.procedure import Comparison
 from controller.measuring.receiver_checks import check_receivers
+from controller.measuring.receiver_verdict import ReceiverVerdict, verdict_on
 from controller.measuring.sounding import procedure
 from controller.measuring.sounding.result import SoundingResult
 from controller.serving.events import Event, Events, Fault, Listener
@@ -60,6 +62,7 @@ from controller.supervision.wear import WearCounter
 # Calibrating needs SciPy's optimisers, which would double the time that `run` takes to start.
 if TYPE_CHECKING:
     from controller.measuring.calibration.fitting import Sweep
+    from controller.measuring.calibration.sweeping import ProbeCheck
     from controller.measuring.calibration.timing_moves import TimingResult
 
 T = TypeVar("T")
@@ -172,7 +175,9 @@ class Control:
         progress: settled_readings.Progress,
         purpose: procedure.Purpose = procedure.Purpose.PLANNING,
     ) -> dict[int, SoundingResult]:
-        return await self._in_charge(procedure.sound(self.rig, receivers, self.parts.rng, progress, purpose))
+        return await self._in_charge(
+            procedure.sound(CheckedReceivers(self.rig, receivers), self.parts.rng, progress, purpose)
+        )
 
     async def compare(
         self, comparison: Comparison, receivers: Mapping[int, Receiver], progress: settled_readings.Progress
@@ -188,17 +193,26 @@ class Control:
             await self.rig.unless_stopped(ask(visit.place))
         placement.arrive(visit)
 
+    async def check(
+        self, user: int, receiver: Receiver, progress: settled_readings.Progress
+    ) -> ReceiverVerdict:
+        return await self._in_charge(verdict_on(self.rig, user, receiver, self.parts.rng, progress))
+
+    async def check_probe(self, probe: Receiver, progress: settled_readings.Progress) -> "ProbeCheck":
+        from controller.measuring.calibration import sweeping
+
+        return await self._in_charge(sweeping.check_probe(self.rig, probe, self.parts.rng, progress))
+
     async def sweep(
         self,
-        receiver: Receiver,
+        check: "ProbeCheck",
         actuators: Sequence[int],
         journal: Journal,
         progress: settled_readings.Progress,
     ) -> "list[Sweep]":
         from controller.measuring.calibration import sweeping
 
-        work = sweeping.sweep(self.rig, receiver, actuators, journal, self.parts.rng, progress)
-        return await self._in_charge(work)
+        return await self._in_charge(sweeping.sweep(self.rig, check, actuators, journal, progress))
 
     async def time_moves(self, probe: Receiver | None, progress: settled_readings.Progress) -> "TimingResult":
         from controller.measuring.calibration import timing_moves

@@ -37,6 +37,10 @@ def channels_source(config: Config) -> str:
 
 
 def timing_source(loaded: LoadedConfig) -> str:
+    if loaded.is_timed and loaded.untimed:
+        actuators = len(loaded.layout.sizes)
+        timed = f"{actuators - loaded.untimed} of {actuators} actuators"
+        return f"measured for only {timed}, from {loaded.config.calibration.file}; the rest are assumed"
     if loaded.is_timed:
         return f"measured, from {loaded.config.calibration.file}"
     return "assumed, from the config; `lcxctl calibrate timing` measures them"

@@ -15,7 +15,11 @@ from controller.measuring.calibration.journal import Journal, header_of
 from controller.measuring.calibration.replacing import earlier_timings, objection
 from controller.measuring.calibration.stored import Calibration, Curve
 from controller.measuring.calibration.verdicts import judge
+from controller.measuring.checking.mended import PowerOnlyReceiver
 from controller.supervision.settled_readings import Progress
+
+_BESIDES_STEPS = 6
+"""Readings of each actuator: its baselines and its checks."""
 
 
 class SweepJob:
@@ -30,17 +34,26 @@ class SweepJob:
         self.loaded = self._config_for(self._kept or _in_use(loaded, unfinished))
         """What the rig goes by while it is swept."""
         shut = self.loaded.actuators.layout.shut.tolist()
-        header = {"rig": loaded.identity.model_dump(), "shut": shut, "has_phase": has_phase}
-        self._journal = Journal(
-            unfinished, header | loaded.config.calibration.model_dump(include={"steps", "receiver"})
-        )
+        self._header = {"rig": loaded.identity.model_dump(), "shut": shut, "has_phase": has_phase}
+        self._header |= loaded.config.calibration.model_dump(include={"steps", "receiver"})
+        if header_of(unfinished).get("has_phase") is False:  # Its phase may have been found unsteady.
+            self._header["has_phase"] = False
+        self._journal = Journal(unfinished, self._header)
         if self._journal.readings:
             warn(f"resuming from {sum(map(len, self._journal.readings.values()))} readings in {unfinished}")
 
     async def measure(self, control: Control, probe: Receiver, progress: Progress) -> Calibration:
         control.use(self.loaded)
+        if probe.has_phase and not self._header["has_phase"]:
+            probe = PowerOnlyReceiver(probe)
+        to_come = len(self.actuators) * (2 * self.loaded.config.calibration.steps + _BESIDES_STEPS)
+        check = await control.check_probe(probe, lambda done, total: progress(done, total + to_come))
+        for note in check.notes:
+            warn(f"the probe: {note}")
+        if check.probe.has_phase != self._header["has_phase"]:
+            self._journal = Journal(self._journal.path, self._header | {"has_phase": False})
         with closing(self._journal):
-            sweeps = await control.sweep(probe, self.actuators, self._journal, progress)
+            sweeps = await control.sweep(check, self.actuators, self._journal, progress)
         shut = self._uncalibrated.layout.shut
         sweeps = [replace(each, backwards=bool(each.shut != shut[each.actuator - 1])) for each in sweeps]
         curves = await control.clock.offload(partial(judge, sweeps, self._kept, common_baseline=True))

@@ -12,8 +12,9 @@ from controller.errors import CallbackError, InputError, RigError, StoppedError,
 from controller.faults import FaultKind
 from controller.hardware.receivers.receiver import Receiver
 from controller.limits import MAX_USERS
+from controller.measuring.checking.checked_receivers import CheckedReceivers
 from controller.measuring.replacement import Trust, worse_than_before
-from controller.measuring.sounding.procedure import sound
+from controller.measuring.sounding.procedure import Purpose, sound
 from controller.measuring.sounding.result import SoundingResult
 from controller.serving.plan_manager import PlanManager
 from controller.supervision.rig_supervisor import RigSupervisor
@@ -28,6 +29,7 @@ class Roster:
     def __init__(self, rig: RigSupervisor, plans: PlanManager, rng: np.random.Generator) -> None:
         self.receivers: Mapping[int, Receiver] = {}
         self._rig, self._plans, self._rng = rig, plans, rng
+        self._mended: dict[int, Receiver] = {}
         self._tickets: dict[int, object] = {}
         """Of those who wait to be sounded. A result counts only if its user still holds the same ticket."""
         self.in_order = asyncio.Lock()
@@ -96,9 +98,12 @@ class Roster:
     async def sound_waiting(self, insist: bool) -> None:
         """Take over the shutters, measure, and plan on the result. After a stop, they go on waiting."""
         tickets = dict(self._tickets)
-        receivers = {user: self.receivers[user] for user in sorted(tickets)}
+        receivers = {user: self._mended.get(user, self.receivers[user]) for user in sorted(tickets)}
+        checked = CheckedReceivers(self._rig, receivers)
+        purpose = Purpose.PLANNING if self.unsounded else Purpose.REFINDING
         with suppress(StoppedError):
-            found = await self._rig.unless_stopped(sound(self._rig, receivers, self._rng))
+            found = await self._rig.unless_stopped(sound(checked, self._rng, purpose=purpose))
+            self._mended |= checked.receivers
             async with self.in_order:
                 current = [user for user in found if self._tickets.get(user) is tickets[user]]
                 channels = {user: found[user].channel for user in current if self._accept(user, found[user])}

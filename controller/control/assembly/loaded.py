@@ -48,6 +48,8 @@ class LoadedConfig:
     """Of the config. None for the built-in one."""
     has_curves: bool = False
     is_timed: bool = False
+    untimed: int = 0
+    """How many actuators those timings lack."""
     warnings: tuple[str, ...] = ()
     calibration_error: str | None = None
     leaky: tuple[int, ...] = ()
@@ -177,7 +179,11 @@ class LoadedConfig:
         same_servos = not calibration.rig or calibration.rig.has_servos_of(self.identity)
         if usable and same_servos and calibration.timings:
             model, more = with_timings(loaded.actuators, calibration.timings, name)
-            loaded, warnings = replace(loaded, actuators=model, is_timed=True), warnings + more
+            untimed = len(model.rows) - len({each.actuator for each in calibration.timings})
+            loaded, warnings = (
+                replace(loaded, actuators=model, is_timed=True, untimed=untimed),
+                warnings + more,
+            )
         return replace(loaded, warnings=tuple(warnings))
 
     @classmethod

@@ -17,6 +17,7 @@ _TAGS_MARK = b"\xf0\x5f\x01"
 _TOP_OF_TAG_COUNT = slice(15, 19)
 """Bytes that are zero in a header of tags. They tell it from samples that happen to begin with the mark."""
 _LONGEST_MESSAGE_BYTES = 2**26
+_FEWEST_TO_TELL, _ALIKE, _DEVIATIONS = 4, 0.005, 5.0
 _TIMEOUT_MARGIN = 2
 """In the advice for a slow stream, whose rate is known only from a few samples."""
 
@@ -25,6 +26,7 @@ class GnuRadioReceiver(ConfiguredReceiver):
     """Each reading subscribes afresh, so that nothing queued anywhere before it can be read."""
 
     has_phase = False
+    _has_shown_phase = False
 
     async def __aenter__(self) -> Self:
         self._context = zmq.asyncio.Context()
@@ -92,8 +94,28 @@ class GnuRadioReceiver(ConfiguredReceiver):
         samples = np.frombuffer(data, kind)
         if not np.isfinite(samples).all() or (kind == np.float32 and (samples < 0).any()):
             raise self._error("its samples are not powers; send magnitude squared, not dB, or set samples")
+        if kind == np.complex64:
+            self._refuse_paired_powers(samples)
         sizes = np.abs(samples).astype(float)
         return sizes**2 if kind == np.complex64 else sizes
+
+    def _refuse_paired_powers(self, samples: np.ndarray) -> None:
+        """Powers that are read in pairs are never negative, and the two halves are alike.
+
+        A locked carrier can look so too, at 45 degrees, but not once it has shown any other phase.
+        """
+        if self._has_shown_phase or not samples.any():
+            return
+        halves = np.array([samples.real, samples.imag], float)
+        difference = halves[0] - halves[1]
+        allowed = _ALIKE * halves.mean() + _DEVIATIONS * difference.std() / np.sqrt(len(samples))
+        if (halves < 0).any() or abs(difference.mean()) > allowed:
+            self._has_shown_phase = len(samples) >= _FEWEST_TO_TELL or bool((halves < 0).any())
+        elif len(samples) >= _FEWEST_TO_TELL:
+            raise self._error(
+                'its samples look like powers, and not like I and Q; set samples = "float32". If they are a '
+                "carrier at exactly the tuned frequency, tune a little away from it"
+            )
 
     def _error(self, problem: str) -> RigError:
         return RigError(f"receiver {self._settings.resource}: {problem}")

@@ -54,6 +54,10 @@ class Sweep:
     seen_to_move: bool = False
     baseline_jump: float = 0.0
     """The largest step from one visit to the baseline to the next."""
+    baseline_size_jump: float = 0.0
+    """The same of its size alone, which a drift of phase does not change."""
+    level: float = 0.0
+    """The rms of the readings themselves."""
     backwards: bool = False
     """Whether `shut` is the end that the config calls open."""
     had_references: bool = False

@@ -1,6 +1,6 @@
 """What new curves or timings may replace in a stored calibration, and what they leave."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from controller.errors import InputError, listed
@@ -65,13 +65,22 @@ def to_add_timings_to(out: Path, rig: RigIdentity) -> Calibration | None:
 
 
 def with_new_timings(
-    earlier: Calibration | None, rig: RigIdentity, timings: list[MoveTime], too_slow: list[int]
+    earlier: Calibration | None,
+    rig: RigIdentity,
+    timings: list[MoveTime],
+    too_slow: list[int],
+    host_was_busy: Sequence[int] = (),
 ) -> tuple[Calibration | None, str | None]:
     """The calibration, if there is anything to store, and why it should not be used, if it should not."""
     reason = None
     before = {each.actuator: Trust.PASSED for each in earlier.timings} if earlier else {}
     trusts = dict.fromkeys(before, Trust.FAILED) | {each.actuator: Trust.PASSED for each in timings}
-    if too_slow:
+    if host_was_busy:
+        reason = (
+            f"the computer stalled too often to time {listed('actuator', host_was_busy)}, which is no "
+            "fault of the servos; close other programs, turn off power saving, and time them again"
+        )
+    elif too_slow:
         reason = (
             f"{listed('actuator', too_slow)} outlasted the longest wait; check it, or raise its stroke_ms"
         )

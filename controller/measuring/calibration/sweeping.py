@@ -1,19 +1,23 @@
 """Calibration sweeps on a live rig."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from controller.arrays import Complexes, Ints
+from controller.arrays import Complexes, Ints, rms
 from controller.errors import InputError
 from controller.hardware.receivers.receiver import Receiver, amplitudes_of
 from controller.limits import MAX_POWER_ONLY_SLOTS
+from controller.measuring.calibration.disturbances import has_a_steady_baseline, roughness_of, suspects_among
 from controller.measuring.calibration.fitting import Sweep
 from controller.measuring.calibration.journal import Journal, SweepReading
 from controller.measuring.calibration.references import references, with_phase
-from controller.measuring.sounding.estimate import POOR_FIT_DB
+from controller.measuring.checking.checked_receivers import CheckedReceivers
+from controller.measuring.sounding.held_out import POOR_FIT_DB
+from controller.measuring.sounding.live_fit import UnfittableError
 from controller.measuring.sounding.procedure import Purpose, sound
 from controller.planning.solvers.field_model import merge_slots
 from controller.supervision.rig_supervisor import RigSupervisor
@@ -34,13 +38,42 @@ class _Step(NamedTuple):
     role: Role
 
 
+class ProbeCheck(NamedTuple):
+    """What a short sounding has shown of the probe."""
+
+    probe: Receiver
+    """Mended, if it had to be."""
+    gains: Complexes | None
+    """For a probe with no phase, if the fit is good: each actuator's, and then the background."""
+    notes: list[str]
+    taken: int
+
+
+async def check_probe(
+    rig: RigSupervisor, probe: Receiver, rng: np.random.Generator, progress: Progress
+) -> ProbeCheck:
+    """Raises ReceiverError if it would bend every curve."""
+    actuators, checked = len(rig.state.healthy.rows), CheckedReceivers(rig, {1: probe})
+    sounded = None
+    if actuators in _SOUNDABLE or (probe.has_phase and actuators > 1):
+        with suppress(UnfittableError):  # The sweep will say more of a probe that hears nothing.
+            (sounded,) = (await sound(checked, rng, progress, Purpose.CALIBRATING)).values()
+    else:
+        await checked.examine()
+    probe, gains = checked.receivers[1], None
+    is_of_use = not probe.has_phase and actuators in _SOUNDABLE
+    if is_of_use and sounded and sounded.residual_db is not None and sounded.residual_db < POOR_FIT_DB:
+        # The first reading, with everything shut, gives the background's size better than a fit can.
+        size = np.sqrt(max(sounded.readings[1][0], 0))
+        background = size * np.exp(1j * np.angle(sounded.channel.background))
+        gains = np.append(
+            merge_slots(sounded.channel.gains, rig.state.healthy.layout.actuator_of), background
+        )
+    return ProbeCheck(probe, gains, checked.notes[1], checked.taken)
+
+
 async def sweep(
-    rig: RigSupervisor,
-    receiver: Receiver,
-    actuators: Sequence[int],
-    journal: Journal,
-    rng: np.random.Generator,
-    progress: Progress,
+    rig: RigSupervisor, check: ProbeCheck, actuators: Sequence[int], journal: Journal, progress: Progress
 ) -> list[Sweep]:
     """Step each of `actuators` (from 1) open and shut again, with the others shut or held as references."""
     layout, steps = rig.state.healthy.layout, rig.config.calibration.steps
@@ -48,69 +81,41 @@ async def sweep(
         n: _script(layout.shut[n - 1], layout.open[n - 1], layout.levels[n - 1], steps) for n in actuators
     }
     taken = {n: {reading.step for reading in journal.readings[n]} - {_RESUMED} for n in actuators}
-    done = sum(map(len, taken.values()))
-    total = sum(map(len, scripts.values()))
-
-    is_fresh = done == 0 and journal.gains is None
-    if is_fresh and not receiver.has_phase and len(layout.shut) in _SOUNDABLE:
-        done = await _sound_into_journal(rig, receiver, journal, rng, progress, readings_after=total)
-        total += done
-    gains = journal.gains
-    if gains is not None and len(gains) != len(layout.shut) + 1:
+    if not any(taken.values()) and journal.gains is None and check.gains is not None:
+        await rig.clock.offload(partial(journal.add_gains, check.gains))
+    if journal.gains is not None and len(journal.gains) != len(layout.shut) + 1:
         raise InputError(f"{journal.path} is damaged; delete it to start again")
-    sweeper = _Sweeper(rig, receiver, journal, gains, actuators)
+    sweeper = _Sweeper(rig, check.probe, journal.gains, scripts)
+    done, total = (check.taken + sum(map(len, each.values())) for each in (taken, scripts))
+
+    async def note(actuator: int, position: int, step: int) -> None:
+        await rig.clock.offload(partial(journal.add, await sweeper.read(actuator, position, step)))
 
     for actuator, script in scripts.items():
         if 0 < len(taken[actuator]) < len(script):
-            await sweeper.read(actuator, layout.shut[actuator - 1], _RESUMED)
+            await note(actuator, layout.shut[actuator - 1], _RESUMED)
         for index, step in enumerate(script):
             progress(done, total)
             if index not in taken[actuator]:
-                await sweeper.read(actuator, step.position, index)
+                await note(actuator, step.position, index)
                 done += 1
             elif index + 1 not in taken[actuator] and index + 1 < len(script):
                 # Come at the next position from the same side as an unbroken sweep would.
                 await rig.go(sweeper.positions_for(actuator, step.position))
+    sweeps = await sweeper.with_suspects_swept_again({n: journal.readings[n] for n in actuators})
     progress(total, total)
-    return sweeper.results(scripts)
-
-
-async def _sound_into_journal(
-    rig: RigSupervisor,
-    receiver: Receiver,
-    journal: Journal,
-    rng: np.random.Generator,
-    progress: Progress,
-    readings_after: int,
-) -> int:
-    """Sound by power, and keep each actuator's gain if the fit is good. Gives how many readings it took."""
-    found = await sound(
-        rig, {1: receiver}, rng, lambda taken, of: progress(taken, of + readings_after), Purpose.CALIBRATING
-    )
-    sounded = found[1]
-    if sounded.residual_db is not None and sounded.residual_db < POOR_FIT_DB:
-        # The first reading, with everything shut, gives the background's size better than a fit can.
-        size = np.sqrt(max(sounded.readings[1][0], 0))
-        background = size * np.exp(1j * np.angle(sounded.channel.background))
-        merged = merge_slots(sounded.channel.gains, rig.state.healthy.layout.actuator_of)
-        await rig.clock.offload(partial(journal.add_gains, np.append(merged, background)))
-    return sounded.taken
+    return sweeps
 
 
 class _Sweeper:
-    """Takes readings into the journal. With `gains`, it holds references open beside each swept actuator."""
+    """With `gains`, it holds references open beside each swept actuator."""
 
     def __init__(
-        self,
-        rig: RigSupervisor,
-        receiver: Receiver,
-        journal: Journal,
-        gains: Complexes | None,
-        actuators: Sequence[int],
+        self, rig: RigSupervisor, receiver: Receiver, gains: Complexes | None, scripts: dict[int, list[_Step]]
     ) -> None:
-        self._rig, self._receiver, self._journal, self._gains = rig, receiver, journal, gains
+        self._rig, self._receiver, self._gains, self._scripts = rig, receiver, gains, scripts
         self._layout = rig.state.healthy.layout
-        self._held_open = {n: [] if gains is None else references(gains, n - 1) for n in actuators}
+        self._held_open = {n: [] if gains is None else references(gains, n - 1) for n in scripts}
 
     def positions_for(self, actuator: int, position: int) -> Ints:
         held_open = self._held_open[actuator]
@@ -119,21 +124,43 @@ class _Sweeper:
         positions[actuator - 1] = position
         return positions
 
-    async def read(self, actuator: int, position: int, step: int) -> None:
-        rig = self._rig
-        (value,) = await measure(rig, [self._receiver], self.positions_for(actuator, position))
-        reading = SweepReading(actuator, step, value.real, value.imag, rig.state.stuck.get(actuator - 1))
-        await rig.clock.offload(partial(self._journal.add, reading))
+    async def read(self, actuator: int, position: int, step: int) -> SweepReading:
+        (value,) = await measure(self._rig, [self._receiver], self.positions_for(actuator, position))
+        return SweepReading(actuator, step, value.real, value.imag, self._rig.state.stuck.get(actuator - 1))
 
-    def results(self, scripts: dict[int, list[_Step]]) -> list[Sweep]:
+    async def with_suspects_swept_again(self, readings: dict[int, list[SweepReading]]) -> list[Sweep]:
+        """Someone may have walked past. Of two sweeps, the smoother is kept."""
+        offload, sweeps = self._rig.clock.offload, self._results(readings)
+        roughness = await offload(lambda: [roughness_of(each) for each in sweeps])
+        for index in suspects_among(sweeps, roughness):
+            actuator, script = sweeps[index].actuator, self._scripts[sweeps[index].actuator]
+            again = [await self.read(actuator, step.position, turn) for turn, step in enumerate(script)]
+            # It comes last, as it did in time, so that the drift is followed up to it.
+            redone = self._results(
+                {n: each for n, each in readings.items() if n != actuator} | {actuator: again}
+            )[-1]
+            if (await offload(partial(roughness_of, redone))).error < roughness[index].error:
+                sweeps[index] = redone
+        return sweeps
+
+    def _results(self, readings: dict[int, list[SweepReading]]) -> list[Sweep]:
         feedback = [board.abilities.feedback for board in self._rig.boards for _ in range(board.spec.count)]
-        sweeps = [
-            _assemble(script, self._journal.readings[n], self._receiver.has_phase, feedback[n - 1])
-            for n, script in scripts.items()
-        ]
-        if self._gains is None:
-            return sweeps
-        return [with_phase(each, self._gains, bool(self._held_open[each.actuator])) for each in sweeps]
+
+        def assembled(turns_back: bool) -> list[Sweep]:
+            has_phase = self._receiver.has_phase
+            return [
+                _assemble(self._scripts[n], each, has_phase, feedback[n - 1], turns_back)
+                for n, each in readings.items()
+            ]
+
+        sweeps = assembled(turns_back=False)
+        if self._gains is not None:
+            return [with_phase(each, self._gains, bool(self._held_open[each.actuator])) for each in sweeps]
+        return (
+            assembled(turns_back=True)
+            if self._receiver.has_phase and has_a_steady_baseline(sweeps)
+            else sweeps
+        )
 
 
 def _script(shut: int, opened: int, levels: int, steps: int) -> list[_Step]:
@@ -155,13 +182,20 @@ def _script(shut: int, opened: int, levels: int, steps: int) -> list[_Step]:
     return script
 
 
-def _assemble(script: list[_Step], readings: list[SweepReading], has_phase: bool, feedback: bool) -> Sweep:
+def _assemble(
+    script: list[_Step], readings: list[SweepReading], has_phase: bool, feedback: bool, turns_back: bool
+) -> Sweep:
+    """With `turns_back`, readings are turned so that the baseline has no phase, which takes out drift."""
     if not all(_RESUMED <= reading.step < len(script) for reading in readings):
         raise InputError("the sweep's journal does not match this rig; delete it to start again")
     steps = [script[max(reading.step, 0)] for reading in readings]
     values = amplitudes_of(np.array([complex(reading.re, reading.im) for reading in readings]), has_phase)
     positions, directions, roles = (np.array(column) for column in zip(*steps, strict=True))
     at_rest = np.flatnonzero(roles == "baseline")
+    if turns_back:
+        values = values * np.exp(
+            -1j * np.interp(np.arange(len(values)), at_rest, np.unwrap(np.angle(values[at_rest])))
+        )
     baseline = np.interp(np.arange(len(values)), at_rest, values[at_rest])  # This follows any drift.
     stuck_at = next((reading.stuck_at for reading in readings if reading.stuck_at is not None), None)
     return Sweep(
@@ -176,5 +210,7 @@ def _assemble(script: list[_Step], readings: list[SweepReading], has_phase: bool
         held_out=roles == "check",
         stuck_at=stuck_at,
         baseline_jump=float(np.abs(np.diff(values[at_rest])).max(initial=0)),
+        baseline_size_jump=float(np.abs(np.diff(np.abs(values[at_rest]))).max(initial=0)),
+        level=rms(values),
         seen_to_move=feedback and stuck_at is None,
     )

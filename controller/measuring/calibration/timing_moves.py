@@ -37,6 +37,7 @@ _STALL_GAPS, _SHORTEST_STALL_S = 3.0, 0.03
 """A gap between readings is a stall of the host if it is this many times the usual gap, and this long."""
 _MOST_STALLS = 12
 """In one tour. Each costs a move back, and the same move again."""
+_TOURS_WHILE_BUSY = 3
 
 
 class TimingResult(NamedTuple):
@@ -44,6 +45,8 @@ class TimingResult(NamedTuple):
     """Those that could not be timed are left out."""
     too_slow: list[int]
     """Actuators, from 1, that were still moving after the longest wait."""
+    host_was_busy: list[int]
+    """Actuators that went untimed because the host stalled too often, in their every tour."""
 
 
 async def time_moves(rig: RigSupervisor, probe: Receiver | None, progress: Progress) -> TimingResult:
@@ -61,7 +64,9 @@ async def time_moves(rig: RigSupervisor, probe: Receiver | None, progress: Progr
         progress(done, total)
         found += await stopwatch.time([row], probe)
     progress(total, total)
-    return TimingResult(sorted(found, key=lambda each: each.actuator), sorted(stopwatch.too_slow))
+    return TimingResult(
+        sorted(found, key=lambda each: each.actuator), sorted(stopwatch.too_slow), sorted(stopwatch.spoilt)
+    )
 
 
 def _rows(span: slice) -> range:
@@ -82,14 +87,22 @@ class _Stopwatch:
         self._rig, self._layout = rig, rig.state.healthy.layout
         self._delays_s = np.concatenate([[board.delay_s] * board.spec.count for board in rig.boards])
         self._moves = 0
+        self._was_busy = False
         self.too_slow: list[int] = []
+        self.spoilt: list[int] = []
 
     async def time(self, rows: list[int], probe: Receiver | None) -> list[MoveTime]:
         """Move these together, and again any that was too slow to be watched to the end."""
-        rig, found = self._rig, {}
+        rig = self._rig
+        found: dict[int, MoveTime] = {}
         expected_s = float(rig.state.model.stroke_s[rows].max())
         for attempt in range(1, _TRIES_WHILE_MOVING + 1):
-            traces = await self._tour(rows, probe, expected_s, may_be_moving=attempt > 1 or not self._moves)
+            traces, was_busy = await self._unspoilt_tour(
+                rows, probe, expected_s, attempt > 1 or not self._moves
+            )
+            if was_busy and not traces:
+                self.spoilt += [row + 1 for row in rows]
+                return list(found.values())
             for row in traces:
                 fit = await rig.clock.offload(partial(self._fit, row, traces[row], bool(probe), expected_s))
                 if fit and fit.seconds(1) < _LONGEST_WATCH * expected_s:
@@ -120,6 +133,18 @@ class _Stopwatch:
             lag_ms=round(fit.lag_s * 1e3, 2),
         )
 
+    async def _unspoilt_tour(
+        self, rows: list[int], probe: Receiver | None, expected_s: float, may_be_moving: bool
+    ) -> tuple[dict[int, list[MoveTrace]], bool]:
+        """Also gives whether the host was too busy for any. That is no reason to think a servo slow."""
+        for _ in range(_TOURS_WHILE_BUSY):
+            self._was_busy = False
+            traces = await self._tour(rows, probe, expected_s, may_be_moving)
+            if traces or not self._was_busy:
+                break
+            may_be_moving = True
+        return traces, self._was_busy
+
     async def _tour(
         self, rows: list[int], probe: Receiver | None, expected_s: float, may_be_moving: bool
     ) -> dict[int, list[MoveTrace]]:
@@ -144,6 +169,7 @@ class _Stopwatch:
                 stalls += 1
                 targets.extendleft([target, origin])
             if rig.interruptions != interruptions or stalls > _MOST_STALLS:
+                self._was_busy = stalls > 0
                 return {}
             for row, trace in seen.items():
                 traces[row].append(trace.blanked() if stalled else trace)

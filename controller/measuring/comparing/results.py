@@ -3,13 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from statistics import fmean, stdev
+from statistics import fmean, median, stdev
 from typing import TypedDict
 
 from controller.measuring.comparing.schemes import BASELINE
 
 _CONFIDENCE = 0.95
 _SURPRISING_DB = 3.0
+_FEWEST_FOR_OUTLIERS, _LEAST_OUTLIER_DB, _OVER_USUAL_MISS = 4, 1.5, 10.0
 
 
 class SchemeReading(TypedDict):
@@ -104,6 +105,28 @@ def _over_all_open(own: list[SchemeReading], baseline: list[SchemeReading]) -> G
         equal_radiated_low_db=plus(low, more_feed),
         equal_radiated_high_db=plus(high, more_feed),
     )
+
+
+def is_as_predicted(reading: SchemeReading, within_db: float) -> bool:
+    miss_db = _minus(reading["gain_db"], reading["predicted_gain_db"])
+    return miss_db is not None and abs(miss_db) < within_db
+
+
+def outliers_among(readings: list[SchemeReading]) -> list[SchemeReading]:
+    """Those that lie far from the other repeats of their user and scheme, which agree."""
+    grouped = defaultdict(list)
+    for reading in readings:
+        if (level_db := reading["gain_db"]) is not None:
+            grouped[reading["user"], reading["scheme"]].append((level_db, reading))
+    outliers = []
+    for own in (each for each in grouped.values() if len(each) >= _FEWEST_FOR_OUTLIERS):
+        usual_db = median(level_db for level_db, _ in own)
+        misses_db = [abs(level_db - usual_db) for level_db, _ in own]
+        limit_db = max(_LEAST_OUTLIER_DB, _OVER_USUAL_MISS * median(misses_db))
+        outliers += [
+            reading for miss_db, (_, reading) in zip(misses_db, own, strict=True) if miss_db > limit_db
+        ]
+    return outliers
 
 
 def doubts_about(readings: list[SchemeReading]) -> list[str]:

@@ -18,18 +18,12 @@ from controller.measuring.sounding.least_squares import LinearFit
 from controller.measuring.sounding.loading_fit import LoadingFit, UserReadings, as_if_unloaded
 from controller.measuring.sounding.result import SoundingResult
 
-_ONE_CAUSE = 0.25
-"""A cause is named if it accounts for this share of the error."""
 _POOR_LOADING_DB = -10.0
 """The error of the readings with many slots open, over their power."""
 
 
-class Repeats(NamedTuple):
-    """Three readings under one pattern: an early one, and two in a row at the end."""
-
-    early: Complexes
-    late: Complexes
-    again: Complexes
+class UnfittableError(RigError):
+    """The readings are all zero, or nothing has moved."""
 
 
 class ReadingSteps(NamedTuple):
@@ -45,26 +39,23 @@ class ReadingSteps(NamedTuple):
 def fit_users(
     steps: ReadingSteps, readings: Mapping[int, Complexes], power_only: Collection[int], actuator_of: Ints
 ) -> dict[int, SoundingResult]:
-    """`readings` are readings × cases. A fit is judged on the patterns with few slots open."""
+    """`readings` are amplitudes, as readings × cases. A fit is judged on the patterns with few slots open."""
     used = sorted([*steps.sparse, *steps.checks])
     patterns = np.abs(steps.amplitudes[used]).round(APERTURE_DECIMALS)
     fit = LiveFit(patterns, np.isin(used, steps.checks))
 
     def linear_fit(user: int, values: Complexes, fit: LiveFit = fit) -> SoundingResult:
         try:
-            return fit.by_power(values[:, 0].real) if user in power_only else fit.with_phase(values)
+            return fit.by_power(values[:, 0].real ** 2) if user in power_only else fit.with_phase(values)
         except InputError as error:
-            raise RigError(f"user {user}: {error}") from None
+            raise UnfittableError(f"user {user}: {error}") from None
 
     found = {user: linear_fit(user, values[used]) for user, values in readings.items()}
     if not steps.crowded:
         return found
 
     def of_user(user: int, rows: list[int]) -> UserReadings:
-        values = readings[user][rows]
-        if user in power_only:
-            values = np.sqrt(np.maximum(values.real, 0)) + 0j
-        return UserReadings(values, user not in power_only, found[user].channel)
+        return UserReadings(readings[user][rows], user not in power_only, found[user].channel)
 
     fitted = [*steps.sparse, *steps.crowded]
     loading_fit = LoadingFit(steps.amplitudes[fitted], np.ptp(patterns, axis=0) > 0, actuator_of)
@@ -73,7 +64,7 @@ def fit_users(
             rows = sorted([*used, *steps.crowded])
             unloaded = as_if_unloaded(of_user(user, rows), channel, steps.amplitudes[rows], actuator_of)
             every_pattern = np.abs(steps.amplitudes[rows]).round(APERTURE_DECIMALS)
-            judged = linear_fit(user, unloaded**2, LiveFit(every_pattern, np.isin(rows, steps.checks)))
+            judged = linear_fit(user, unloaded, LiveFit(every_pattern, np.isin(rows, steps.checks)))
         else:
             # The fit stands in for its own readings, so that the checks are set against all that it knows.
             own, amplitudes = of_user(user, used), steps.amplitudes[used]
@@ -149,7 +140,7 @@ class LiveFit:
 
 
 def _notes(errors: HeldOutErrors) -> tuple[str, ...]:
-    """A fit that failed gets its note from `why_poor`, which needs more readings."""
+    """A fit that failed gets its note once more readings have shown why."""
     if errors.held_out is None:
         return ("no reading was left to check the fit; raise sounding.readings",)
     if errors.trust is Trust.DOUBTFUL:
@@ -161,30 +152,11 @@ def _notes(errors: HeldOutErrors) -> tuple[str, ...]:
     return ()
 
 
-def why_poor(residual_db: float, repeats: Repeats) -> str:
-    """A reading repeated at once shows noise, and one repeated later shows drift. The rest is the cable."""
-    level = np.mean(np.abs(repeats) ** 2) + TINY
-    enough = _ONE_CAUSE * min(10 ** (residual_db / 10), 1) * level
-    noise = np.mean(np.abs(repeats.again - repeats.late) ** 2)
-    drift = np.mean(np.abs(repeats.late - repeats.early) ** 2)
-    if drift > max(enough, noise / _ONE_CAUSE**2):
-        cause = (
-            "the same pattern read differently later on, so the user, a cable or the instrument has drifted"
-        )
-    elif max(noise, drift) > enough * _ONE_CAUSE:
-        cause = "the same pattern does not read the same twice, so average longer or feed more power"
-    else:
-        cause = "the readings repeat, so the slots affect one another; check the spacing and the blades"
-    return f"held-out readings fit poorly ({residual_db:.1f} dB): {cause}"
-
-
-def better_conjugate(sounded: SoundingResult, amplitudes: Complexes, powers: Floats) -> SoundingResult:
+def better_conjugate(sounded: SoundingResult, amplitudes: Complexes, sizes: Floats) -> SoundingResult:
     """Power cannot tell a channel from its conjugate, but part-open shutters that shift the phase can."""
     mirrored = replace(sounded, channel=sounded.channel.conjugated())
 
     def misfit(candidate: SoundingResult) -> float:
-        return float(
-            np.sum((np.abs(candidate.channel.fields(amplitudes)[:, 0]) - np.sqrt(np.maximum(powers, 0))) ** 2)
-        )
+        return float(np.sum((np.abs(candidate.channel.fields(amplitudes)[:, 0]) - sizes) ** 2))
 
     return min(sounded, mirrored, key=misfit)

@@ -1,6 +1,7 @@
 """Measures gains with few slots open, and the cable's loading with many (docs/measuring.md)."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
@@ -8,28 +9,32 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from controller.arrays import TINY, Bools, Complexes, Floats, Ints
+from controller.arrays import Bools, Floats
 from controller.channels import Channels
 from controller.errors import listed
-from controller.hardware.receivers.receiver import Receiver
+from controller.measuring.checking.causes import Cause, ReceiverError
+from controller.measuring.checking.checked_receivers import CheckedReceivers
+from controller.measuring.checking.proportion import LOUD_PATTERNS, loud_patterns
+from controller.measuring.checking.reading_log import ReadingLog, RetakeEvidence
+from controller.measuring.checking.report import ReceiverReport
 from controller.measuring.replacement import Trust
-from controller.measuring.sounding.budget import budget
-from controller.measuring.sounding.held_out import decibels
-from controller.measuring.sounding.live_fit import (
-    ReadingSteps,
-    Repeats,
-    better_conjugate,
-    fit_users,
-    why_poor,
+from controller.measuring.sounding.budget import MOST_TRIED, SoundingNeeds, budget
+from controller.measuring.sounding.doubts import (
+    Residuals,
+    borne_out_if_loud_agrees,
+    causes_of_compression,
+    is_suspect,
+    sign_of_compression,
+    with_cause,
 )
+from controller.measuring.sounding.live_fit import ReadingSteps, better_conjugate, fit_users
 from controller.measuring.sounding.patterns import crowds, mixes
 from controller.measuring.sounding.result import SoundingResult
 from controller.measuring.sounding.slot_search import SlotSearch
 from controller.planning.planner import levels_for
 from controller.planning.problem import Problem
 from controller.planning.shortfall import PREDICTION_SHORTFALL_DB, ShortfallDetector
-from controller.supervision.rig_supervisor import RigSupervisor
-from controller.supervision.settled_readings import Progress, measure_across_band
+from controller.supervision.settled_readings import Progress
 
 # How many actuators a pattern opens together.
 _CHECK_SIZES = range(2, 3)
@@ -43,6 +48,11 @@ _LEAST_PHASE_SHIFT = 0.01
 """Shutters whose amplitudes have no larger imaginary part cannot tell a channel from its conjugate."""
 _PART_OPEN = 0.4
 """The aperture whose phase shift is used to tell them apart."""
+_MIXES_FOR_A_NULL = 30
+_STRIDE = 5
+"""Neighbours are read this many passes apart, so that one disturbance cannot spoil all of a user's best."""
+
+Results = dict[int, SoundingResult]
 
 
 class Purpose(Enum):
@@ -55,74 +65,78 @@ class Purpose(Enum):
     """Plans that are shared with users who are not being sounded, and so use slots that are weak here."""
     COMPARING = auto()
     """Patterns with any number of slots open."""
+    REFINDING = auto()
+    """A user who has moved, while the others are off the air. The receivers are taken as they are."""
 
 
 async def sound(
-    rig: RigSupervisor,
-    receivers: Mapping[int, Receiver],
+    checked: CheckedReceivers,
     rng: np.random.Generator,
     progress: Progress = lambda done, total: None,
     purpose: Purpose = Purpose.PLANNING,
-) -> dict[int, SoundingResult]:
-    """The channel to each user's receiver, all under the same patterns."""
-    return await _Sounder(rig, receivers, rng, progress, purpose).run()
+) -> Results:
+    """The channel to each user's receiver, all under the same patterns. It also checks the receivers."""
+    while not (found := await _Sounder(checked, rng, progress, purpose).run()):
+        pass  # A receiver has been mended, which happens once at most.
+    return found
 
 
 class _Sounder:
     def __init__(
-        self,
-        rig: RigSupervisor,
-        receivers: Mapping[int, Receiver],
-        rng: np.random.Generator,
-        progress: Progress,
-        purpose: Purpose,
+        self, checked: CheckedReceivers, rng: np.random.Generator, progress: Progress, purpose: Purpose
     ) -> None:
-        for_planning = purpose is not Purpose.CALIBRATING
-        self._rig, self._receivers, self._rng, self._progress = rig, receivers, rng, progress
-        self._model, self._for_planning = rig.state.model, for_planning
+        self._checked, self._rig, self._rng, self._progress = checked, checked.rig, rng, progress
+        self._users, self._model = list(checked.receivers), checked.rig.state.model
+        self._for_planning = purpose is not Purpose.CALIBRATING
         self._actuators = len(self._model.rows)
-        self._power_only = [user for user, receiver in receivers.items() if not receiver.has_phase]
-        self._readings_asked = rig.config.sounding.readings
-        shifts_phase = np.abs(self._model.amplitudes.imag).max() > _LEAST_PHASE_SHIFT and self._actuators > 1
-        conjugates = len(self._power_only) if for_planning and shifts_phase else 0
-        with_phase = len(receivers) - len(self._power_only)
-        planned = len(receivers) if for_planning else 0
-        opens_many = rig.config.radio.is_fixed or purpose is Purpose.COMPARING
-        is_grouped = bool(self._model.layout.sizes.max() > 1)
-        self._wants_loading = for_planning and self._actuators > 1 and (opens_many or is_grouped)
-        self._budget = budget(
-            self._actuators,
-            with_phase,
-            len(self._power_only),
-            conjugates,
-            planned,
-            self._readings_asked,
-            learns_loading=self._wants_loading,
-            is_grouped=is_grouped,
-            needs_every_slot=opens_many or purpose is Purpose.SHARING,
-        )
-        self._planned = list(receivers)[: self._budget.planned]
-        self._amplitudes: list[Complexes] = []
-        """For each reading, per slot."""
-        self._values: dict[int, list[Complexes]] = {user: [] for user in receivers}
+        self._power_only = [user for user, receiver in checked.receivers.items() if not receiver.has_phase]
+        self._readings_asked = self._rig.config.sounding.readings if self._for_planning else None
+        self._needs = self._needs_for(purpose)
+        self._budget = budget(self._actuators, self._needs, self._readings_asked)
+        self._began_at = checked.taken
+        self._log = ReadingLog(checked, self._budget.checks_receivers, self._tell_progress)
         self._singles: dict[int, int] = {}
         """For each actuator that has been opened alone, the index of that reading."""
+        self._loud: dict[int, list[int]] = {user: [] for user in self._users}
 
-    async def run(self) -> dict[int, SoundingResult]:
-        await self._read_on_off([np.zeros(self._actuators, bool)])
+    def _needs_for(self, purpose: Purpose) -> SoundingNeeds:
+        shifts_phase = np.abs(self._model.amplitudes.imag).max() > _LEAST_PHASE_SHIFT and self._actuators > 1
+        is_fixed = self._for_planning and self._rig.config.radio.is_fixed
+        opens_many, is_grouped = (
+            is_fixed or purpose is Purpose.COMPARING,
+            bool(self._model.layout.sizes.max() > 1),
+        )
+        return SoundingNeeds(
+            with_phase=len(self._users) - len(self._power_only),
+            by_power=len(self._power_only),
+            conjugates=len(self._power_only) if self._for_planning and shifts_phase else 0,
+            planned=len(self._users) if self._for_planning else 0,
+            loading=self._actuators > 1 and (opens_many or is_grouped),
+            is_grouped=is_grouped,
+            every_slot=opens_many or purpose is Purpose.SHARING,
+            checks_receivers=purpose is not Purpose.REFINDING,
+        )
+
+    async def run(self) -> Results | None:
+        """Gives None if it must begin again, since a receiver has been mended."""
+        if not await self._log.begin() and await self._checked.examine():
+            return None
         await self._read_singles()
-        fitted = [0, *self._singles.values()]  # Reading 0 has everything shut.
-        fitted += await self._read_more()
+        sparse = [0, *self._singles.values(), *await self._read_more()]
         checks = await self._read_on_off(
             mixes(self._budget.checks, _CHECK_SIZES, self._strengths(), self._rng)
         )
         crowded = await self._read_on_off(self._crowds())
-        found = await self._rig.clock.offload(partial(self._fit, fitted, checks, crowded))
-        found = await self._with_causes(found)
+        await self._log.close_stretch()
+        steps = ReadingSteps(np.array(self._log.amplitudes), sparse, checks, crowded)
+        found: Results | None = await self._fit(steps)
+        if found and self._budget.checks_receivers:
+            found = await self._borne_out(found, steps)
+        if not found:
+            return None
         found = await self._with_conjugates_settled(found)
-        if self._planned:
-            found = await self._with_plans_measured(found)
-        taken = len(self._amplitudes)
+        found = await self._with_plans_measured(found)
+        taken = self._checked.taken
         self._progress(taken, taken)
         return {
             user: replace(self._with_limits_noted(user, each), taken=taken) for user, each in found.items()
@@ -130,60 +144,60 @@ class _Sounder:
 
     @property
     def _spare_readings(self) -> int:
-        return max(self._budget.total - len(self._amplitudes) - self._budget.to_finish, 0)
+        return max(self._budget.total - self._log.count - self._budget.to_finish, 0)
 
     # Reading.
 
-    async def _read(self, levels: Ints) -> int:
-        """Gives the reading's index."""
-        rig, rows, index = self._rig, self._model.rows, len(self._amplitudes)
-        self._progress(index, max(self._budget.total, index + 1))
-        values = await measure_across_band(
-            rig, list(self._receivers.values()), self._model.positions[rows, levels]
-        )
-        # The rig's model knows of any that has just stuck.
-        self._amplitudes.append(rig.state.model.amplitudes[rows, levels][self._model.layout.actuator_of])
-        for user, value in zip(self._receivers, values, strict=True):
-            self._values[user].append(value)
-        return index
+    def _tell_progress(self) -> None:
+        taken = self._checked.taken
+        self._progress(taken, max(self._began_at + self._budget.total, taken + 1))
 
     async def _read_on_off(self, patterns: Iterable[Bools]) -> list[int]:
-        top = self._model.positions.shape[1] - 1
-        return [await self._read(np.where(pattern, top, 0)) for pattern in patterns]
+        return [await self._log.read(self._checked.levels_of(pattern)) for pattern in patterns]
+
+    async def _read_while_spare(self, patterns: Iterable[Bools]) -> list[int]:
+        """Returns to the reference come out of a number that has been asked for."""
+        indexes = []
+        for pattern in patterns:
+            if self._readings_asked and not self._spare_readings:
+                break
+            indexes += await self._read_on_off([pattern])
+        return indexes
 
     async def _read_single(self, row: int) -> int:
-        (index,) = await self._read_on_off([self._model.rows == row])
-        self._singles.setdefault(row, index)
-        return index
+        (self._singles[row],) = await self._read_on_off([self._model.rows == row])
+        return self._singles[row]
 
     async def _read_singles(self) -> None:
         if not self._budget.searches:
-            for row in range(self._actuators):
+            for row in sorted(range(self._actuators), key=lambda row: row % _STRIDE):
                 await self._read_single(row)
             return
-        search = SlotSearch(self._actuators, len(self._receivers))
+        search = SlotSearch(self._actuators, len(self._users))
         for block in search.blocks():
-            search.note_block(block, self._added_powers(*await self._read_on_off([block])))
+            (index,) = await self._read_on_off([block])
+            search.note_block(block, self._added_powers()[:, index])
         while self._spare_readings and len(self._singles) < self._actuators:
             row, pays = search.best_next()
             if not (pays or self._readings_asked):
                 break
-            search.note_single(row, self._added_powers(await self._read_single(row)))
+            index = await self._read_single(row)
+            search.note_single(row, self._added_powers()[:, index])
 
     async def _read_more(self) -> list[int]:
         """Powers need mixes, which show phases. With phase, any more that were asked for go on repeats."""
         strengths = self._strengths()
         if self._power_only:
-            of_those = strengths[[user in self._power_only for user in self._receivers]]
+            of_those = strengths[[user in self._power_only for user in self._users]]
             # A single reading hides a slot that is in quadrature with the background. Its neighbours do not.
             smoothed = (2 * of_those + np.roll(of_those, 1, axis=1) + np.roll(of_those, -1, axis=1)) / 4
             weights = np.sqrt(smoothed) if self._for_planning else np.ones_like(smoothed)
             sizes = _SMALL_RIGS_MIX_SIZES if self._actuators <= _SMALL_RIG else _MIX_SIZES
-            return await self._read_on_off(mixes(self._spare_readings, sizes, weights, self._rng))
+            return await self._read_while_spare(mixes(self._spare_readings, sizes, weights, self._rng))
         if not self._readings_asked:
             return []
         strongest_first = [-1, *np.argsort(-strengths.max(0), kind="stable").tolist()]  # -1 opens none.
-        return await self._read_on_off(
+        return await self._read_while_spare(
             [self._model.rows == row for row in islice(cycle(strongest_first), self._spare_readings)]
         )
 
@@ -192,40 +206,86 @@ class _Sounder:
         is_known = np.isin(self._model.rows, list(self._singles))
         return [is_known & each for each in crowds(self._budget.loading, self._actuators, self._rng)]
 
-    def _added_powers(self, index: int) -> Floats:
-        """For each user, how much that reading differs from the one with everything shut."""
-        powers = []
-        for user, values in self._values.items():
-            pair = np.array([values[0], values[index]])
-            shut, opened = np.sqrt(np.maximum(pair.real, 0)) if user in self._power_only else pair
-            powers.append(np.mean(np.abs(opened - shut) ** 2))
-        return np.array(powers)
+    def _added_powers(self) -> Floats:
+        """Users × patterns: how much each reading differs from the one with everything shut."""
+        readings = (self._log.values(user) for user in self._users)
+        return np.array([np.mean(np.abs(each - each[0]) ** 2, axis=1) for each in readings])
 
     def _strengths(self) -> Floats:
         """Users × actuators. It is negative for one that has not been opened alone."""
-        strengths = np.full((len(self._receivers), self._actuators), -1.0)
-        for row, index in self._singles.items():
-            strengths[:, row] = np.sqrt(self._added_powers(index))
+        strengths = np.full((len(self._users), self._actuators), -1.0)
+        strengths[:, list(self._singles)] = np.sqrt(self._added_powers()[:, list(self._singles.values())])
         return strengths
 
     # Fitting, and checking the fit.
 
-    def _fit(self, fitted: list[int], checks: list[int], crowded: list[int]) -> dict[int, SoundingResult]:
-        readings = {user: np.array(values) for user, values in self._values.items()}
-        steps = ReadingSteps(np.array(self._amplitudes), fitted, checks, crowded)
-        return fit_users(steps, readings, self._power_only, self._model.layout.actuator_of)
+    async def _fit(self, steps: ReadingSteps) -> Results:
+        readings = {user: self._log.values(user) for user in self._users}
+        return await self._rig.clock.offload(
+            partial(fit_users, steps, readings, self._power_only, self._model.layout.actuator_of)
+        )
 
-    async def _with_causes(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
-        """Where a fit is poor, two more readings of that user's strongest slot show why."""
-        for (user, each), strengths in zip(list(found.items()), self._strengths(), strict=True):
-            if user not in self._power_only and each.trust is Trust.FAILED and each.residual_db is not None:
-                row = int(strengths.argmax())
-                indexes = [self._singles[row], await self._read_single(row), await self._read_single(row)]
-                repeats = Repeats(*(self._values[user][index] for index in indexes))
-                found[user] = each.noting(why_poor(each.residual_db, repeats))
+    def _residuals(self, user: int, sounded: SoundingResult) -> Residuals:
+        amplitudes, has_phase = np.array(self._log.amplitudes), user not in self._power_only
+        return Residuals.of(sounded.channel, amplitudes, self._log.values(user), has_phase)
+
+    async def _borne_out(self, found: Results, steps: ReadingSteps) -> Results | None:
+        """At any sign of trouble, the receivers are examined and everything is read again."""
+        fitted = [*steps.sparse, *steps.checks, *steps.crowded]
+        found = await self._with_loud_read(found, 1)
+        evidence: dict[int, RetakeEvidence] = {}
+        suspects = [
+            user
+            for user, each in found.items()
+            if is_suspect(each, self._residuals(user, each), fitted, self._loud[user])
+        ]
+        is_unsettled = not self._readings_asked and any(
+            each.trust is Trust.DOUBTFUL for each in found.values()
+        )
+        if suspects or is_unsettled or self._log.was_disturbed:
+            if await self._checked.examine():
+                return None
+            evidence = await self._log.retake()
+            found = await self._fit(steps)
+            found = await self._with_loud_read(found, LOUD_PATTERNS)
+        for user, each in found.items():
+            residuals, loud = self._residuals(user, each), self._loud[user]
+            if user in evidence:
+                if sign := sign_of_compression(each, residuals, fitted, loud, evidence[user].noise):
+                    raise ReceiverError(user, sign, await self._causes_of_compression(user, each))
+                each = with_cause(each, residuals, loud, evidence[user])
+            disturbed = evidence[user].disturbed if evidence else 0
+            found[user] = replace(each, report=self._report(user, residuals.misses_db[loud], disturbed))
         return found
 
-    async def _with_conjugates_settled(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
+    async def _with_loud_read(self, found: Results, count: int) -> Results:
+        for user in self._users[:MOST_TRIED]:
+            work = partial(loud_patterns, found[user].channel, self._model.layout.actuator_of)
+            self._loud[user] = await self._read_on_off((await self._rig.clock.offload(work))[:count])
+            if not self._readings_asked:
+                found[user] = borne_out_if_loud_agrees(
+                    found[user], self._residuals(user, found[user]), self._loud[user]
+                )
+        return found
+
+    async def _causes_of_compression(self, user: int, sounded: SoundingResult) -> list[Cause]:
+        """Some mixes of the strongest slots cancel, and show what the receiver makes of a faint signal."""
+        strengths = self._strengths()[[self._users.index(user)]]
+        await self._read_on_off(mixes(_MIXES_FOR_A_NULL, _SMALL_RIGS_MIX_SIZES, strengths**3, self._rng))
+        return causes_of_compression(self._residuals(user, sounded))
+
+    def _report(self, user: int, loud_misses_db: Floats, disturbed: int) -> ReceiverReport:
+        drift, examination = self._log.drift(user), self._checked.examinations.get(user)
+        return ReceiverReport(
+            has_steady_phase=user not in self._power_only,
+            discarded_readings=examination.stale_readings if examination else 0,
+            drift_db=20 / math.log(10) * drift.real,
+            drift_deg=math.degrees(drift.imag),
+            disturbed_readings=disturbed,
+            loud_pattern_db=float(loud_misses_db.mean()) if len(loud_misses_db) else None,
+        )
+
+    async def _with_conjugates_settled(self, found: Results) -> Results:
         """For each user, the two actuators that are most in quadrature show it best, with one part open."""
         sizes = self._model.layout.sizes
         first_slots = sizes.cumsum() - sizes
@@ -237,29 +297,27 @@ class _Sounder:
             apertures = np.zeros(self._actuators)
             apertures[fully_open] = 1
             apertures[part_open] = _PART_OPEN
-            indexes.append(await self._read(self._model.nearest_levels(apertures)))
+            indexes.append(await self._log.read(self._model.nearest_levels(apertures)))
         if not indexes:
             return found
         for user in self._power_only:
             if (loading := found[user].channel.loading) and not loading.is_negligible:
                 continue  # That has settled it.
-            powers = np.array(self._values[user])[indexes, 0].real
-            found[user] = better_conjugate(found[user], np.array(self._amplitudes)[indexes], powers)
+            sizes_read = self._log.values(user)[indexes, 0].real
+            found[user] = better_conjugate(found[user], np.array(self._log.amplitudes)[indexes], sizes_read)
         return found
 
-    async def _with_plans_measured(self, found: dict[int, SoundingResult]) -> dict[int, SoundingResult]:
+    async def _with_plans_measured(self, found: Results) -> Results:
         config, model = self._rig.config, self._rig.state.model
-        known = Channels.stack({user: found[user].channel for user in self._planned})
+        if not (planned := self._users[: self._budget.planned]):
+            return found
+        known = Channels.stack({user: found[user].channel for user in planned})
         schedule = config.schedule.model_copy(update={"mode": "dynamic"})
         problem = Problem.of(known, model, schedule, config.radio)
         vectors = await self._rig.clock.offload(partial(levels_for, problem, "dynamic"))
-        for user, levels in zip(self._planned, vectors, strict=True):
-            index = await self._read(levels)
-            each = found[user]
-            value = self._values[user][index]
-            measured = np.mean(value.real if user in self._power_only else np.abs(value) ** 2)
-            predicted = np.mean(np.abs(each.channel.fields(self._amplitudes[index])) ** 2)
-            excess_db = decibels(max(measured, 0) / (predicted + TINY))
+        for user, levels in zip(planned, vectors, strict=True):
+            index, each = await self._log.read(levels), found[user]
+            excess_db = float(self._residuals(user, each).misses_db[index])
             found[user] = replace(each, planned_vector_db=excess_db)
             # Without a calibration, the warning that there is none says it all.
             if (
@@ -277,6 +335,8 @@ class _Sounder:
         return found
 
     def _with_limits_noted(self, user: int, sounded: SoundingResult) -> SoundingResult:
+        for note in self._checked.notes[user]:
+            sounded = sounded.noting(note)
         was_tried = np.isin(self._model.layout.actuator_of, list(self._singles))
         unmoved = was_tried & (np.ptp(sounded.readings[0], axis=0) == 0)
         if unmoved.any():
@@ -287,7 +347,7 @@ class _Sounder:
             sounded = sounded.noting(
                 f"{slots} did not move, and went unmeasured; sound again after a repair", trust
             )
-        if self._wants_loading and not sounded.channel.loading and sounded.trust is not Trust.FAILED:
+        if self._needs.loading and not sounded.channel.loading and sounded.trust is not Trust.FAILED:
             sounded = sounded.noting("no reading was left for the cable's loading; raise sounding.readings")
         radio = self._rig.config.radio
         if self._for_planning and radio.cases > 1 and len(sounded.channel.gains) == 1:

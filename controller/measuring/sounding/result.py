@@ -6,6 +6,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.channels import UserChannel
+from controller.measuring.checking.report import ReceiverReport
 from controller.measuring.replacement import Trust
 from controller.measuring.sounding.estimate import estimate_and_check
 
@@ -23,6 +24,8 @@ class SoundingResult:
     """How many were taken in all."""
     planned_vector_db: float | None = None
     """What the user's own planned vector measured, over what the channel predicts."""
+    report: ReceiverReport | None = None
+    """None if the receiver was not checked."""
 
     @classmethod
     def from_table(cls, patterns: Floats, values: np.ndarray, is_sparse: bool = False) -> "SoundingResult":

@@ -128,7 +128,7 @@ def bench(lcxctl):
 
 
 def obeying(carry, *arguments, stop_at=None):
-    """Runs a command, and does as it asks. Gives its exit code, the places asked for, and the rest it said."""
+    """Runs a command as it asks. Gives its exit code, the places asked for, and the rest it said."""
     asked, said = [], ""
     with processes.start(*arguments, stdin=subprocess.PIPE) as command:
         for line in command.stderr:
