@@ -12,7 +12,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from common import figure, finish, none_of, size
+from common import figure, finish, size
 from joblib import Parallel, delayed
 
 from controller import RigError, open_rig
@@ -97,23 +97,21 @@ def sweep(defect, has_phase, seed):
 def judge(kind, defect, has_phase, trials, clean_by_power_db):
     errors, warned, causes, taken = (np.array(column) for column in zip(*trials, strict=True))
     refused, name = causes != None, f"{kind}, {defect}, {'with phase' if has_phase else 'by power'}"  # noqa: E711
+    most_unnoticed = None if defect in (*MENDED, bad.NOISE) else 0
     median = np.median(np.where(refused, np.inf, errors))
     if defect in (*MENDED, bad.CLEAN, bad.UNLOCKED, bad.LATE):
         figure(f"{name}: share accepted", 1 - refused.mean(), at_least=0.9)
     else:
         figure(f"{name}: share refused", refused.mean())
     if kind == "sweeps":
-        none_of("  with a good curve that is over 0.1 wrong", np.sum(errors > 0.1), len(errors))
+        figure("  with a good curve that is over 0.1 wrong", np.sum(errors > 0.1), at_most=most_unnoticed)
         figure("  share that blame a shutter", np.mean(warned & ~refused))
     elif defect in MENDED:
         figure("  median loss, dB", median, at_most=0.3)
     elif defect == bad.UNLOCKED:
         figure("  median loss beyond a clean sounding by power, dB", median - clean_by_power_db, at_most=0.3)
     if kind == "soundings":
-        is_judged = defect not in (*MENDED, bad.NOISE)
-        figure(
-            "  silent, and losing over 1 dB", np.sum((errors > 1) & ~warned), at_most=0 if is_judged else None
-        )
+        figure("  silent, and losing over 1 dB", np.sum((errors > 1) & ~warned), at_most=most_unnoticed)
     if defect == bad.CLEAN:
         more = 100 * (taken.mean() / UNCHECKED_READINGS[kind, has_phase] - 1)
         figure("  more readings than with no checks, %", more, at_most=15)

@@ -15,6 +15,7 @@ from controller.measuring.calibration.disturbances import has_a_steady_baseline,
 from controller.measuring.calibration.fitting import Sweep
 from controller.measuring.calibration.journal import Journal, SweepReading
 from controller.measuring.calibration.references import references, with_phase
+from controller.measuring.checking.causes import Cause
 from controller.measuring.checking.checked_receivers import CheckedReceivers
 from controller.measuring.sounding.held_out import POOR_FIT_DB
 from controller.measuring.sounding.live_fit import UnfittableError
@@ -28,6 +29,8 @@ _SOUNDABLE = range(6, MAX_POWER_ONLY_SLOTS + 1)
 """With fewer actuators there are too few on/off patterns to sound by power."""
 _CHECK_SHARES = (0.37, 0.83, 0.58)
 """Shares of the travel whose readings are kept out of the fit, to judge it by."""
+_MOST_NOISE = 0.12
+"""Of a reading, over its size. Noisier ones can make a good shutter look bad."""
 _RESUMED = -1
 """In place of a step's number: the extra baseline reading with which a broken-off sweep begins again."""
 
@@ -69,7 +72,13 @@ async def check_probe(
         gains = np.append(
             merge_slots(sounded.channel.gains, rig.state.healthy.layout.actuator_of), background
         )
-    return ProbeCheck(probe, gains, checked.notes[1], checked.taken)
+    notes = checked.notes[1]
+    if checked.examinations and (noise := checked.examinations[1].noise) > _MOST_NOISE:
+        notes = [
+            *notes,
+            f"readings are out by {noise:.0%}, so no curve can be relied on: {Cause.NOISE.value}",
+        ]
+    return ProbeCheck(probe, gains, notes, checked.taken)
 
 
 async def sweep(

@@ -118,6 +118,15 @@ def test_gnu_radio_readings_are_fresh(flowgraph):
     assert stream_readings(flowgraph, [samples], samples="complex64", gain_db=10) == [2.5]
 
 
+def test_powers_that_are_read_as_complex_samples_are_refused(flowgraph):
+    rng = np.random.default_rng(0)
+    powers = np.float32(1e-4 * rng.exponential(size=400))
+    with pytest.raises(RigError, match='samples = "float32"'):
+        stream_readings(flowgraph, [powers.tobytes()], samples="complex64")
+    tone = np.complex64(0.01 * np.exp(1j * (np.pi / 4 + np.arange(200) / 10)))
+    assert stream_readings(flowgraph, [tone.tobytes()], samples="complex64") == pytest.approx([1e-4])
+
+
 @pytest.mark.parametrize(
     ("message", "words"),
     [

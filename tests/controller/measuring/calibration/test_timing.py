@@ -121,6 +121,20 @@ def test_a_host_that_stalls_does_not_inflate_the_times(lcxctl, driver, every_s):
     np.testing.assert_allclose([each["stroke_ms"] for each in result["actuators"]], [105] * 2, rtol=0.1)
 
 
+def test_a_host_too_busy_to_time_a_servo_is_named_and_nothing_is_stored(lcxctl, tmp_path):
+    stalls = [{"kind": "stall", "at_s": 1, "for_s": 0.12, "every_s": 0.3}]
+    outcome = time(lcxctl, **PAIR, emulator={"ideal": True, "feedback": False, "faults": stalls})
+    assert outcome.code == 1 and "the computer stalled" in outcome.json["rejected"]
+    assert not outcome.json["untimed"] and not (tmp_path / "c.json").exists()
+
+
+def test_a_run_says_when_only_some_servos_were_timed(lcxctl):
+    jam = {"ideal": True, "faults": [{"kind": "jam", "actuator": 2}]}
+    assert time(lcxctl, **TINY, emulator=jam).json["untimed"] == [2]
+    run = lcxctl("run", "--frames", 1, *options(**TINY, calibration__file="c.json"))
+    assert "measured for only 3 of 4" in run.out
+
+
 def test_scan_tells_of_a_calibration_that_is_damaged_or_another_rigs(lcxctl, tmp_path):
     assert time(lcxctl, **PAIR, name="another").code == 0
     rig = options(**PAIR, calibration__file="c.json")
