@@ -18,6 +18,8 @@ from controller.planning.solvers.metrics import gains
 
 ROOMS = range(1, 1 + size(30))
 RIG = {"emulator.slot": "two_blades", "schedule.mode": "dynamic"}
+WITH_CHECKS = 1.15
+"""Checking the receivers may add 15% to the readings."""
 NOISY = {"emulator.receiver.repeatability_db": -30}
 LEAKY = {"emulator.leakage": 0.01}
 BY_POWER, BACKGROUND = {"emulator.receiver.power_only": True}, {"room.background_db": 13}
@@ -94,9 +96,9 @@ def in_each_room(work, *arguments):
 
 def soundings():
     for name, users, readings, most in (
-        ("one user, stopping by itself", [1], None, 25),
+        ("one user, stopping by itself", [1], None, 25 * WITH_CHECKS),
         ("one user, in 25", [1], 25, 25),
-        ("four users", [1, 2, 3, 4], None, 60),
+        ("four users", [1, 2, 3, 4], None, 60 * WITH_CHECKS),
     ):
         losses, taken = in_each_room(loss_db, users, readings)
         figure(f"{name}: median loss, dB", np.median(losses), at_most=0.3)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from controller.control.assembly import LoadedConfig
 from controller.control.control import Control
-from controller.errors import InputError, warn
+from controller.errors import InputError, RigError, warn
 from controller.files.outputs import Outputs, rejected_name
 from controller.hardware.receivers.receiver import Receiver
 from controller.measuring.calibration.journal import Journal, header_of
@@ -51,6 +51,11 @@ class SweepJob:
         for note in check.notes:
             warn(f"the probe: {note}")
         if check.probe.has_phase != self._header["has_phase"]:
+            if any(self._journal.readings.values()):
+                raise RigError(
+                    f"the readings in {self._journal.path} have a phase, but the probe's is no longer "
+                    "steady; lock it to the source again, or delete that file to sweep by power alone"
+                )
             self._journal = Journal(self._journal.path, self._header | {"has_phase": False})
         with closing(self._journal):
             sweeps = await control.sweep(check, self.actuators, self._journal, progress)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -10,27 +11,24 @@ import numpy as np
 from controller.arrays import Complexes, Ints, rms
 from controller.errors import InputError
 from controller.hardware.receivers.receiver import Receiver, amplitudes_of
-from controller.limits import MAX_POWER_ONLY_SLOTS
 from controller.measuring.calibration.disturbances import has_a_steady_baseline, roughness_of, suspects_among
 from controller.measuring.calibration.fitting import Sweep
 from controller.measuring.calibration.journal import Journal, SweepReading
 from controller.measuring.calibration.references import references, with_phase
 from controller.measuring.checking.causes import Cause
 from controller.measuring.checking.checked_receivers import CheckedReceivers
+from controller.measuring.checking.proportion import FEWEST_TO_SHOW_PROPORTION
+from controller.measuring.receiver_verdict import notes_on, problems_of, sounded_if_possible
 from controller.measuring.sounding.held_out import POOR_FIT_DB
 from controller.measuring.sounding.live_fit import UnfittableError
-from controller.measuring.sounding.procedure import Purpose, sound
+from controller.measuring.sounding.result import SoundingResult
 from controller.planning.solvers.field_model import merge_slots
 from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.settled_readings import Progress, measure
 
 Role = Literal["baseline", "fit", "check"]
-_SOUNDABLE = range(6, MAX_POWER_ONLY_SLOTS + 1)
-"""With fewer actuators there are too few on/off patterns to sound by power."""
 _CHECK_SHARES = (0.37, 0.83, 0.58)
 """Shares of the travel whose readings are kept out of the fit, to judge it by."""
-_MOST_NOISE = 0.12
-"""Of a reading, over its size. Noisier ones can make a good shutter look bad."""
 _RESUMED = -1
 """In place of a step's number: the extra baseline reading with which a broken-off sweep begins again."""
 
@@ -50,35 +48,31 @@ class ProbeCheck(NamedTuple):
     """For a probe with no phase, if the fit is good: each actuator's, and then the background."""
     notes: list[str]
     taken: int
+    may_bend: bool
+    """Whether its readings failed to add up, in a way that saturation could explain."""
 
 
 async def check_probe(
     rig: RigSupervisor, probe: Receiver, rng: np.random.Generator, progress: Progress
 ) -> ProbeCheck:
     """Raises ReceiverError if it would bend every curve."""
-    actuators, checked = len(rig.state.healthy.rows), CheckedReceivers(rig, {1: probe})
-    sounded = None
-    if actuators in _SOUNDABLE or (probe.has_phase and actuators > 1):
-        with suppress(UnfittableError):  # The sweep will say more of a probe that hears nothing.
-            (sounded,) = (await sound(checked, rng, progress, Purpose.CALIBRATING)).values()
-    else:
-        await checked.examine()
-    probe, gains = checked.receivers[1], None
-    is_of_use = not probe.has_phase and actuators in _SOUNDABLE
-    if is_of_use and sounded and sounded.residual_db is not None and sounded.residual_db < POOR_FIT_DB:
-        # The first reading, with everything shut, gives the background's size better than a fit can.
-        size = np.sqrt(max(sounded.readings[1][0], 0))
-        background = size * np.exp(1j * np.angle(sounded.channel.background))
-        gains = np.append(
-            merge_slots(sounded.channel.gains, rig.state.healthy.layout.actuator_of), background
-        )
-    notes = checked.notes[1]
-    if checked.examinations and (noise := checked.examinations[1].noise) > _MOST_NOISE:
-        notes = [
-            *notes,
-            f"readings are out by {noise:.0%}, so no curve can be relied on: {Cause.NOISE.value}",
-        ]
-    return ProbeCheck(probe, gains, notes, checked.taken)
+    checked, sounded, gains = CheckedReceivers(rig, {1: probe}), None, None
+    with suppress(UnfittableError):  # The sweep will say more of a probe that hears nothing.
+        sounded = await sounded_if_possible(checked, 1, rng, progress)
+    probe, problems = checked.receivers[1], problems_of(checked, 1, sounded)
+    if sounded and not probe.has_phase and len(checked.reference) >= FEWEST_TO_SHOW_PROPORTION:
+        gains = _gains_for_references(sounded, rig.state.healthy.layout.actuator_of)
+    may_bend = any(Cause.SATURATION.value in each or Cause.CABLE.value in each for each in problems)
+    return ProbeCheck(probe, gains, notes_on(checked, 1) + problems, checked.taken, may_bend)
+
+
+def _gains_for_references(sounded: SoundingResult, actuator_of: Ints) -> Complexes | None:
+    if sounded.residual_db is None or sounded.residual_db >= POOR_FIT_DB:
+        return None
+    # The first reading, with everything shut, gives the background's size better than a fit can.
+    size = np.sqrt(max(sounded.readings[1][0], 0))
+    background = size * np.exp(1j * np.angle(sounded.channel.background))
+    return np.append(merge_slots(sounded.channel.gains, actuator_of), background)
 
 
 async def sweep(
@@ -113,7 +107,7 @@ async def sweep(
                 await rig.go(sweeper.positions_for(actuator, step.position))
     sweeps = await sweeper.with_suspects_swept_again({n: journal.readings[n] for n in actuators})
     progress(total, total)
-    return sweeps
+    return [replace(each, may_be_bent=check.may_bend) for each in sweeps]
 
 
 class _Sweeper:

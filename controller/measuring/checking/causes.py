@@ -17,6 +17,7 @@ class Cause(Enum):
     DRIFT = "the same pattern read differently later on, so the user, a cable or the instrument has drifted"
     PASSERS_BY = "readings are disturbed now and then, so keep people away from the cable and the antenna"
     NO_RESPONSE = "the shutters do not move or are not heard, so check the servos' supply and the antenna"
+    LEAKY = "the shutters pass as much shut as open, so make the blades touch the cable (docs/hardware.md)"
     CABLE = "the readings repeat, so the slots affect one another; check the spacing and the blades"
 
 

@@ -14,6 +14,7 @@ from controller.supervision.rig_supervisor import RigSupervisor
 from controller.supervision.settled_readings import measure_across_band
 
 _REFERENCE_ACTUATORS = 6
+_SPARE_WAIT_S = 0.15
 
 
 class CheckedReceivers:
@@ -66,7 +67,9 @@ class CheckedReceivers:
             raise ReceiverError(
                 user, f"each reading is of the pattern before, even after {sum(WAITS_S):.0f} s", [Cause.LATE]
             )
-        if waits_s := WAITS_S[: found.stale_readings]:
+        if found.stale_readings:
+            *earlier_s, last_s = WAITS_S[: found.stale_readings]
+            waits_s = [*earlier_s, 2 * last_s + _SPARE_WAIT_S]  # What was just enough may not always be.
             self.receivers[user] = PatientReceiver(self.receivers[user], waits_s)
             self.notes[user].append(
                 f"its readings come late, so each was taken after discarding {len(waits_s)} and waiting "

@@ -68,15 +68,18 @@ def _is_phase_steady(settled: Complexes) -> bool:
 
 
 def _stale_readings(readings: Complexes, finals: Complexes, errors: Floats) -> int:
-    """Most moves must agree, since someone may have walked past during one."""
-    counts = []
-    for pattern in range(1, len(readings)):
-        step = _apart(finals[pattern], finals[pattern - 1])
-        if step > 2 * _CLEARLY * max(errors[pattern - 1 : pattern + 1]):
+    """Both openings must agree, or both closings, since someone may have walked past during one.
+
+    A blade may cover its slot long before it stops, and then only an opening shows a short delay.
+    """
+    counts: list[list[int]] = [[], []]
+    for pattern in range(len(readings)):
+        step = _apart(finals[pattern], finals[pattern - 1])  # The last is all shut, as before the first.
+        if step > 2 * _CLEARLY * max(errors[pattern], errors[pattern - 1]):
             limit = max(_STILL_STALE * step, _CLEARLY * errors[pattern])
             is_stale = [_apart(each, finals[pattern]) > limit for each in readings[pattern, :-_SETTLED]]
-            counts.append([*is_stale, False].index(False))
-    return sorted(counts)[len(counts) // 2] if counts else 0
+            counts[pattern in _OPEN].append([*is_stale, False].index(False))
+    return max(min(each, default=0) for each in counts)
 
 
 def _is_a_move_behind(finals: Complexes, errors: Floats) -> bool:

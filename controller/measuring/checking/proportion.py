@@ -12,6 +12,12 @@ from controller.channels import UserChannel
 from controller.measuring.checking.causes import Cause
 from controller.planning.solvers.field_model import merge_slots
 
+FEWEST_TO_SHOW_PROPORTION = 6
+"""Actuators. With fewer there may be none that add in phase, and there are few different patterns."""
+UNCHECKED_PROPORTION = (
+    "saturation and automatic gain can go unseen on this rig; to rule them out, see that every reading "
+    "falls by 6 dB when you feed 6 dB less"
+)
 MOST_MISS_DB = 1.3
 """Noise and the cable's echoes can move a loud reading by about a decibel."""
 LOUD_PATTERNS = 3

@@ -45,6 +45,8 @@ class ReadingLog:
         """For each pattern, per slot."""
         self.was_disturbed = False
         """Whether the reference has jumped in size."""
+        self._reference = checked.levels_of(checked.reference)
+        """It is kept even if an examination finds a better one, since that would pass for drift."""
         self._levels: list[Ints] = []
         self._times: list[list[int]] = []
         """Of each pattern's readings. Time is counted in readings."""
@@ -126,7 +128,7 @@ class ReadingLog:
         return len(self._readings) - 1
 
     async def _read_reference(self) -> None:
-        self._readings.append(await self.checked.read(self.checked.levels_of(self.checked.reference)))
+        self._readings.append(await self.checked.read(self._reference))
         self._on_reading()
         self._reference_times.append(len(self._readings) - 1)
         if len(self._reference_times) <= 2:

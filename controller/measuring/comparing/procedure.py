@@ -16,6 +16,7 @@ from controller.hardware.receivers.receiver import Receiver, amplitudes_of
 from controller.measuring.checking.checked_receivers import CheckedReceivers
 from controller.measuring.checking.proportion import MOST_MISS_DB
 from controller.measuring.comparing.results import SchemeReading, in_decibels, is_as_predicted, outliers_among
+from controller.measuring.receiver_verdict import problems_of
 from controller.measuring.sounding.live_fit import UnfittableError
 from controller.measuring.sounding.procedure import Purpose, sound
 from controller.supervision.rig_supervisor import RigSupervisor
@@ -79,10 +80,11 @@ class Comparison:
         if all(is_as_predicted(each, MOST_MISS_DB) for each in readings):
             return receivers
         checked = CheckedReceivers(rig, receivers)
+        sounded = {}
         with suppress(UnfittableError):
-            await sound(checked, rng, purpose=Purpose.CALIBRATING)
+            sounded = await sound(checked, rng, purpose=Purpose.CALIBRATING)
         for user, notes in checked.notes.items():
-            for note in notes:
+            for note in notes + problems_of(checked, user, sounded.get(user)):
                 warn(f"user {user}: {note}")
         return checked.receivers
 

@@ -120,17 +120,22 @@ def with_cause(
     sounded: SoundingResult, residuals: Residuals, loud: list[int], evidence: RetakeEvidence
 ) -> SoundingResult:
     """Notes what is still wrong, once everything has been read again."""
+    miss_db = float(residuals.misses_db[loud].mean()) if loud else 0.0
+    falls_short = [Cause.SATURATION] if miss_db < -MOST_MISS_DB else []
     if sounded.trust is Trust.FAILED and sounded.residual_db is not None:
-        causes = _likely_causes(10 ** (sounded.residual_db / 10), evidence, len(residuals.read))
+        causes = _likely_causes(10 ** (sounded.residual_db / 10), evidence, len(residuals.read)) + falls_short
         note = f"held-out readings fit poorly ({sounded.residual_db:.1f} dB): {in_words(causes)}"
         # The fit by power has made a guess of its own, from less.
         others = tuple(each for each in sounded.notes if not each.startswith("held-out readings"))
         return replace(sounded, notes=(*others, note))
-    miss_db = float(residuals.misses_db[loud].mean()) if loud else 0.0
+    if sounded.trust is Trust.DOUBTFUL and not residuals.has_phase and is_squeezed(residuals.levels):
+        causes = [Cause.AUTOMATIC_GAIN, Cause.SATURATION]
+        return sounded.noting(
+            f"the levels lie close together; unless a direct path is strong, {in_words(causes)}",
+            Trust.DOUBTFUL,
+        )
     if abs(miss_db) > MOST_MISS_DB and sounded.trust is Trust.PASSED:
-        causes = _likely_causes((10 ** (miss_db / 20) - 1) ** 2, evidence, len(residuals.read))
-        if miss_db < 0:
-            causes.append(Cause.SATURATION)
+        causes = _likely_causes((10 ** (miss_db / 20) - 1) ** 2, evidence, len(residuals.read)) + falls_short
         return sounded.noting(
             f"slots that are opened in phase read {miss_db:+.1f} dB from their sum: {in_words(causes)}",
             Trust.DOUBTFUL,
@@ -149,5 +154,5 @@ def _likely_causes(error: float, evidence: RetakeEvidence, patterns: int) -> lis
     if evidence.wander_rad > max(_LEAST_WANDER_RAD, 2 * evidence.noise):
         causes.insert(0, Cause.DRIFT)
     if evidence.disturbed > _OFTEN * patterns and Cause.NOISE not in causes:
-        causes += [each for each in (Cause.PASSERS_BY, Cause.DRIFT) if each not in causes]
+        causes += [each for each in (Cause.PASSERS_BY, Cause.DRIFT, Cause.LATE) if each not in causes]
     return causes or [Cause.CABLE]

@@ -9,12 +9,12 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.arrays import Bools, Floats, rms
 from controller.channels import Channels
 from controller.errors import listed
-from controller.measuring.checking.causes import Cause, ReceiverError
+from controller.measuring.checking.causes import Cause, ReceiverError, in_words
 from controller.measuring.checking.checked_receivers import CheckedReceivers
-from controller.measuring.checking.proportion import LOUD_PATTERNS, loud_patterns
+from controller.measuring.checking.proportion import FEWEST_TO_SHOW_PROPORTION, LOUD_PATTERNS, loud_patterns
 from controller.measuring.checking.reading_log import ReadingLog, RetakeEvidence
 from controller.measuring.checking.report import ReceiverReport
 from controller.measuring.replacement import Trust
@@ -28,7 +28,7 @@ from controller.measuring.sounding.doubts import (
     with_cause,
 )
 from controller.measuring.sounding.live_fit import ReadingSteps, better_conjugate, fit_users
-from controller.measuring.sounding.patterns import crowds, mixes
+from controller.measuring.sounding.patterns import crowds, mixes, strongest_pairs
 from controller.measuring.sounding.result import SoundingResult
 from controller.measuring.sounding.slot_search import SlotSearch
 from controller.planning.planner import levels_for
@@ -37,7 +37,6 @@ from controller.planning.shortfall import PREDICTION_SHORTFALL_DB, ShortfallDete
 from controller.supervision.settled_readings import Progress
 
 # How many actuators a pattern opens together.
-_CHECK_SIZES = range(2, 3)
 _MIX_SIZES = range(3, 6)
 _SMALL_RIGS_MIX_SIZES = range(2, 6)
 _SMALL_RIG = 8
@@ -49,6 +48,7 @@ _LEAST_PHASE_SHIFT = 0.01
 _PART_OPEN = 0.4
 """The aperture whose phase shift is used to tell them apart."""
 _MIXES_FOR_A_NULL = 30
+_PART_OPEN_SHARES, _DEEP_DIP = (0.3, 0.5, 0.7), 0.8
 _STRIDE = 5
 """Neighbours are read this many passes apart, so that one disturbance cannot spoil all of a user's best."""
 
@@ -77,7 +77,7 @@ async def sound(
 ) -> Results:
     """The channel to each user's receiver, all under the same patterns. It also checks the receivers."""
     while not (found := await _Sounder(checked, rng, progress, purpose).run()):
-        pass  # A receiver has been mended, which happens once at most.
+        pass  # It begins again once at most.
     return found
 
 
@@ -118,14 +118,13 @@ class _Sounder:
         )
 
     async def run(self) -> Results | None:
-        """Gives None if it must begin again, since a receiver has been mended."""
-        if not await self._log.begin() and await self._checked.examine():
+        """Gives None if it must begin again, since the receivers have just been examined."""
+        if not await self._log.begin() and not self._checked.examinations:
+            await self._checked.examine()
             return None
         await self._read_singles()
         sparse = [0, *self._singles.values(), *await self._read_more()]
-        checks = await self._read_on_off(
-            mixes(self._budget.checks, _CHECK_SIZES, self._strengths(), self._rng)
-        )
+        checks = await self._read_on_off(strongest_pairs(self._budget.checks, self._strengths()))
         crowded = await self._read_on_off(self._crowds())
         await self._log.close_stretch()
         steps = ReadingSteps(np.array(self._log.amplitudes), sparse, checks, crowded)
@@ -239,9 +238,7 @@ class _Sounder:
             for user, each in found.items()
             if is_suspect(each, self._residuals(user, each), fitted, self._loud[user])
         ]
-        is_unsettled = not self._readings_asked and any(
-            each.trust is Trust.DOUBTFUL for each in found.values()
-        )
+        is_unsettled = not self._readings_asked and any(each.notes for each in found.values())
         if suspects or is_unsettled or self._log.was_disturbed:
             if await self._checked.examine():
                 return None
@@ -251,8 +248,9 @@ class _Sounder:
         for user, each in found.items():
             residuals, loud = self._residuals(user, each), self._loud[user]
             if user in evidence:
-                if sign := sign_of_compression(each, residuals, fitted, loud, evidence[user].noise):
-                    raise ReceiverError(user, sign, await self._causes_of_compression(user, each))
+                sign = sign_of_compression(each, residuals, fitted, loud, evidence[user].noise)
+                if sign and (residuals.has_phase or self._actuators >= FEWEST_TO_SHOW_PROPORTION):
+                    each = await self._refused_unless_leaky(user, each, sign)
                 each = with_cause(each, residuals, loud, evidence[user])
             disturbed = evidence[user].disturbed if evidence else 0
             found[user] = replace(each, report=self._report(user, residuals.misses_db[loud], disturbed))
@@ -268,11 +266,23 @@ class _Sounder:
                 )
         return found
 
-    async def _causes_of_compression(self, user: int, sounded: SoundingResult) -> list[Cause]:
-        """Some mixes of the strongest slots cancel, and show what the receiver makes of a faint signal."""
+    async def _refused_unless_leaky(self, user: int, sounded: SoundingResult, sign: str) -> SoundingResult:
+        # Some mixes of the strongest slots cancel, and show what the receiver makes of a faint signal.
         strengths = self._strengths()[[self._users.index(user)]]
         await self._read_on_off(mixes(_MIXES_FOR_A_NULL, _SMALL_RIGS_MIX_SIZES, strengths**3, self._rng))
-        return causes_of_compression(self._residuals(user, sounded))
+        causes = causes_of_compression(self._residuals(user, sounded))
+        if Cause.NO_RESPONSE in causes and await self._only_part_open_shows(user):
+            return sounded.noting(f"{sign}: {in_words([Cause.LEAKY, *causes[:-1]])}", Trust.DOUBTFUL)
+        raise ReceiverError(user, sign, causes)
+
+    async def _only_part_open_shows(self, user: int) -> bool:
+        """Blades that float above their slots change little from end to end, but dip in between."""
+        all_open = self._checked.levels_of(np.ones(self._actuators, bool))
+        shut, opened, *between = [
+            rms((await self._checked.read(np.rint(share * all_open).astype(int)))[user])
+            for share in (0, 1, *_PART_OPEN_SHARES)
+        ]
+        return bool(min(between) < _DEEP_DIP * min(shut, opened))
 
     def _report(self, user: int, loud_misses_db: Floats, disturbed: int) -> ReceiverReport:
         drift, examination = self._log.drift(user), self._checked.examinations.get(user)

@@ -142,7 +142,11 @@ def test_a_run_leaves_no_task_behind_on_a_rig_that_stays_open():
 
 
 def test_a_calibration_whose_probe_fails_says_where_its_readings_are(tmp_path, caplog):
-    readings = iter([1e-3j] * 5)
-    with open_rig(settings=QUICK, receivers={1: lambda _: next(readings)}) as rig, pytest.raises(RigError):
+    def probe(positions):
+        if np.count_nonzero(positions == 1500):  # Only the sweep itself stops half way.
+            raise OSError("unplugged")
+        return 1e-6j * float(np.sum(positions - 1000))
+
+    with open_rig(settings=QUICK, receivers={1: probe}) as rig, pytest.raises(RigError, match="unplugged"):
         rig.calibrate(tmp_path / "c.json")
     assert f"the readings so far are in {tmp_path}/c.json.partial" in caplog.text

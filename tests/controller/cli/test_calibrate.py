@@ -56,7 +56,7 @@ def test_planted_defects_are_named_and_the_run_copes(lcxctl):
 
 
 def test_an_interrupted_sweep_resumes_with_no_reading_lost(lcxctl, tmp_path, monkeypatch):
-    taken, read = [], InProcessReceiver.read_band
+    taken, read, checking = [], InProcessReceiver.read_band, 18
 
     async def failing_once(self):
         taken.append(None)
@@ -70,8 +70,11 @@ def test_an_interrupted_sweep_resumes_with_no_reading_lost(lcxctl, tmp_path, mon
     with (tmp_path / "c.json.partial").open("a") as file:
         file.write('{"actuator":4,"st')
     resumed = sweep(lcxctl)
-    assert "resuming from 99 readings" in resumed.err and not (tmp_path / "c.json.partial").exists()
-    assert len(taken) == 300 + 2  # The one that failed, and a fresh baseline.
+    assert (
+        f"resuming from {99 - checking} readings" in resumed.err
+        and not (tmp_path / "c.json.partial").exists()
+    )
+    assert len(taken) == 300 + 2 * checking + 2  # The one that failed, and a fresh baseline.
     assert max(slot["residual"] for slot in resumed.json["slots"]) < 0.005
 
 
@@ -147,7 +150,8 @@ def test_large_backlash_is_not_taken_for_a_falling_curve(lcxctl):
 
 
 def test_a_jam_that_nothing_reports_gives_no_curve_of_its_own(lcxctl):
-    jam = [{"kind": "jam", "actuator": 1, "at_s": 1.5}]
+    """It comes after the probe has been checked, and part of the way through the sweep."""
+    jam = [{"kind": "jam", "actuator": 1, "at_s": 6.2}]
     first = sweep(lcxctl, "--slots", "1", emulator={"feedback": False, "faults": jam}).json["slots"][0]
     assert (first["status"], first["position_at"]["0.5"]) == ("unverified", None)
 

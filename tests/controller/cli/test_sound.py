@@ -13,7 +13,7 @@ def test_a_live_sounding_gives_the_rooms_channels(lcxctl, tmp_path):
     result = lcxctl("sound", "--channels", DATA / "paper-room.csv", "--out", "h.csv", "--json").json
     truth, found = read_channels(DATA / "paper-room.csv"), read_channels(tmp_path / "h.csv")
     assert np.linalg.norm(found - truth) < 0.02 * np.linalg.norm(truth)
-    assert result["readings"] == 60 and result["residual_db"] < -40
+    assert result["readings"] == 66 and result["residual_db"] < -40
 
 
 @pytest.mark.parametrize("power_only", [False, True])

@@ -75,4 +75,4 @@ def test_a_calibration_by_power_claims_no_phase_and_its_progress_never_stands_st
     rig = options(cable__slots=6, calibration__steps=4, emulator__receiver__power_only=True)
     slots = lcxctl("calibrate", "sweep", "--out", "c.json", "--json", *rig).json["slots"]
     assert {slot["phase_shift_deg"] for slot in slots} == {None}
-    assert counts == sorted(counts) and counts.count(0) == 1
+    assert counts == sorted(counts) and counts.count(counts[0]) == 1

@@ -64,12 +64,18 @@ def test_drift_beside_a_direct_path_is_taken_out(degrees_per_s):
 
 
 @BOTH_WAYS
-@pytest.mark.parametrize("passes_at_s", [0, 5, 11])
+@pytest.mark.parametrize("passes_at_s", [0, 5, 9])
 def test_someone_who_walks_past_a_sounding_does_not_spoil_it(passes_at_s, has_phase):
     receiver = bad.BadReceiver(bad.PASSER_BY, 3, SLOTS, has_phase, direct=1)
     receiver.passes_at = passes_at_s
     loss_db, notes = sounded(receiver)
     assert loss_db < 0.3 and "blades" not in notes
+
+
+@pytest.mark.parametrize(("slots", "seed"), [(8, 10), (16, 15), (16, 42)])
+def test_a_better_reference_that_is_found_midway_does_not_pass_for_drift(slots, seed):
+    loss_db, notes = sounded(bad.BadReceiver(bad.PASSER_BY, seed, slots, direct=1, readings=slots + 8))
+    assert loss_db < 0.1 and not notes
 
 
 @pytest.mark.parametrize("passes_at_s", [9, 21, 33])
@@ -99,6 +105,38 @@ def test_late_readings_are_waited_for_and_named(has_phase):
 def test_late_readings_do_not_make_a_shutter_look_reversed(tmp_path):
     statuses, errors = swept(bad.BadReceiver(bad.LATE, 1, 6), tmp_path)
     assert statuses == ["good"] * 6 and errors.max() < 0.06
+
+
+@pytest.mark.parametrize(
+    ("defect", "seed", "slots", "has_phase"),
+    [(bad.CLIPPING, 1, 2, True), (bad.COMPRESSION, 0, 3, True), (bad.AUTOMATIC_GAIN, 0, 8, False)],
+)
+def test_no_curve_is_good_if_the_probes_readings_do_not_add_up(defect, seed, slots, has_phase, tmp_path):
+    statuses, _ = swept(bad.BadReceiver(defect, seed, slots, has_phase), tmp_path)
+    assert "good" not in statuses
+
+
+def test_a_rig_too_small_to_show_saturation_says_so(tmp_path, caplog):
+    swept(bad.BadReceiver(bad.CLEAN, 1, 3, has_phase=False), tmp_path)
+    assert "can go unseen" in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_slots_by_power_are_not_taken_for_saturation(seed):
+    assert sounded(bad.BadReceiver(bad.CLEAN, seed, 3, has_phase=False, direct=1))[0] < 1
+
+
+def test_a_sweep_with_phase_is_not_resumed_without_it(tmp_path):
+    receiver = bad.BadReceiver(bad.CLEAN, 1, 6)
+
+    def breaking(positions):
+        return receiver(positions) if receiver.taken < 40 else None
+
+    rig = open_rig(settings=RIG | {"cable.slots": 6}, receivers={1: breaking})
+    with rig, pytest.raises(RigError):
+        rig.calibrate(tmp_path / "c.json")
+    with pytest.raises(RigError, match="no longer steady; lock it .* or delete"):
+        swept(bad.BadReceiver(bad.UNLOCKED, 1, 6), tmp_path)
 
 
 def test_noise_is_named_before_a_sweep(tmp_path, caplog):

@@ -17,7 +17,7 @@ class Site:
     """Stands for both the rig and the plans. Users 1 and 2 have receivers."""
 
     ready, absent, failure, trust = True, (), None, Trust.PASSED
-    state = SimpleNamespace(model=SimpleNamespace(layout=SimpleNamespace(actuator_of=[0, 1])))
+    state = SimpleNamespace(model=SimpleNamespace(rows=[0, 1], layout=SimpleNamespace(actuator_of=[0, 1])))
 
     def __init__(self):
         self.clock, self.channels, self.needs, self.told, self.insisted = VirtualClock(), {}, {}, [], []
@@ -35,10 +35,13 @@ class Site:
         self.needs |= needs or {}
         self.insisted.append(insist)
 
-    async def sound(self, rig, receivers, rng):
+    async def sound(self, checked, rng, purpose):
         if self.failure:
             raise self.failure
-        return {user: SimpleNamespace(channel="new", trust=self.trust, notes=["weak"]) for user in receivers}
+        return {
+            user: SimpleNamespace(channel="new", trust=self.trust, notes=["weak"])
+            for user in checked.receivers
+        }
 
     def do(self, work):
         """Nothing here ever has to wait."""

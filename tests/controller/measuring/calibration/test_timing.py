@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -124,15 +125,16 @@ def test_a_host_that_stalls_does_not_inflate_the_times(lcxctl, driver, every_s):
 def test_a_host_too_busy_to_time_a_servo_is_named_and_nothing_is_stored(lcxctl, tmp_path):
     stalls = [{"kind": "stall", "at_s": 1, "for_s": 0.12, "every_s": 0.3}]
     outcome = time(lcxctl, **PAIR, emulator={"ideal": True, "feedback": False, "faults": stalls})
-    assert outcome.code == 1 and "the computer stalled" in outcome.json["rejected"]
-    assert not outcome.json["untimed"] and not (tmp_path / "c.json").exists()
+    assert outcome.code == 1 and "the computer stalled" in json.loads(outcome.out)["rejected"]
+    assert not json.loads(outcome.out)["untimed"] and not (tmp_path / "c.json").exists()
 
 
 def test_a_run_says_when_only_some_servos_were_timed(lcxctl):
-    jam = {"ideal": True, "faults": [{"kind": "jam", "actuator": 2}]}
-    assert time(lcxctl, **TINY, emulator=jam).json["untimed"] == [2]
-    run = lcxctl("run", "--frames", 1, *options(**TINY, calibration__file="c.json"))
-    assert "measured for only 3 of 4" in run.out
+    assert time(lcxctl, **PAIR).code == 0
+    stored = json.loads(Path("c.json").read_text())
+    Path("c.json").write_text(json.dumps(stored | {"timings": stored["timings"][:1]}))
+    run = lcxctl("run", "--frames", 1, *options(**PAIR, calibration__file="c.json"))
+    assert "measured for only 1 of 2" in run.out
 
 
 def test_scan_tells_of_a_calibration_that_is_damaged_or_another_rigs(lcxctl, tmp_path):

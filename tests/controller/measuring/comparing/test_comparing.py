@@ -111,7 +111,7 @@ def test_a_comparison_that_is_cut_short_keeps_what_it_has_and_names_the_backup(t
     out = tmp_path / "gain.csv"
     compared(Antenna(), out=out)
     with pytest.raises(CallbackError) as failure:
-        compared(Antenna(fails_after=13), out=out)
+        compared(Antenna(fails_after=16), out=out)
     assert len(failure.value.rows) == len(read_csv(out)) == 12
     assert len(read_csv(tmp_path / "gain.csv.1.bak")) == 25 and "gain.csv.1.bak" in caplog.text
 

@@ -43,7 +43,7 @@ def test_readings_alone_come_close_to_the_linear_cables_optimum(tmp_path, monkey
 
 
 @pytest.mark.soak
-def test_one_user_needs_half_as_many_readings_as_there_are_slots(lcxctl, tmp_path):
+def test_one_user_needs_half_as_many_readings_as_there_are_slots_and_a_few_checks(lcxctl, tmp_path):
     found = []
     for seed in range(15):
         rig = {"seed": seed, "emulator__slot": "two_blades", "room__users": 1}
@@ -51,7 +51,7 @@ def test_one_user_needs_half_as_many_readings_as_there_are_slots(lcxctl, tmp_pat
         found.append(
             (taken, loss_db(parts(**rig).loaded.channels[0], read_channels(tmp_path / f"{seed}.csv")[0]))
         )
-    assert (np.median(found, axis=0) <= [26, 0.3]).all()
+    assert (np.median(found, axis=0) <= [26 + 3, 0.3]).all()
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_it_takes_as_many_readings_as_are_asked_for(lcxctl, slots, asked):
 
 @pytest.mark.parametrize("cause", ["average longer", "drifted", "affect one another"])
 def test_a_poor_fit_names_its_cause(cause):
-    rng, turns = np.random.default_rng(1), iter(np.arange(99) * 0.05)
+    rng, turns = np.random.default_rng(1), iter(np.random.default_rng(2).normal(0, 0.2, 999).cumsum())
     gains = rng.normal(size=32).view(complex)
 
     def read(positions):

@@ -76,7 +76,8 @@ def test_safe_cuts_a_sweep_short_under_any_name_of_its_port(lcxctl, lcx_rig, sta
     emulator, rig = serve(lcx_rig, "feetech", "--scpi", "pna")
     probe = options(receivers=[{"kind": "pna", "resource": emulator.receivers[0]}])
     sweep = start("calibrate", "sweep", "--out", "c.json", *rig, *probe)
-    wait_for_moves(emulator, 5)
+    processes.wait_for(lambda: (tmp_path / "c.json.partial").exists())
+    wait_for_moves(emulator, len(emulator.moves()) + 3)
     folder = folder_of(emulator)
     (tmp_path / "by-id").symlink_to(emulator.endpoint)
     assert lcxctl("safe", *rig, *options(boards__1__port="by-id")).code == 0
