@@ -87,12 +87,16 @@ def borne_out_if_loud_agrees(
 
 
 def sign_of_compression(
-    sounded: SoundingResult, residuals: Residuals, fitted: list[int], loud: list[int], noise: float
+    sounded: SoundingResult,
+    residuals: Residuals,
+    fitted: list[int],
+    loud: list[int],
+    evidence: RetakeEvidence,
 ) -> str | None:
     """What shows that the receiver's level is out of proportion, if anything does."""
     levels, misses_db = residuals.levels[fitted], residuals.misses_db[loud]
     has_failed = sounded.trust is not Trust.PASSED
-    if noise > _TOO_NOISY_TO_TELL:
+    if max(evidence.noise, evidence.scatter) > _TOO_NOISY_TO_TELL or evidence.disturbed > len(levels) / 2:
         return None
     if loud and is_compressed(misses_db, residuals.levels[loud], levels):
         return f"slots that are opened in phase read {-misses_db.mean():.1f} dB under their sum"

@@ -248,7 +248,7 @@ class _Sounder:
         for user, each in found.items():
             residuals, loud = self._residuals(user, each), self._loud[user]
             if user in evidence:
-                sign = sign_of_compression(each, residuals, fitted, loud, evidence[user].noise)
+                sign = sign_of_compression(each, residuals, fitted, loud, evidence[user])
                 if sign and (residuals.has_phase or self._actuators >= FEWEST_TO_SHOW_PROPORTION):
                     each = await self._refused_unless_leaky(user, each, sign)
                 each = with_cause(each, residuals, loud, evidence[user])
@@ -273,6 +273,8 @@ class _Sounder:
         causes = causes_of_compression(self._residuals(user, sounded))
         if Cause.NO_RESPONSE in causes and await self._only_part_open_shows(user):
             return sounded.noting(f"{sign}: {in_words([Cause.LEAKY, *causes[:-1]])}", Trust.DOUBTFUL)
+        if sounded.channel.loading:  # Its loud patterns open many slots, and lean on that model.
+            causes.append(Cause.CABLE)
         raise ReceiverError(user, sign, causes)
 
     async def _only_part_open_shows(self, user: int) -> bool:

@@ -150,10 +150,12 @@ def test_large_backlash_is_not_taken_for_a_falling_curve(lcxctl):
 
 
 def test_a_jam_that_nothing_reports_gives_no_curve_of_its_own(lcxctl):
-    """It comes after the probe has been checked, and part of the way through the sweep."""
+    """It comes part of the way through the sweep, and a second sweep shows it for what it is."""
     jam = [{"kind": "jam", "actuator": 1, "at_s": 6.2}]
-    first = sweep(lcxctl, "--slots", "1", emulator={"feedback": False, "faults": jam}).json["slots"][0]
-    assert (first["status"], first["position_at"]["0.5"]) == ("unverified", None)
+    first = json.loads(sweep(lcxctl, "--slots", "1", emulator={"feedback": False, "faults": jam}).out)[
+        "slots"
+    ][0]
+    assert (first["status"], first["position_at"]["0.5"]) == ("stuck", None)
 
 
 def test_a_power_meter_finds_the_curves_despite_leakage_even_if_interrupted(lcxctl):

@@ -135,7 +135,7 @@ def test_a_sweep_with_phase_is_not_resumed_without_it(tmp_path):
     rig = open_rig(settings=RIG | {"cable.slots": 6}, receivers={1: breaking})
     with rig, pytest.raises(RigError):
         rig.calibrate(tmp_path / "c.json")
-    with pytest.raises(RigError, match="no longer steady; lock it .* or delete"):
+    with pytest.raises(RigError, match=r"no longer steady; lock it .* or delete"):
         swept(bad.BadReceiver(bad.UNLOCKED, 1, 6), tmp_path)
 
 
