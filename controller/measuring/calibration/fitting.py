@@ -58,8 +58,7 @@ class Sweep:
     """The same of its size alone, which a drift of phase does not change."""
     level: float = 0.0
     """The rms of the readings themselves."""
-    may_be_bent: bool = False
-    """Whether the probe may have been saturating."""
+    probe_is_in_doubt: bool = False
     backwards: bool = False
     """Whether `shut` is the end that the config calls open."""
     had_references: bool = False

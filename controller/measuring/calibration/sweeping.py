@@ -29,6 +29,8 @@ from controller.supervision.settled_readings import Progress, measure
 Role = Literal["baseline", "fit", "check"]
 _CHECK_SHARES = (0.37, 0.83, 0.58)
 """Shares of the travel whose readings are kept out of the fit, to judge it by."""
+_SPOIL_CURVES = (Cause.SATURATION, Cause.CABLE, Cause.NOISE)
+"""Saturation can pass for slots that affect one another. A sweep copes with drift by itself."""
 _RESUMED = -1
 """In place of a step's number: the extra baseline reading with which a broken-off sweep begins again."""
 
@@ -48,8 +50,8 @@ class ProbeCheck(NamedTuple):
     """For a probe with no phase, if the fit is good: each actuator's, and then the background."""
     notes: list[str]
     taken: int
-    may_bend: bool
-    """Whether its readings failed to add up, in a way that saturation could explain."""
+    is_in_doubt: bool
+    """Whether its readings failed to add up, in a way that would spoil a curve."""
 
 
 async def check_probe(
@@ -62,8 +64,8 @@ async def check_probe(
     probe, problems = checked.receivers[1], problems_of(checked, 1, sounded)
     if sounded and not probe.has_phase and len(checked.reference) >= FEWEST_TO_SHOW_PROPORTION:
         gains = _gains_for_references(sounded, rig.state.healthy.layout.actuator_of)
-    may_bend = any(Cause.SATURATION.value in each or Cause.CABLE.value in each for each in problems)
-    return ProbeCheck(probe, gains, notes_on(checked, 1) + problems, checked.taken, may_bend)
+    is_in_doubt = any(cause.value in each for cause in _SPOIL_CURVES for each in problems)
+    return ProbeCheck(probe, gains, notes_on(checked, 1) + problems, checked.taken, is_in_doubt)
 
 
 def _gains_for_references(sounded: SoundingResult, actuator_of: Ints) -> Complexes | None:
@@ -107,7 +109,7 @@ async def sweep(
                 await rig.go(sweeper.positions_for(actuator, step.position))
     sweeps = await sweeper.with_suspects_swept_again({n: journal.readings[n] for n in actuators})
     progress(total, total)
-    return [replace(each, may_be_bent=check.may_bend) for each in sweeps]
+    return [replace(each, probe_is_in_doubt=check.is_in_doubt) for each in sweeps]
 
 
 class _Sweeper:

@@ -120,7 +120,7 @@ def _curve(sweep: Sweep, usual_swing: float, sure_of_ends: bool, checks_planned:
         return _straight(sweep).with_findings(findings)
     fit = _checked_fit(sweep)
     findings |= _found_in_fit(sweep, fit, checks_planned)
-    if sweep.may_be_bent or not sure_of_ends:
+    if sweep.probe_is_in_doubt or not sure_of_ends:
         findings.add("unverified")
     is_usable = "weak" not in findings and not _is_bent_by_references(sweep, fit)
     return (_stored(sweep, fit) if is_usable else _straight(sweep)).with_findings(findings)

@@ -24,9 +24,9 @@ class Cause(Enum):
 class ReceiverError(RigError):
     """Readings that are bent or misplaced, so that nothing should be made of them."""
 
-    def __init__(self, user: int, evidence: str, causes: Sequence[Cause]) -> None:
-        super().__init__(f"user {user}: {evidence}: {in_words(causes)}")
-        self.user, self.causes = user, tuple(causes)
+    @classmethod
+    def of(cls, user: int, evidence: str, causes: Sequence[Cause]) -> "ReceiverError":
+        return cls(f"user {user}: {evidence}: {in_words(causes)}")
 
 
 def in_words(causes: Sequence[Cause]) -> str:

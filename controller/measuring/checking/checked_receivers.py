@@ -64,7 +64,7 @@ class CheckedReceivers:
 
     def _mend(self, user: int, found: Examination) -> None:
         if found.is_a_move_behind:
-            raise ReceiverError(
+            raise ReceiverError.of(
                 user, f"each reading is of the pattern before, even after {sum(WAITS_S):.0f} s", [Cause.LATE]
             )
         if found.stale_readings:

@@ -21,7 +21,7 @@ from controller.measuring.checking.reading_log import RetakeEvidence
 from controller.measuring.replacement import Trust
 from controller.measuring.sounding.result import SoundingResult
 
-_OUTLIER_WITH_PHASE, _OUTLIER_BY_POWER = 0.22, 0.13
+_OUTLIER_WITH_PHASE, _OUTLIER_BY_POWER = 0.22, 0.17
 """A miss, over the reading's size and half of the rms reading. A fit by power absorbs more of one."""
 _OVER_USUAL_MISS = 6.0
 _ONE_CAUSE = 0.25
@@ -31,6 +31,8 @@ _OFTEN = 0.15
 _LEAST_WANDER_RAD = 0.12
 _CLOSE_FIT_DB = -22.0
 _TOO_NOISY_TO_TELL = 0.1
+_HEADROOM = 1.15
+_MANY_SLOTS = 25
 
 
 class Residuals(NamedTuple):
@@ -54,6 +56,14 @@ class Residuals(NamedTuple):
         ratios = (self.levels + TINY) / (rms_by_row(self.predicted) + TINY)
         return np.clip(20 * np.log10(ratios), -MOST_SHOWN_DB, MOST_SHOWN_DB)
 
+    def is_loud_enough(self, loud: list[int]) -> bool:
+        """A fit by power can promise 2 dB too much. Reading well above the other patterns shows headroom."""
+        if self.has_phase or not loud:
+            return False
+        others = np.delete(self.levels, loud)
+        has_headroom = np.median(self.levels[loud]) > _HEADROOM * np.quantile(others, 0.97)
+        return bool(has_headroom and abs(self.misses_db[loud].mean()) < 2 * MOST_MISS_DB)
+
     def has_outliers(self, rows: list[int]) -> bool:
         misses = (rms_by_row(self.read - self.predicted) / (self.levels + rms(self.levels) / 2 + TINY))[rows]
         if self.has_phase:
@@ -76,12 +86,20 @@ def is_suspect(sounded: SoundingResult, residuals: Residuals, fitted: list[int],
 def borne_out_if_loud_agrees(
     sounded: SoundingResult, residuals: Residuals, loud: list[int]
 ) -> SoundingResult:
-    """A fit by power is easily in doubt over slots too weak to matter. One that predicts this well is not."""
-    is_close = sounded.residual_db is not None and sounded.residual_db < _CLOSE_FIT_DB
-    if sounded.trust is not Trust.DOUBTFUL or residuals.has_phase or not (loud and is_close):
+    """A fit is easily in doubt over slots too weak to matter. One that predicts this well is not.
+
+    With phase, the noise of a few strong slots is taken to be that of all, which overstates it on many.
+    """
+    if residuals.has_phase:
+        doubt = "the gains could be out"
+        may_be_cleared = sounded.trust is Trust.PASSED and sounded.channel.gains.shape[-1] >= _MANY_SLOTS
+    else:
+        doubt = "these readings do not settle"
+        is_close = sounded.residual_db is not None and sounded.residual_db < _CLOSE_FIT_DB
+        may_be_cleared = sounded.trust is Trust.DOUBTFUL and is_close
+    if not (loud and may_be_cleared and all(note.startswith(doubt) for note in sounded.notes)):
         return sounded
-    others = tuple(note for note in sounded.notes if not note.startswith("these readings do not settle"))
-    if others or np.abs(residuals.misses_db[loud]).max() > MOST_MISS_DB / 2:
+    if np.abs(residuals.misses_db[loud]).max() > MOST_MISS_DB / 2:
         return sounded
     return replace(sounded, trust=Trust.PASSED, notes=())
 
@@ -97,6 +115,8 @@ def sign_of_compression(
     levels, misses_db = residuals.levels[fitted], residuals.misses_db[loud]
     has_failed = sounded.trust is not Trust.PASSED
     if max(evidence.noise, evidence.scatter) > _TOO_NOISY_TO_TELL or evidence.disturbed > len(levels) / 2:
+        return None
+    if residuals.is_loud_enough(loud):
         return None
     if loud and is_compressed(misses_db, residuals.levels[loud], levels):
         return f"slots that are opened in phase read {-misses_db.mean():.1f} dB under their sum"
@@ -138,7 +158,7 @@ def with_cause(
             f"the levels lie close together; unless a direct path is strong, {in_words(causes)}",
             Trust.DOUBTFUL,
         )
-    if abs(miss_db) > MOST_MISS_DB and sounded.trust is Trust.PASSED:
+    if abs(miss_db) > MOST_MISS_DB and sounded.trust is Trust.PASSED and not residuals.is_loud_enough(loud):
         causes = _likely_causes((10 ** (miss_db / 20) - 1) ** 2, evidence, len(residuals.read)) + falls_short
         return sounded.noting(
             f"slots that are opened in phase read {miss_db:+.1f} dB from their sum: {in_words(causes)}",

@@ -41,17 +41,6 @@ def mixes(count: int, sizes: range, strengths: Floats, rng: np.random.Generator)
     return patterns
 
 
-def strongest_pairs(count: int, strengths: Floats) -> list[Bools]:
-    """Each user's strongest actuators in turn. A disturbed reading does most harm if it looks strong.
-
-    No actuator comes twice until all have come once. `strengths` is as for `mixes`.
-    """
-    by_rank = np.argsort(-strengths, kind="stable").T.ravel().tolist()
-    rows = [row for row in dict.fromkeys(by_rank) if strengths[0, row] >= 0]
-    chosen = list(islice(cycle(rows), 2 * count))
-    return [np.isin(np.arange(strengths.shape[1]), chosen[2 * n : 2 * n + 2]) for n in range(count)]
-
-
 def crowds(count: int, actuators: int, rng: np.random.Generator) -> list[Bools]:
     """All open, and then random patterns with about as much open as a plan for a fixed feed has."""
     sizes = np.ceil(actuators * np.linspace(*_CROWDED_SHARES, max(count - 1, 0))).clip(2, None)

@@ -28,7 +28,7 @@ from controller.measuring.sounding.doubts import (
     with_cause,
 )
 from controller.measuring.sounding.live_fit import ReadingSteps, better_conjugate, fit_users
-from controller.measuring.sounding.patterns import crowds, mixes, strongest_pairs
+from controller.measuring.sounding.patterns import crowds, mixes
 from controller.measuring.sounding.result import SoundingResult
 from controller.measuring.sounding.slot_search import SlotSearch
 from controller.planning.planner import levels_for
@@ -37,6 +37,7 @@ from controller.planning.shortfall import PREDICTION_SHORTFALL_DB, ShortfallDete
 from controller.supervision.settled_readings import Progress
 
 # How many actuators a pattern opens together.
+_CHECK_SIZES = range(2, 3)
 _MIX_SIZES = range(3, 6)
 _SMALL_RIGS_MIX_SIZES = range(2, 6)
 _SMALL_RIG = 8
@@ -124,7 +125,9 @@ class _Sounder:
             return None
         await self._read_singles()
         sparse = [0, *self._singles.values(), *await self._read_more()]
-        checks = await self._read_on_off(strongest_pairs(self._budget.checks, self._strengths()))
+        checks = await self._read_on_off(
+            mixes(self._budget.checks, _CHECK_SIZES, self._strengths(), self._rng)
+        )
         crowded = await self._read_on_off(self._crowds())
         await self._log.close_stretch()
         steps = ReadingSteps(np.array(self._log.amplitudes), sparse, checks, crowded)
@@ -275,7 +278,7 @@ class _Sounder:
             return sounded.noting(f"{sign}: {in_words([Cause.LEAKY, *causes[:-1]])}", Trust.DOUBTFUL)
         if sounded.channel.loading:  # Its loud patterns open many slots, and lean on that model.
             causes.append(Cause.CABLE)
-        raise ReceiverError(user, sign, causes)
+        raise ReceiverError.of(user, sign, causes)
 
     async def _only_part_open_shows(self, user: int) -> bool:
         """Blades that float above their slots change little from end to end, but dip in between."""

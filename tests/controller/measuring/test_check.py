@@ -11,6 +11,12 @@ from controller import open_rig
 from tests.support.paths import BENCH
 from tests.support.rigs import options
 
+LOADED = {
+    "emulator__slot": "two_blades",
+    "emulator__leakage": 0.01,
+    "emulator__receiver__repeatability_db": -30,
+}
+
 
 def check(lcxctl, **receiver):
     settings = {f"emulator__receiver__{key}": value for key, value in receiver.items()}
@@ -65,6 +71,13 @@ def test_drift_is_reported_with_its_sign(lcxctl, sign):
     report = found["report"]
     assert code == 0 and sign * report["drift_deg"] > 10
     assert 0 < -sign * report["drift_db"] < 1.4 * abs(report["drift_deg"]) / 30
+
+
+@pytest.mark.parametrize("seed", [4, 5, 10])
+def test_a_noisy_loaded_cable_is_neither_doubted_nor_read_twice(lcxctl, seed):
+    rig = options(seed=seed, **LOADED)
+    outcome = lcxctl("sound", "--out", "h.csv", "--json", *rig)
+    assert outcome.json["readings"] <= 69 and "could be out" not in outcome.out + outcome.err
 
 
 def test_a_passer_by_shadows_one_user_for_as_long_as_stated():
