@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from controller import RigError, open_rig
+from controller import open_rig
 from tests.support.paths import BENCH
 
 LOADED = {
@@ -68,16 +68,15 @@ def test_too_few_readings_for_it_are_noted():
         assert "no reading was left for the cable's loading" in rig.sound([1]).notes[0]
 
 
-def test_readings_that_no_loading_explains_are_refused_with_the_cable_among_the_causes():
+def test_readings_that_no_loading_explains_are_noted():
     gains = np.exp(1j * np.arange(8) ** 2)
 
     def read(positions):
         is_open = positions > 1500
         return complex(gains @ is_open * (1 if is_open.sum() < 3 else -1))
 
-    rig = open_rig(settings={"cable.slots": 8, "radio.feed": "fixed"}, receivers={1: read})
-    with rig, pytest.raises(RigError, match="affect one another"):
-        rig.sound()
+    with open_rig(settings={"cable.slots": 8, "radio.feed": "fixed"}, receivers={1: read}) as rig:
+        assert "fit poorly" in rig.sound().notes[0]
 
 
 def test_a_file_with_no_loading_is_warned_of_under_a_fixed_feed(lcxctl):
