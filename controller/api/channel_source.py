@@ -17,7 +17,7 @@ from controller.files.channels import read_channels
 from controller.limits import MAX_USERS
 from controller.measuring.sounding.held_out import POOR_FIT_DB
 from controller.measuring.sounding.kept import KeptChannels
-from controller.measuring.sounding.result import SoundingResult
+from controller.measuring.sounding.result import SoundingResult, notes_by_user
 
 SourcedChannels = tuple[Channels, str]
 """With where they came from, for the summary."""
@@ -36,7 +36,7 @@ class ChannelSource:
 
     def keep(self, found: Mapping[int, SoundingResult]) -> list[str]:
         """Warns of their notes, and gives them."""
-        notes = [f"user {user}: {note}" for user, each in found.items() for note in each.notes]
+        notes = notes_by_user(found)
         for user in self.kept.add(found, self._on_file()):
             notes.append(f"user {user} keeps the channel that it had, which is better than this sounding")
         if self._placement.is_carried:

@@ -37,6 +37,7 @@ from controller.measuring.sounding.procedure import Purpose
 from controller.measuring.sounding.result import SoundingResult
 from controller.serving.events import Event, as_record
 from controller.serving.summary import RunSummary
+from controller.supervision.settled_readings import no_progress
 
 
 class Rig:
@@ -197,7 +198,7 @@ class Rig:
                     self._bring_to(visit)
                     self._learn_kinds(visit.receivers.values())
                     self._session.call(
-                        partial(self._control.compare, comparison, visit.receivers, _no_progress)
+                        partial(self._control.compare, comparison, visit.receivers, no_progress)
                     )
                     self._park()
             except BaseException as error:
@@ -326,14 +327,14 @@ class Rig:
     def _time(self, probe: Receiver, out: Path, outputs: Outputs) -> None:
         job = TimingJob(self._loaded, out)
         self._session.call(partial(self._use, job.loaded))
-        timed = self._session.call(partial(self._control.time_moves, probe, _no_progress))
+        timed = self._session.call(partial(self._control.time_moves, probe, no_progress))
         if rejected := job.store(timed, outputs):
             raise RigError(f"the timing is rejected, and replaces nothing: {rejected}")
 
     def _sweep(self, probe: Receiver, out: Path, outputs: Outputs) -> tuple[str, ...]:
         job = sweep_job.SweepJob(self._loaded, None, out, probe.has_phase)
         try:
-            calibration = self._session.call(partial(job.measure, self._control, probe, _no_progress))
+            calibration = self._session.call(partial(job.measure, self._control, probe, no_progress))
         except BaseException:
             job.tell_of_readings_so_far()
             raise
@@ -360,7 +361,7 @@ class Rig:
         for visit in visits:
             self._bring_to(visit)
             self._learn_kinds(visit.receivers.values())
-            here = self._session.call(partial(self._control.sound, visit.receivers, _no_progress, purpose))
+            here = self._session.call(partial(self._control.sound, visit.receivers, no_progress, purpose))
             self._park()
             found |= here
             notes += self._channels.keep(here)
@@ -444,7 +445,3 @@ class Rig:
 
 def _users_of(visits: list[Visit]) -> list[int]:
     return [user for visit in visits for user in visit.receivers]
-
-
-def _no_progress(done: int, total: int) -> None:
-    """A library prints nothing."""

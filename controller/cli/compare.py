@@ -144,6 +144,7 @@ async def _sounded(
     from controller.files.channels import channels_as_csv
     from controller.measuring.sounding.files import earlier_channels
     from controller.measuring.sounding.procedure import Purpose
+    from controller.measuring.sounding.result import notes_by_user
 
     config, channels = control.config, {}
     if not placement.has_one_antenna:  # The static scheme is for everyone, and the others cost no more.
@@ -154,9 +155,8 @@ async def _sounded(
         await control.go_on_to(placement, visit, ask_to_carry)
         with progress("readings of the sounding") as report:
             found = await control.sound(visit.receivers, report, Purpose.COMPARING)
-        for number, sounded in found.items():
-            for note in sounded.notes:
-                warn(f"user {number}: {note}")
+        for note in notes_by_user(found):
+            warn(note)
         require_sound(found)
         channels |= {number: sounded.channel for number, sounded in found.items()}
         carried = found if placement.has_one_antenna else ()

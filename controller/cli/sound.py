@@ -73,6 +73,7 @@ def sound(
     from controller.files.outputs import Outputs
     from controller.files.readings import read_patterns, readings_as_file
     from controller.measuring.sounding import files as sounding_files
+    from controller.measuring.sounding.result import notes_by_user
 
     _check_files(out, patterns, readings, save_readings)
     loaded, outputs = LoadedConfig.load(config, overrides or (), channels, measuring=True), Outputs(config)
@@ -110,9 +111,8 @@ def sound(
         _warn_if_unmoved(found, out, loaded)
     kept, rejected = sounding_files.store(found, user, out, save_readings, outputs, loaded.config.band)
 
-    for number, sounded in found.items():
-        for note in sounded.notes:
-            warn(f"user {number}: {note}")
+    for note in notes_by_user(found):
+        warn(note)
     result = {**_as_record(found), "kept": kept, "rejected": rejected, **outputs.as_record()}
     show(result, as_json, lambda _: _describe(result, out, config, loaded.config.radio.is_fixed))
     exit_if_unsafe(unsafe)

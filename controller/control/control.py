@@ -43,7 +43,7 @@ from controller.measuring.comparing.procedure import Comparison
 from controller.measuring.receiver_checks import check_receivers
 from controller.measuring.receiver_verdict import ReceiverVerdict, verdict_on
 from controller.measuring.sounding import procedure
-from controller.measuring.sounding.result import SoundingResult
+from controller.measuring.sounding.result import SoundingResult, notes_by_user
 from controller.serving.events import Event, Events, Fault, Listener
 from controller.serving.plan_manager import ExternalPlanner
 from controller.serving.run_log import RunLog
@@ -409,11 +409,11 @@ class Control:
         purpose = sources.purpose_of_sounding(self.config, placement, None)
         for visit in placement.visits():
             await self.go_on_to(placement, visit, ask)
-            found |= await self.sound(visit.receivers, lambda done, total: None, purpose)
+            found |= await self.sound(visit.receivers, settled_readings.no_progress, purpose)
         if placement.last_visit:
             await self.go_on_to(placement, placement.last_visit, ask)
         channels = {user: each.channel for user, each in found.items()}
-        notes = [f"user {user}: {note}" for user, each in found.items() for note in each.notes]
+        notes = notes_by_user(found)
         for note in (
             *notes,
             *warnings.unmoved_antenna_warnings(channels, channels, len(self.parts.loaded.layout.sizes)),

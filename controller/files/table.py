@@ -84,15 +84,12 @@ class Table:
 
     def numbers(self, name: str, low: float = -np.inf, high: float = np.inf) -> Floats:
         cells = [tidy(cell) for cell in self.texts(name)]
-        # Where no cell settles it, a measured quantity's only mark is a decimal one.
-        marks = self._marks or {mark for mark in ".," if any(mark in cell for cell in cells)}
-        return self._parse(name, cells, marks, low, high)
+        return self._measurements(name, cells, low, high)
 
     def optional_numbers(self, name: str, low: float, high: float) -> list[float | None]:
         """None for an empty cell."""
         cells = [tidy(cell) for cell in self.texts(name)]
-        marks = self._marks or {mark for mark in ".," if any(mark in cell for cell in cells)}
-        values = self._parse(name, [cell or "0" for cell in cells], marks, low, high).tolist()
+        values = self._measurements(name, [cell or "0" for cell in cells], low, high).tolist()
         return [value if cell else None for cell, value in zip(cells, values, strict=True)]
 
     def integers(self, name: str, low: int, high: int) -> Ints:
@@ -151,6 +148,11 @@ class Table:
     @cached_property
     def _marks(self) -> set[str]:
         return decimal_marks(tidy(cell) for _, cells in self._rows for cell in cells)
+
+    def _measurements(self, name: str, cells: list[str], low: float, high: float) -> Floats:
+        # Where no cell settles it, a measured quantity's only mark is a decimal one.
+        marks = self._marks or {mark for mark in ".," if any(mark in cell for cell in cells)}
+        return self._parse(name, cells, marks, low, high)
 
     def _parse(self, name: str, cells: list[str], marks: set[str], low: float, high: float) -> Floats:
         values = np.empty(len(cells))

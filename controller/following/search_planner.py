@@ -9,10 +9,11 @@ from controller.following.belief import Reading
 from controller.following.refinding import Refinding, SearchCosts, SearchReading
 from controller.following.search_runner import Search
 from controller.following.user import FollowedUser
+from controller.hardware.receivers.receiver import powers_of
 from controller.planning.actuators import Actuators
 from controller.planning.plan import Dwell
 from controller.serving.dispatched_dwell import DispatchedDwell
-from controller.serving.receiver_pool import ReceiverPool, powers_of
+from controller.serving.receiver_pool import ReceiverPool
 from controller.serving.roster import Roster
 from controller.supervision.rig_supervisor import RigSupervisor
 

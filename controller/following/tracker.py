@@ -15,13 +15,13 @@ from controller.following.geometry import Geometry
 from controller.following.search_planner import SearchPlanner
 from controller.following.search_runner import SearchRunner
 from controller.following.user import Change, FollowedUser
-from controller.hardware.receivers.receiver import amplitudes_of
+from controller.hardware.receivers.receiver import amplitudes_of, powers_of
 from controller.limits import MAX_CASES, MAX_GAINS, MAX_USERS
 from controller.planning.plan import Dwell
 from controller.serving.dispatched_dwell import DispatchedDwell, GrantReading
 from controller.serving.grant_ledger import GrantLedger
 from controller.serving.plan_manager import PlanManager
-from controller.serving.receiver_pool import ReceiverPool, powers_of
+from controller.serving.receiver_pool import ReceiverPool
 from controller.serving.roster import Roster
 from controller.supervision.rig_supervisor import RigSupervisor
 

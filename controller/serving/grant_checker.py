@@ -7,11 +7,12 @@ import numpy as np
 from controller.clock import Clock
 from controller.config.schema import Config
 from controller.faults import MOST_SHOWN_DB, FaultKind
+from controller.hardware.receivers.receiver import powers_of
 from controller.planning.plan import Plan
 from controller.planning.shortfall import ShortfallDetector, shortfall_db
 from controller.planning.solvers.metrics import rates, snr_under_feed
 from controller.serving.dispatched_dwell import DispatchedDwell, GrantReading
-from controller.serving.receiver_pool import ReceiverPool, powers_of
+from controller.serving.receiver_pool import ReceiverPool
 from controller.serving.servo_check import ServoCheck
 from controller.supervision.shafts import Report
 

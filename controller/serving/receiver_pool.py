@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from controller.arrays import Complexes, Floats
+from controller.arrays import Complexes
 from controller.clock import Clock
 from controller.errors import CallbackError, InputError, RigError
 from controller.faults import FaultKind
@@ -82,7 +82,3 @@ class ReceiverPool:
         self._tasks.discard(task)
         if not task.cancelled():
             self._failure = self._failure or task.exception()
-
-
-def powers_of(values: Complexes, has_phase: bool) -> Floats:
-    return np.abs(values) ** 2 if has_phase else np.maximum(values.real, 0)

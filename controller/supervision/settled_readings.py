@@ -19,6 +19,10 @@ Progress = Callable[[int, int], object]
 """Told how many are done, and of how many. It is called on the event loop, and must be quick."""
 
 
+def no_progress(done: int, total: int) -> None:
+    """For a caller who shows none."""
+
+
 async def move_only(rig: RigSupervisor, targets: Sequence[Ints], pause_s: float) -> None:
     """Go to each of these in turn. A negative position leaves that actuator alone."""
     for positions in targets:

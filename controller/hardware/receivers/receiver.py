@@ -43,9 +43,13 @@ class Receiver(ABC):
         return at_carrier(await self.read_band())
 
 
+def powers_of(values: Complexes, has_phase: bool) -> Floats:
+    """A reading as power gains. One without phase is a power already, which noise may have made negative."""
+    return np.abs(values) ** 2 if has_phase else np.maximum(values.real, 0)
+
+
 def amplitudes_of(values: Complexes, has_phase: bool) -> Complexes:
-    """A reading as amplitude gains. One without phase is a power, which noise may have made negative."""
-    return values if has_phase else np.sqrt(np.maximum(values.real, 0)).astype(complex)
+    return values if has_phase else np.sqrt(powers_of(values, has_phase)).astype(complex)
 
 
 def at_carrier(band: Complexes) -> complex:

@@ -1,6 +1,6 @@
 """What new curves or timings may replace in a stored calibration, and what they leave."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from pathlib import Path
 
 from controller.errors import InputError, listed
@@ -69,7 +69,7 @@ def with_new_timings(
     rig: RigIdentity,
     timings: list[MoveTime],
     too_slow: list[int],
-    host_was_busy: Sequence[int] = (),
+    host_was_busy: list[int],
 ) -> tuple[Calibration | None, str | None]:
     """The calibration, if there is anything to store, and why it should not be used, if it should not."""
     reason = None

@@ -87,7 +87,6 @@ class _Stopwatch:
         self._rig, self._layout = rig, rig.state.healthy.layout
         self._delays_s = np.concatenate([[board.delay_s] * board.spec.count for board in rig.boards])
         self._moves = 0
-        self._was_busy = False
         self.too_slow: list[int] = []
         self.spoilt: list[int] = []
 
@@ -97,10 +96,8 @@ class _Stopwatch:
         found: dict[int, MoveTime] = {}
         expected_s = float(rig.state.model.stroke_s[rows].max())
         for attempt in range(1, _TRIES_WHILE_MOVING + 1):
-            traces, was_busy = await self._unspoilt_tour(
-                rows, probe, expected_s, attempt > 1 or not self._moves
-            )
-            if was_busy and not traces:
+            traces = await self._unspoilt_tour(rows, probe, expected_s, attempt > 1 or not self._moves)
+            if traces is None:
                 self.spoilt += [row + 1 for row in rows]
                 return list(found.values())
             for row in traces:
@@ -135,20 +132,19 @@ class _Stopwatch:
 
     async def _unspoilt_tour(
         self, rows: list[int], probe: Receiver | None, expected_s: float, may_be_moving: bool
-    ) -> tuple[dict[int, list[MoveTrace]], bool]:
-        """Also gives whether the host was too busy for any. That is no reason to think a servo slow."""
+    ) -> dict[int, list[MoveTrace]] | None:
+        """None if the host was too busy every time. That is no reason to think a servo slow."""
         for _ in range(_TOURS_WHILE_BUSY):
-            self._was_busy = False
             traces = await self._tour(rows, probe, expected_s, may_be_moving)
-            if traces or not self._was_busy:
-                break
+            if traces is not None:
+                return traces
             may_be_moving = True
-        return traces, self._was_busy
+        return None
 
     async def _tour(
         self, rows: list[int], probe: Receiver | None, expected_s: float, may_be_moving: bool
-    ) -> dict[int, list[MoveTrace]]:
-        """Empty if a fault spoilt it. A move during which the host stalled has no readings."""
+    ) -> dict[int, list[MoveTrace]] | None:
+        """Empty if a fault spoilt it, or None if stalls had a part. A move that stalled has no readings."""
         rig = self._rig
         await rig.go(self._layout.shut)
         require_every_board(rig)
@@ -169,8 +165,7 @@ class _Stopwatch:
                 stalls += 1
                 targets.extendleft([target, origin])
             if rig.interruptions != interruptions or stalls > _MOST_STALLS:
-                self._was_busy = stalls > 0
-                return {}
+                return None if stalls else {}
             for row, trace in seen.items():
                 traces[row].append(trace.blanked() if stalled else trace)
             origin = target

@@ -12,7 +12,7 @@ import numpy as np
 from controller.arrays import Complexes, Ints
 from controller.channels import Channels
 from controller.errors import warn
-from controller.hardware.receivers.receiver import Receiver, amplitudes_of
+from controller.hardware.receivers.receiver import Receiver, powers_of
 from controller.measuring.checking.checked_receivers import CheckedReceivers
 from controller.measuring.checking.proportion import MOST_MISS_DB
 from controller.measuring.comparing.results import SchemeReading, in_decibels, is_as_predicted, outliers_among
@@ -107,7 +107,7 @@ class Comparison:
                 user=user,
                 scheme=scheme,
                 repeat=repeat,
-                gain_db=in_decibels(_power(read, receivers[user].has_phase)),
+                gain_db=in_decibels(float(powers_of(read, receivers[user].has_phase).mean())),
                 predicted_gain_db=in_decibels(self._predicted(user, amplitudes, len(read))),
                 calculated_radiated_db=in_decibels(float(self._channels[user].radiated(amplitudes))),
                 static_users=len(self._users) if "static" in self._schemes else 0,
@@ -131,8 +131,3 @@ class Comparison:
     def _predicted(self, user: int, amplitudes: Complexes, cases_read: int) -> float:
         powers = np.abs(self._channels[user].fields(amplitudes)) ** 2
         return float(powers[len(powers) // 2] if cases_read == 1 else powers.mean())
-
-
-def _power(values: Complexes, has_phase: bool) -> float:
-    """Across a band, it is the mean."""
-    return float(np.mean(np.abs(amplitudes_of(values, has_phase)) ** 2))

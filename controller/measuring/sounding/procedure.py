@@ -34,7 +34,7 @@ from controller.measuring.sounding.slot_search import SlotSearch
 from controller.planning.planner import levels_for
 from controller.planning.problem import Problem
 from controller.planning.shortfall import PREDICTION_SHORTFALL_DB, ShortfallDetector
-from controller.supervision.settled_readings import Progress
+from controller.supervision.settled_readings import Progress, no_progress
 
 # How many actuators a pattern opens together.
 _CHECK_SIZES = range(2, 3)
@@ -73,7 +73,7 @@ class Purpose(Enum):
 async def sound(
     checked: CheckedReceivers,
     rng: np.random.Generator,
-    progress: Progress = lambda done, total: None,
+    progress: Progress = no_progress,
     purpose: Purpose = Purpose.PLANNING,
 ) -> Results:
     """The channel to each user's receiver, all under the same patterns. It also checks the receivers."""
@@ -131,11 +131,12 @@ class _Sounder:
         crowded = await self._read_on_off(self._crowds())
         await self._log.close_stretch()
         steps = ReadingSteps(np.array(self._log.amplitudes), sparse, checks, crowded)
-        found: Results | None = await self._fit(steps)
-        if found and self._budget.checks_receivers:
-            found = await self._borne_out(found, steps)
-        if not found:
-            return None
+        found = await self._fit(steps)
+        if self._budget.checks_receivers:
+            borne_out = await self._borne_out(found, steps)
+            if borne_out is None:
+                return None
+            found = borne_out
         found = await self._with_conjugates_settled(found)
         found = await self._with_plans_measured(found)
         taken = self._checked.taken

@@ -1,5 +1,6 @@
 """What a sounding found for one user."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,3 +36,7 @@ class SoundingResult:
 
     def noting(self, note: str, trust: Trust = Trust.PASSED) -> "SoundingResult":
         return replace(self, notes=(*self.notes, note), trust=min(self.trust, trust))
+
+
+def notes_by_user(found: Mapping[int, SoundingResult]) -> list[str]:
+    return [f"user {user}: {note}" for user, each in found.items() for note in each.notes]

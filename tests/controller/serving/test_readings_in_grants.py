@@ -6,9 +6,10 @@ import pytest
 
 from controller.clock import VirtualClock
 from controller.errors import CallbackError, InputError, RigError
+from controller.hardware.receivers.receiver import powers_of
 from controller.serving.dispatched_dwell import DispatchedDwell
 from controller.serving.grant_checker import GrantChecker
-from controller.serving.receiver_pool import ReceiverPool, powers_of
+from controller.serving.receiver_pool import ReceiverPool
 
 
 class Meter:
